@@ -1,0 +1,1 @@
+"""From scores to p-values. This package knows nothing of trees."""

@@ -1,0 +1,44 @@
+"""The errors and warnings that csforest raises on purpose."""
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Data, a file or a setting cannot be used. The message gives the cause and the remedy."""
+
+
+class CSForestWarning(UserWarning):
+    """The result is computed, but something weakens it."""
+
+
+class SmallClassWarning(CSForestWarning):
+    """A class has too few calibration rows for the level that was asked for."""
+
+
+class ArtefactWarning(CSForestWarning):
+    """One column alone tells the batch from the training rows."""
+
+
+def warn(message: str, category: type[CSForestWarning] = CSForestWarning) -> None:
+    """Issue a warning that points at the first caller outside this package."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "csforest":
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Quote the first few items for a message, and count the rest."""
+    quoted = [repr(str(item)) for item in items]
+    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def suggestion(name: object, choices: Iterable[object]) -> str:
+    """Return " Did you mean ...?" for the nearest choice, or nothing if none is near."""
+    folded = {str(choice).casefold(): str(choice) for choice in choices}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""

@@ -1,0 +1,1 @@
+"""Probability trees on binned features. This package knows nothing of p-values."""

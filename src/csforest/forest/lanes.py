@@ -1,0 +1,111 @@
+"""A vector of 16 floats for use inside kernels, one lane for each candidate feature.
+
+LLVM will not vectorise the short loops of a split search unprompted. These are its
+generic vector types, which it maps to whatever the processor has (SSE, AVX, NEON).
+All operations are plain IEEE arithmetic, so every processor gives the same trees.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_INDEX = ir.IntType(32)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="lanes")
+
+
+_lanes = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _row_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    row = context.cast(builder, arguments[1], signature.args[1], types.intp)
+    vector = ir.VectorType(context.get_data_type(signature.args[0].dtype), LANES)
+    return builder.gep(builder.bitcast(array.data, vector.as_pointer()), [row])
+
+
+def _is_table(array: Any, *dtypes: Any) -> bool:
+    return bool(array.dtype in dtypes and array.ndim == 2 and array.layout == "C")
+
+
+@intrinsic
+def load(typing: Any, table: Any, row: Any) -> Any:
+    """Read a row of a C-ordered float32 or uint8 array that has `LANES` columns."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = builder.load(_row_address(context, builder, signature, arguments), align=1)
+        return builder.uitofp(values, _VECTOR) if table.dtype == types.uint8 else values
+
+    return (_lanes(table, row), emit) if _is_table(table, types.float32, types.uint8) else None
+
+
+@intrinsic
+def store(typing: Any, table: Any, row: Any, value: Any) -> Any:
+    """Write a row of such an array of float32."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _row_address(context, builder, signature, arguments)
+        builder.store(arguments[2], address, align=4)
+        return context.get_dummy_value()
+
+    return (types.none(table, row, _lanes), emit) if _is_table(table, types.float32) else None
+
+
+@intrinsic
+def spread(typing: Any, number: Any) -> Any:
+    """Put one number in every lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value = context.cast(builder, arguments[0], signature.args[0], types.float32)
+        first = builder.insert_element(_VECTOR(ir.Undefined), value, _INDEX(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)(None))
+
+    return _lanes(number), emit
+
+
+@intrinsic
+def where_above(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """Choose lane by lane, as `np.where(a > b, then, otherwise)` does."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *arguments[:2]), *arguments[2:])
+
+    return _lanes(_lanes, _lanes, _lanes, _lanes), emit
+
+
+def _define(symbol: Callable[..., Any], instruction: str) -> None:
+    @intrinsic
+    def apply(typing: Any, a: Any, b: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return getattr(builder, instruction)(*arguments)
+
+        return _lanes(_lanes, _lanes), emit
+
+    @overload(symbol)
+    def for_lanes(a: Any, b: Any) -> Any:
+        def implementation(a: Any, b: Any) -> Any:
+            return apply(a, b)
+
+        return implementation if a == _lanes and b == _lanes else None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

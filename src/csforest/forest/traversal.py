@@ -1,0 +1,120 @@
+"""Send rows down the trees and read their scores.
+
+A *walker* is a row on its way down one tree, packed into 64 bits: its position, the tree and the
+row. Many walkers take their steps in turn, so that their waits for memory overlap.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from csforest.forest.records import FEATURE, LABEL_SHIFT, LEFT, MAX_SCORE, MORE, TEST, Forest
+from csforest.forest.splitting import goes_right
+from csforest.runtime.jit import borrowed, kernel, step
+
+_WALKERS = 1024
+_STEPS = 4  # between one removal of finished walkers and the next
+_ROW_BITS = 12
+_ROW_MASK = (1 << _ROW_BITS) - 1
+_POSITION_SHIFT = 32
+_WHO_MASK = (1 << _POSITION_SHIFT) - 1
+_BLOCK_BYTES = 24_000_000
+
+
+class TreeScores(NamedTuple):
+    """Class shares in the leaves, from 0 to MAX_SCORE."""
+
+    each: NDArray[np.uint8]  # (n_scored, n_rows, n_trees)
+    total: NDArray[np.int32]  # (n_rows, n_scored): summed over the trees
+
+
+@step
+def _advance(forest: Forest, codes: NDArray[np.uint8], moving: NDArray[np.int64], n: int) -> None:
+    for i in range(n):
+        walker = moving[i]
+        node = np.uint32(max(walker >> _POSITION_SHIFT, 0))
+        code = codes[walker & _ROW_MASK, np.uint32(forest.nodes[node, FEATURE])]
+        child = forest.nodes[node, LEFT + goes_right(forest.tests, forest.nodes[node, TEST], code)]
+        at_leaf = walker >> 63  # all ones or all zeros: a branch here would be unpredictable
+        stepped = child << _POSITION_SHIFT | walker & _WHO_MASK
+        moving[i] = walker & at_leaf | stepped & ~at_leaf
+
+
+@step
+def _walk_to_leaves(
+    forest: Forest,
+    codes: NDArray[np.uint8],
+    moving: NDArray[np.int64],
+    n_moving: int,
+    arrived: NDArray[np.int64],
+) -> None:
+    n_arrived = 0
+    while n_moving:
+        for _ in range(_STEPS if len(forest.nodes) else 0):
+            _advance(forest, codes, moving, n_moving)
+        still = 0
+        for i in range(n_moving):
+            arrived[np.uint64(n_arrived)] = moving[np.uint64(still)] = walker = moving[i]
+            still, n_arrived = still + (walker >= 0), n_arrived + (walker < 0)
+        n_moving = still
+
+
+@step
+def _read_leaf(forest: Forest, walker: int, scores: TreeScores) -> None:
+    row, tree = walker & _ROW_MASK, (walker & _WHO_MASK) >> _ROW_BITS
+    at, entry = ~(walker >> _POSITION_SHIFT), MORE
+    while entry & MORE:
+        entry = forest.entries[np.uint32(at)]
+        label = np.uint32(entry >> LABEL_SHIFT)
+        scores.each[label, row, tree] = entry & MAX_SCORE
+        scores.total[row, label] += entry & MAX_SCORE
+        at += 1
+
+
+@kernel
+def _score(
+    forest: Forest,
+    codes: NDArray[np.uint8],
+    wanted: NDArray[np.bool_],
+    moving: NDArray[np.int64],
+    arrived: NDArray[np.int64],
+    scores: TreeScores,
+) -> None:
+    forest, codes, moving, arrived, scores = borrowed((forest, codes, moving, arrived, scores))
+    n, n_trees = 0, len(forest.roots)
+    for tree in range(n_trees):
+        at_root = forest.roots[tree] << _POSITION_SHIFT | tree << _ROW_BITS
+        for row in range(len(codes)):
+            moving[np.uint64(n)] = at_root | row
+            n += wanted[row, tree]
+        if n >= _WALKERS or tree == n_trees - 1:
+            _walk_to_leaves(forest, codes, moving, n, arrived)
+            for i in range(n):
+                _read_leaf(forest, arrived[i], scores)
+            n = 0
+
+
+def tree_scores(
+    forest: Forest, n_scored: int, codes: NDArray[np.uint8], wanted: NDArray[np.bool_]
+) -> TreeScores:
+    """Return each tree's score for each row and class.
+
+    `codes` has shape (n_rows, n_features). Scores are zero where `wanted`, of shape
+    (n_rows, n_trees), is false.
+    """
+    if len(codes) > _ROW_MASK:
+        raise ValueError(f"Score at most {_ROW_MASK} rows at a time; see rows_per_block.")
+    moving, arrived = np.empty((2, _WALKERS + len(codes) + 1), np.int64)
+    scores = TreeScores(
+        np.zeros((n_scored, len(codes), len(forest.roots)), np.uint8),
+        np.zeros((len(codes), n_scored), np.int32),
+    )
+    codes, wanted = np.ascontiguousarray(codes), np.ascontiguousarray(wanted)
+    _score(forest, codes, wanted, moving, arrived, scores)
+    return scores
+
+
+def rows_per_block(forest: Forest, n_scored: int) -> int:
+    """Return how many rows to give `tree_scores` at once, for bounded memory."""
+    return min(max(_BLOCK_BYTES // (n_scored * len(forest.roots) + 1), 1), 384)

@@ -1,0 +1,104 @@
+"""Scratch memory for growing trees, allocated once and reused from tree to tree."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from csforest.forest.lanes import LANES
+from csforest.forest.records import N_CODES, TEST_BYTES, Binned
+
+# What is summed over the classes for each possible cut, as rows of `CutSpace.sums`.
+LEFT_DRAWS, LEFT_SQUARES, RIGHT_SQUARES = range(3)
+N_SUMS = 3
+
+
+class Node(NamedTuple):
+    """The node that is being split. Its rows are sorted by label, so each class is one run."""
+
+    rows: NDArray[np.uint32]  # the tree's in-bag rows; a node owns a range of them
+    weight: NDArray[np.float32]  # (n_rows,): how often each row was drawn
+    run_start: NDArray[np.int64]  # where each class present starts in `rows`, then the end
+    run_label: NDArray[np.int32]
+    run_draws: NDArray[np.float32]
+
+
+class CutSpace(NamedTuple):
+    """For the search over numeric features, `LANES` of them at a time."""
+
+    features: NDArray[np.int32]  # (LANES,)
+    codes: NDArray[np.uint8]  # (n, LANES): the node's codes for those features
+    words: NDArray[np.uint32]  # the same memory, four lanes to a word
+    histogram: NDArray[np.float32]  # (N_CODES, LANES); all zero between uses
+    cells: NDArray[np.float32]  # the same memory, flat
+    values: NDArray[np.float32]  # (N_CODES, LANES): the codes of a small node
+    sums: NDArray[np.float32]  # (2 * N_CODES * N_SUMS, LANES); all zero between uses
+    best: NDArray[np.float32]  # (2, LANES): each lane's best purity, and which cut gave it
+
+
+class CategorySpace(NamedTuple):
+    """For the search over one categorical feature."""
+
+    table: NDArray[np.float32]  # (N_CODES, n_labels): draws; all zero between uses
+    draws: NDArray[np.float32]  # (N_CODES,); all zero between uses
+    present: NDArray[np.int32]  # (N_CODES,): the codes in the node
+    left: NDArray[np.float32]  # (n_labels,)
+    test: NDArray[np.uint8]  # (TEST_BYTES,): the best set of categories so far
+
+
+class Workspace(NamedTuple):
+    """Everything that one thread writes to while it grows a tree."""
+
+    node: Node
+    cuts: CutSpace
+    categories: CategorySpace
+    spare: NDArray[np.uint32]  # for partitioning rows
+    codes: NDArray[np.uint8]  # likewise: the rows' codes for the chosen feature
+    features: NDArray[np.int32]  # shuffled as candidates are drawn
+    pending: NDArray[np.int64]  # (n, 4): start, stop, parent and side of nodes yet to grow
+    state: NDArray[np.uint64]  # (1,): the random generator
+
+
+def _lane_table(n_rows: int) -> NDArray[np.float32]:
+    """Return zeros whose rows each fill one cache line."""
+    flat = np.zeros((n_rows + 1) * LANES, np.float32)
+    skip = -flat.ctypes.data % (4 * LANES) // 4
+    return flat[skip : skip + n_rows * LANES].reshape(n_rows, LANES)
+
+
+def new_workspace(data: Binned, max_draws: int) -> Workspace:
+    """Allocate for trees of at most `max_draws` draws from `data`."""
+    n_labels = int(data.labels[-1]) + 1
+    codes = np.zeros((max_draws + 1, LANES), np.uint8)
+    histogram = _lane_table(N_CODES)
+    return Workspace(
+        Node(
+            np.zeros(max_draws + 1, np.uint32),
+            np.zeros(len(data.labels), np.float32),
+            np.zeros(n_labels + 1, np.int64),
+            np.zeros(n_labels, np.int32),
+            np.zeros(n_labels, np.float32),
+        ),
+        CutSpace(
+            np.zeros(LANES, np.int32),
+            codes,
+            codes.view(np.uint32),
+            histogram,
+            histogram.reshape(-1),
+            _lane_table(N_CODES),
+            _lane_table(2 * N_CODES * N_SUMS),
+            _lane_table(2),
+        ),
+        CategorySpace(
+            np.zeros((N_CODES, n_labels), np.float32),
+            np.zeros(N_CODES, np.float32),
+            np.zeros(N_CODES, np.int32),
+            np.zeros(n_labels, np.float32),
+            np.zeros(TEST_BYTES, np.uint8),
+        ),
+        np.zeros(max_draws + 1, np.uint32),
+        np.zeros(max_draws + 1, np.uint8),
+        data.varying.copy(),
+        np.empty((max_draws + 2, 4), np.int64),
+        np.zeros(1, np.uint64),
+    )

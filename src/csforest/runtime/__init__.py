@@ -1,0 +1,1 @@
+"""Services with no statistics in them: compilation, threads, progress, safe writing."""

@@ -1,0 +1,73 @@
+"""Write a file or a folder so that readers see the old one or the new one, never a part."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from csforest.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def _draft_beside(target: Path) -> Path:
+    return target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
+
+
+def _cannot_write(path: PathLike, error: OSError) -> InputError:
+    return InputError(
+        f"Cannot write {path}: {error.strerror or error}. "
+        "Choose a folder that exists, that you may write to and that has room."
+    )
+
+
+def _is_device(path: Path) -> bool:
+    return path.is_char_device() or path.is_fifo()
+
+
+def check_writable(path: PathLike, inputs: Iterable[PathLike] = (), folder: bool = False) -> None:
+    """Fail now, before any work, if `path` cannot be written or would replace an input."""
+    if _is_device(Path(path)):
+        return
+    target = Path(path).resolve()
+    for source in map(Path, inputs):
+        same = target.exists() and source.exists() and target.samefile(source)
+        if same or target == source.resolve() or target in source.resolve().parents:
+            raise InputError(f"Writing {path} would overwrite {source}. Choose another name.")
+    if target.is_dir() and not folder:
+        raise InputError(f"{path} is a folder. Give the name of a file.")
+    if target.exists() and not os.access(target, os.W_OK):
+        raise InputError(f"Cannot write {path}: it is read-only. Choose another name.")
+    probe = _draft_beside(target)
+    try:
+        probe.touch(exist_ok=False)
+        probe.unlink()
+    except OSError as error:
+        raise _cannot_write(path, error) from error
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Give a draft path, and move what was written there to `path` if the block succeeds."""
+    if _is_device(Path(path)):  # /dev/null or a pipe must be written to, not replaced
+        yield Path(path)
+        return
+    target = Path(path).resolve()
+    draft = _draft_beside(target)
+    try:
+        yield draft
+        if draft.is_file():
+            with draft.open("rb+") as written:
+                os.fsync(written.fileno())
+            if target.exists():
+                shutil.copymode(target, draft)
+        draft.replace(target)
+    except OSError as error:
+        raise _cannot_write(path, error) from error
+    finally:
+        if draft.is_dir():
+            shutil.rmtree(draft)
+        elif draft.exists():
+            draft.unlink()

@@ -1,0 +1,50 @@
+"""How kernels are compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+from numba import njit, types
+from numba.extending import intrinsic
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Under NumPy's error model 0/0 is NaN, so a division needs no branch.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls, and cache it on disk where that is possible."""
+    try:
+        return cast(Function, njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # Numba found no writable cache folder
+        return cast(Function, njit(**_OPTIONS)(function))
+
+
+def step(function: Function) -> Function:
+    """Compile a part of a kernel. It is inlined, so passing it records costs nothing."""
+    return cast(Function, njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def _disown(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    if isinstance(kind, types.Array):
+        array = context.make_array(kind)(context, builder, value)
+        return builder.insert_value(value, array.meminfo.type(None), 0)
+    if isinstance(kind, types.BaseTuple):
+        for at, member in enumerate(kind):
+            inner = _disown(context, builder, member, builder.extract_value(value, at))
+            value = builder.insert_value(value, inner, at)
+    return value
+
+
+@intrinsic
+def borrowed(typing: Any, record: Any) -> Any:
+    """Return a kernel's argument with reference counting switched off for its arrays.
+
+    Counting is atomic, and would take a tenth of the time of growing a tree. The kernel's
+    caller keeps the arrays alive, so the result must not outlive the call.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _disown(context, builder, record, arguments[0])
+
+    return record(record), emit

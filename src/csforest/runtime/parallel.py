@@ -1,0 +1,60 @@
+"""Run short pieces of work side by side, and return their results in order."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+from joblib import Parallel, delayed
+
+from csforest.runtime.progress import stage
+
+Shared = TypeVar("Shared")
+Piece = TypeVar("Piece")
+Result = TypeVar("Result")
+
+
+class Workers(Protocol):
+    """Somewhere to run work: local threads, or a cluster."""
+
+    def map(
+        self,
+        function: Callable[[Shared, Piece], Result],
+        shared: Shared,
+        pieces: Sequence[Piece],
+        description: str | None = None,
+    ) -> list[Result]:
+        """Return `function(shared, piece)` for each piece."""
+
+
+@dataclass(frozen=True)
+class Threads:
+    """Local threads. Ctrl-C takes effect between pieces, so each piece should be brief."""
+
+    n_jobs: int | None = -1
+
+    def map(
+        self,
+        function: Callable[[Shared, Piece], Result],
+        shared: Shared,
+        pieces: Sequence[Piece],
+        description: str | None = None,
+    ) -> list[Result]:
+        """Return `function(shared, piece)` for each piece."""
+        with stage(description, len(pieces)) as advance:
+
+            def run(piece: Piece) -> Result:
+                result = function(shared, piece)
+                advance()
+                return result
+
+            # The first piece runs here: a compile then happens where Ctrl-C can reach it.
+            results = [run(piece) for piece in pieces[:1]]
+            if len(pieces) <= 2:
+                return results + [run(piece) for piece in pieces[1:]]
+            threads = Parallel(self.n_jobs, backend="threading", pre_dispatch="3*n_jobs")
+            return results + list(threads(delayed(run)(piece) for piece in pieces[1:]))
+
+
+def blocks(total: int, size: int) -> list[slice]:
+    """Cut `range(total)` into consecutive slices of at most `size`."""
+    return [slice(start, min(start + size, total)) for start in range(0, total, size)]
