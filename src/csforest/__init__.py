@@ -1,1 +1,44 @@
+"""Sets of plausible classes, with a coverage guarantee for each class, and empty for the new."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from csforest import metrics
+    from csforest.errors import ArtefactWarning, CSForestWarning, InputError, SmallClassWarning
+    from csforest.methods.csforest import CSForest
+    from csforest.prediction import Prediction
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "ArtefactWarning",
+    "CSForest",
+    "CSForestWarning",
+    "InputError",
+    "Prediction",
+    "SmallClassWarning",
+    "metrics",
+]
+
+# Names are imported on first use, so that `csforest --help` does not wait for Numba.
+_HOMES = {
+    "ArtefactWarning": "errors",
+    "CSForest": "methods.csforest",
+    "CSForestWarning": "errors",
+    "InputError": "errors",
+    "Prediction": "prediction",
+    "SmallClassWarning": "errors",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"csforest.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"csforest.{name}")
+    raise AttributeError(f"module 'csforest' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -139,7 +139,8 @@ def _grow_some(order: Order, trees: slice) -> Forest:
     space = new_workspace(order.data, int(draws.max()))
     for i, tree in enumerate(range(trees.start, trees.stop)):
         out.roots[i] = _grow_tree(order, tree, space, out, used)
-    return Forest(out.roots, *(array[:n].copy() for array, n in zip(out[1:], used, strict=True)))
+    nodes, tests = out.nodes[: used[_NODES]].copy(), out.tests[: used[_TESTS]].copy()
+    return Forest(out.roots, nodes, tests, out.entries[: used[_ENTRIES]].copy())
 
 
 def _moved(children: NDArray[np.int32], nodes: int, entries: int) -> NDArray[np.int32]:

@@ -1,0 +1,67 @@
+"""The `csforest` command, and how it ends."""
+
+import os
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from csforest import __version__
+from csforest.cli.demo import demo
+from csforest.cli.predict import predict
+from csforest.cli.terminal import say
+from csforest.errors import CSForestWarning, InputError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (predict, demo):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"csforest {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Give each row of a new batch its plausible classes, and flag the rows that fit none."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the command. Bad input ends in one message and exit status 2."""
+    said: set[str] = set()
+
+    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            say(f"Warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show_warning
+        warnings.simplefilter("always", CSForestWarning)
+        try:
+            app(arguments, prog_name="csforest")
+        except InputError as error:
+            say(f"Error: {error}")
+            sys.exit(2)
+        except MemoryError:
+            say("Error: out of memory. Use fewer trees, or give the batch as a Parquet folder.")
+            sys.exit(1)
+        except BrokenPipeError:  # the reader, such as `head`, has what it wanted
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            sys.exit(1)
+        except OSError as error:
+            say(f"Error: {error}")
+            sys.exit(1)

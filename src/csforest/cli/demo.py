@@ -1,0 +1,31 @@
+"""`csforest demo`."""
+
+import sys
+
+from csforest.cli import options
+from csforest.cli.terminal import say, show_table
+
+
+def demo(alpha: options.Alpha = 0.05, trees: options.Trees = None, seed: options.Seed = 0) -> None:
+    """Train on the handwritten digits 0 to 6, and catch 7, 8 and 9. Needs no download."""
+    from csforest.cli.summary import summarise
+    from csforest.experiments.protocols import held_out_digits
+    from csforest.methods.csforest import CSForest
+    from csforest.metrics import per_class
+
+    train, batch = held_out_digits(seed)
+    say("Training on the digits 0 to 6. The batch also holds 7, 8 and 9.", sys.stdout)
+    model = CSForest(trees or 3000, random_state=seed, verbose=True).fit(*train)
+    result = model.predict_batch(batch.X, alpha)
+    rows = [
+        (
+            f"{row.Index} ({'known' if row.known else 'never seen'})",
+            row.rows,
+            f"{1 - row.type_i:.0%}" if row.known else "-",
+            f"{row.empty:.0%}",
+        )
+        for row in per_class(batch.y, result).itertuples()
+    ]
+    show_table(["digit", "rows", "right class in set", "flagged novel"], rows, sys.stdout)
+    say()
+    summarise(result, batch.y)

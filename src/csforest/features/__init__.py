@@ -1,0 +1,1 @@
+"""From users' tables to the matrices that the methods work on."""

@@ -1,0 +1,117 @@
+"""Turn columns into the one-byte codes that trees split on. No label is used."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from csforest.features.columns import Categories, Column, Numbers, comparable
+from csforest.features.table import Table
+from csforest.forest.binning import apply_edges, bin_budget, find_edges
+from csforest.forest.records import MISSING, OTHER
+
+_LEVELS_PER_FEATURE = OTHER - 1
+MAX_CATEGORIES = 16 * _LEVELS_PER_FEATURE  # in one column; rarer ones share the code OTHER
+
+
+@dataclass(frozen=True, eq=False)
+class NumberCoder:
+    """Bins of one numeric column."""
+
+    edges: NDArray[Any]
+    width = 1
+
+    def encode(self, column: Column, out: NDArray[np.uint8]) -> None:
+        """Write the codes to `out`, of shape (width, n_rows)."""
+        if isinstance(column, Numbers):
+            out[0] = apply_edges(*comparable(column.values, self.edges))
+        else:  # text in a column that was empty when the bins were made
+            out[0] = 1
+        out[0, column.missing] = MISSING
+
+
+@dataclass(frozen=True)
+class CategoryCoder:
+    """The categories of one column. Past 254 they spill into further features."""
+
+    levels: list[str]
+
+    @property
+    def width(self) -> int:
+        """The number of features that the column becomes."""
+        return max(-(-len(self.levels) // _LEVELS_PER_FEATURE), 1)
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {level: at for at, level in enumerate(self.levels)}
+
+    def encode(self, column: Column, out: NDArray[np.uint8]) -> None:
+        """Write the codes to `out`, of shape (width, n_rows)."""
+        out[:] = OTHER
+        if isinstance(column, Categories):
+            positions = column.recoded(self._positions, -1)
+            known = np.flatnonzero(positions >= 0)
+            feature, code = np.divmod(positions[known], _LEVELS_PER_FEATURE)
+            out[feature, known] = code + 1
+        out[:, column.missing] = MISSING
+
+
+def level_counts(columns: Sequence[Column]) -> list[tuple[str, int]]:
+    """Count the categories of pooled columns, commonest first; ties go by name, not by row."""
+    counts: Counter[str] = Counter()
+    for column in columns:
+        if isinstance(column, Categories):
+            counts.update(column.counts())
+    return sorted(counts.items(), key=lambda item: (-item[1], item[0]))
+
+
+def pooled_values(columns: Sequence[Column]) -> NDArray[Any]:
+    """Concatenate the numbers that are present in some columns."""
+    present = [column.present() for column in columns if isinstance(column, Numbers)]
+    return np.concatenate(comparable(*present)) if present else np.zeros(0)
+
+
+def _coder(columns: Sequence[Column], max_bins: int) -> NumberCoder | CategoryCoder:
+    counts = level_counts(columns)
+    if not counts:
+        return NumberCoder(find_edges(pooled_values(columns), max_bins))
+    if len(counts) > _LEVELS_PER_FEATURE:
+        # A category of one row is never in the bag when that row is scored, so its own code
+        # would tell a tree nothing.
+        counts = [(level, count) for level, count in counts if count > 1]
+    return CategoryCoder([level for level, _ in counts[:MAX_CATEGORIES]])
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """One coder for each column of a table."""
+
+    coders: list[NumberCoder | CategoryCoder]
+
+    @classmethod
+    def fit(cls, *tables: Table) -> "Encoder":
+        """Make the bins and category codes from the rows of all `tables`, pooled."""
+        max_bins = bin_budget(len(tables[0].names))
+        return cls([_coder(columns, max_bins) for columns in zip(*tables, strict=True)])
+
+    @cached_property
+    def starts(self) -> list[int]:
+        """The first feature of each column, and then the number of features."""
+        return [0, *np.cumsum([coder.width for coder in self.coders]).tolist()]
+
+    @property
+    def is_category(self) -> NDArray[np.bool_]:
+        """For each feature, whether its codes are categories."""
+        kinds = [isinstance(coder, CategoryCoder) for coder in self.coders]
+        return np.repeat(kinds, np.diff(self.starts))
+
+    def encode(self, table: Table) -> NDArray[np.uint8]:
+        """Return codes of shape (n_rows, n_features)."""
+        codes = np.empty((self.starts[-1], len(table)), np.uint8)
+        for coder, column, start in zip(self.coders, table, self.starts, strict=False):
+            coder.encode(column, codes[start : start + coder.width])
+        return np.ascontiguousarray(codes.T)

@@ -1,0 +1,89 @@
+"""Class labels of any type, and their positions in `classes_`."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from sklearn.exceptions import DataConversionWarning
+
+from csforest.errors import InputError
+from csforest.forest.records import MAX_CLASSES
+
+_MOST_FRACTIONAL_CLASSES = 20  # grades such as 0.5, 1.0, 1.5 are classes; more is a measurement
+
+
+def _objects(values: Any) -> NDArray[np.object_]:
+    return np.fromiter(values, object, len(values))
+
+
+def label_array(y: Any) -> NDArray[Any]:
+    """Return `y` as a one-dimensional array, without changing the type of any label."""
+    if isinstance(y, list | tuple) and not any(isinstance(v, list | np.ndarray) for v in y):
+        one_type = len(set(map(type, y))) == 1 and isinstance(y[0], int | float | np.number)
+        return np.asarray(y) if one_type else _objects(y)
+    labels = np.asarray(y)
+    if labels.ndim == 2 and labels.shape[1] == 1:
+        warnings.warn(
+            "A column-vector y was passed when a 1d array was expected. Pass y.ravel().",
+            DataConversionWarning,
+            stacklevel=4,
+        )
+        labels = labels[:, 0]
+    if labels.ndim != 1:
+        raise InputError(f"y should be a 1d array, one label a row, not of shape {labels.shape}.")
+    return labels
+
+
+def distinct_labels(labels: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.intp]]:
+    """Return the distinct labels in order, and each row's position among them."""
+    if labels.dtype != object:
+        return np.unique(labels, return_inverse=True)
+    distinct = list(dict.fromkeys(labels))
+    try:
+        distinct.sort()
+    except TypeError:
+        distinct.sort(key=lambda label: (type(label).__name__, str(label)))
+    classes = _objects(distinct)
+    return classes, positions_in(classes, labels)
+
+
+def positions_in(classes: NDArray[Any], labels: NDArray[Any]) -> NDArray[np.intp]:
+    """Return each label's position in `classes`, or -1."""
+    position = {label: at for at, label in enumerate(classes.tolist())}
+    return np.array([position.get(label, -1) for label in labels.tolist()], np.intp)
+
+
+def _check_discrete(classes: NDArray[Any], n_rows: int) -> None:
+    floats = np.array([c for c in classes.tolist() if isinstance(c, float)])
+    if np.isinf(floats).any():
+        raise InputError("y contains infinity. Give every row the name or number of a class.")
+    fractional = (floats % 1 != 0).any()
+    many = len(classes) > min(_MOST_FRACTIONAL_CLASSES, n_rows / 2)
+    if (fractional and many) or (n_rows >= 50 and len(classes) > 0.9 * n_rows):
+        raise InputError(
+            f"The label looks continuous, or like an identifier: {len(classes):,} distinct values "
+            f"in {n_rows:,} rows. Choose the column that holds classes, or cut this one into bands."
+        )
+    if len(classes) > MAX_CLASSES:
+        raise InputError(
+            f"There are {len(classes):,} classes and the limit is {MAX_CLASSES:,}. Merge some."
+        )
+
+
+def read_labels(y: Any, n_rows: int) -> tuple[NDArray[Any], NDArray[np.intp]]:
+    """Check training labels; return the classes and each row's position among them."""
+    if y is None:
+        raise InputError("Fitting requires y to be passed, but the target y is None.")
+    labels = label_array(y)
+    if len(labels) != n_rows:
+        raise InputError(f"X has {n_rows:,} rows but y has {len(labels):,}. Give one label a row.")
+    if (missing := pd.isna(labels)).any():
+        raise InputError(
+            f"{missing.sum():,} training row(s) have a missing label (NaN or None), first at row "
+            f"position {missing.argmax()}. Label them, or move them to the batch."
+        )
+    classes, positions = distinct_labels(labels)
+    _check_discrete(classes, n_rows)
+    return classes, positions

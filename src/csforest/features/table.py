@@ -1,0 +1,186 @@
+"""One form for all inputs: arrays, sparse matrices, and pandas, Polars or Arrow tables."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse
+
+from csforest.errors import InputError, listing, suggestion
+from csforest.features.columns import (
+    Categories,
+    Column,
+    as_categories,
+    as_numbers,
+    column_of,
+    infinite_error,
+    numbers_of,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class _MatrixColumns:
+    """The columns of a numeric matrix, made dense one at a time."""
+
+    matrix: Any  # a Fortran-ordered array, or a CSC matrix with no duplicate entries
+
+    def __getitem__(self, at: int) -> Column:
+        matrix = self.matrix
+        if not sparse.issparse(matrix):
+            return numbers_of(matrix[:, at])
+        stored = slice(matrix.indptr[at], matrix.indptr[at + 1])
+        values = np.zeros(matrix.shape[0], matrix.dtype)
+        values[matrix.indices[stored]] = matrix.data[stored]
+        return numbers_of(values)
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Named columns, and the index that goes back on the result."""
+
+    names: list[Hashable]  # positions, if the input had no names
+    columns: list[Column] | _MatrixColumns
+    index: pd.Index
+    named: bool
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __iter__(self) -> Iterator[Column]:
+        return (self.columns[at] for at in range(len(self.names)))
+
+    def take(self, rows: NDArray[np.intp]) -> "Table":
+        """Select rows by position."""
+        if len(rows) == len(self) and np.array_equal(rows, np.arange(len(self))):
+            return self
+        if isinstance(self.columns, list):
+            return replace(self, columns=[c.take(rows) for c in self], index=self.index[rows])
+        matrix = self.columns.matrix[rows]
+        matrix = matrix if sparse.issparse(matrix) else np.asfortranarray(matrix)
+        return replace(self, columns=_MatrixColumns(matrix), index=self.index[rows])
+
+
+@dataclass(frozen=True)
+class Schema:
+    """What the training rows say about the columns that a batch must have."""
+
+    names: list[Hashable]
+    named: bool
+    levels: dict[int, list[str]]  # by position, for the categorical columns
+    blank: frozenset[int]  # columns with no value, whose type the batch may decide
+
+    @classmethod
+    def of(cls, table: Table) -> "Schema":
+        """Describe the training rows."""
+        levels = {at: c.levels for at, c in enumerate(table) if isinstance(c, Categories)}
+        blank = frozenset(at for at, column in enumerate(table) if column.missing.all())
+        return cls(table.names, table.named, levels, blank)
+
+    def read(self, X: Any, owner: str) -> Table:
+        """Read a batch: frames are matched by name, anything else by position."""
+        X = _as_pandas(X)
+        if self.named and isinstance(X, pd.DataFrame):
+            X = self._select(X)
+        table = read_table(X)
+        if len(table.names) != len(self.names):
+            raise InputError(
+                f"X has {len(table.names)} features, but {owner} is expecting {len(self.names)} "
+                "features as input. Give the batch the columns of the training rows."
+            )
+        table = replace(table, names=self.names, named=self.named)
+        if isinstance(table.columns, _MatrixColumns) and not self.levels:
+            return table
+        return replace(table, columns=[self._conform(at, c) for at, c in enumerate(table)])
+
+    def _select(self, frame: pd.DataFrame) -> pd.DataFrame:
+        found = frame.columns.tolist()
+        if found == self.names:
+            return frame
+        present = set(found)
+        if absent := [name for name in self.names if name not in present]:
+            raise InputError(
+                f"The batch lacks the training column(s) {listing(absent)}."
+                f"{suggestion(absent[0], present.difference(self.names))} "
+                "Add them to the batch, or drop them from the training rows."
+            )
+        return frame[self.names]
+
+    def _conform(self, at: int, column: Column) -> Column:
+        if at in self.blank:
+            return column
+        if at in self.levels:
+            return as_categories(column, self.levels[at])
+        return as_numbers(column, self.names[at])
+
+
+def _as_pandas(X: Any) -> Any:
+    library = type(X).__module__.partition(".")[0]
+    if library == "polars" and hasattr(X, "collect"):
+        X = X.collect()
+    if library == "polars" and hasattr(X, "columns"):
+        return X.to_pandas(use_pyarrow_extension_array=True)
+    if library == "pyarrow" and hasattr(X, "schema"):
+        return X.to_pandas(types_mapper=pd.ArrowDtype)
+    return X
+
+
+def _check_shape(shape: Sequence[int]) -> None:
+    if len(shape) and shape[0] == 0:
+        raise InputError("The data has no rows. Give at least one.")
+    if len(shape) != 2:
+        raise InputError(
+            f"Expected a table of rows and columns, not {len(shape)} dimension(s). Reshape your "
+            "data: X.reshape(-1, 1) for one column, X.reshape(len(X), -1) for images."
+        )
+    if shape[1] == 0:
+        raise InputError(
+            f"Found 0 feature(s) (shape={tuple(shape)}) while a minimum of 1 is required. "
+            "Give at least one column."
+        )
+
+
+def _as_array(X: Any) -> NDArray[Any]:
+    if isinstance(X, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(X), np.array(None), X.data)
+    try:
+        array = np.asarray(X)
+    except ValueError as error:
+        raise InputError("The rows differ in length. Give every row every column.") from error
+    # NumPy gives nested lists one dtype, which turns numbers to text or rounds long integers.
+    lossy = array.dtype.kind in "US" or (array.dtype.kind == "f" and (abs(array) > 2**53).any())
+    return np.array(X, object) if lossy and isinstance(X, list | tuple) else array
+
+
+def _from_frame(frame: pd.DataFrame, named: bool) -> Table:
+    _check_shape(frame.shape)
+    names = frame.columns.tolist()
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"Column name(s) {listing(repeated)} occur twice. Rename or drop one.")
+    return Table(names, [column_of(c, name) for name, c in frame.items()], frame.index, named)
+
+
+def read_table(X: Any) -> Table:
+    """Check and copy the rows of `X`."""
+    X = _as_pandas(X)
+    if isinstance(X, pd.DataFrame):
+        return _from_frame(X, named=True)
+    X = X if sparse.issparse(X) else _as_array(X)
+    _check_shape(X.shape)
+    if X.dtype.kind not in "biuf":
+        dense = X.toarray() if sparse.issparse(X) else X
+        return _from_frame(pd.DataFrame(dense), named=False)
+    if sparse.issparse(X):
+        matrix = sparse.csc_array(X, copy=True)
+        matrix.sum_duplicates()
+        stored = matrix.data
+    else:
+        matrix = stored = np.array(X, order="F")
+    if stored.dtype.kind == "f" and np.isinf(stored).any():
+        rows, columns = (abs(matrix) == np.inf).nonzero()
+        raise infinite_error(int(columns[0]), int(rows[0]))
+    n_rows, n_columns = matrix.shape
+    return Table(list(range(n_columns)), _MatrixColumns(matrix), pd.RangeIndex(n_rows), False)

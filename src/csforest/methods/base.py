@@ -1,0 +1,88 @@
+"""What every method shares: input handling, and the predict methods."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from csforest.conformal.levels import check_level
+from csforest.errors import SmallClassWarning, warn
+from csforest.features.labels import read_labels
+from csforest.features.table import Schema, Table, read_table
+from csforest.methods.parameters import RandomState, seed_from
+from csforest.prediction import Prediction
+
+DEFAULT_ALPHA = 0.05
+
+
+class SetPredictor:
+    """The predict methods, all derived from `_predict`."""
+
+    def _predict(self, X: Any, alpha: float) -> Prediction:
+        raise NotImplementedError
+
+    def predict_batch(self, X: Any, alpha: float = DEFAULT_ALPHA) -> Prediction:
+        """Score a batch. Keep the result: its methods answer further questions at no cost.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or frame of shape (n_rows, n_features)
+            Frames are matched to the training columns by name; other columns are ignored.
+        alpha : float
+            The share of each known class that may be missed, between 0 and 1.
+        """
+        result = self._predict(X, check_level(alpha))
+        if note := result.small_class_note:
+            warn(note, SmallClassWarning)
+        return result
+
+    def predict_set(self, X: Any, alpha: float = DEFAULT_ALPHA) -> NDArray[np.bool_]:
+        """Return whether each class is in each row's set, of shape (n_rows, n_classes)."""
+        return self.predict_batch(X, alpha).sets.copy()
+
+    def predict(self, X: Any) -> NDArray[Any]:
+        """Return each row's most plausible known class, even where its set would be empty."""
+        return self._predict(X, DEFAULT_ALPHA).most_plausible
+
+
+class PValuePredictor(SetPredictor):
+    """For methods whose sets come from a p-value for each class."""
+
+    def predict_p(self, X: Any) -> NDArray[np.float64]:
+        """Return p-values of shape (n_rows, n_classes). They are not probabilities."""
+        return np.array(self._predict(X, DEFAULT_ALPHA).p_values)
+
+
+class SetClassifier(SetPredictor, ClassifierMixin, BaseEstimator):
+    """A scikit-learn estimator that keeps its labelled rows."""
+
+    random_state: RandomState
+
+    def _keep(self, X: Any, y: ArrayLike) -> None:
+        table = read_table(X)
+        self.classes_, self._labels = read_labels(y, len(table))
+        self._train, self._schema = table, Schema.of(table)
+        self.seed_ = seed_from(self.random_state)
+        self.n_features_in_ = len(table.names)
+        if all(isinstance(name, str) for name in table.names):
+            self.feature_names_in_ = np.array(table.names, object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
+
+    def _read(self, X: Any) -> Table:
+        check_is_fitted(self)
+        return self._schema.read(X, type(self).__name__)
+
+    def _settings(self) -> dict[str, Any]:
+        """Return what is needed to repeat a run."""
+        given = self.get_params(deep=False) | {"random_state": self.seed_}
+        kept = {name: value for name, value in given.items() if name not in ("n_jobs", "verbose")}
+        return {"method": type(self).__name__, **kept}
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = tags.input_tags.string = True
+        return tags

@@ -1,0 +1,91 @@
+"""Error rates of prediction sets, as the paper defines them.
+
+Each function takes the true labels and a `Prediction`, or a boolean array of sets with the
+`classes` of its columns. An *inlier* is a row of a known class and an *outlier* is any other.
+Rows whose true label is missing are left out. A rate over no rows is NaN.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from csforest.errors import InputError
+from csforest.features.labels import distinct_labels, label_array, positions_in
+from csforest.prediction import Prediction
+
+__all__ = ["Rates", "evaluate", "per_class"]
+
+
+class Rates(NamedTuple):
+    """How good the sets of a batch are."""
+
+    type_i: float  # inliers whose set lacks their class
+    type_ii: float  # rows whose set holds a class that is not theirs
+    type_ii_inlier: float
+    type_ii_outlier: float  # outliers whose set is not empty
+    mean_size: float
+    single: float  # the shares of sets with one class, several and none
+    multiple: float
+    empty: float
+
+
+def _outcomes(
+    y_true: ArrayLike, sets: Prediction | ArrayLike, classes: ArrayLike | None
+) -> tuple[NDArray[Any], pd.DataFrame]:
+    """Return the labelled rows' labels, and what happened to each such row."""
+    if isinstance(sets, Prediction):
+        return _outcomes(y_true, sets.sets, sets.classes)
+    if classes is None:
+        raise InputError("With an array of sets, also pass classes: the label of each column.")
+    labels, known, mask = label_array(y_true), label_array(classes), np.asarray(sets)
+    if mask.dtype != bool or mask.shape != (len(labels), len(known)):
+        raise InputError(
+            f"Expected boolean sets for {len(labels):,} labels and {len(known):,} classes, but "
+            f"got {mask.dtype} of shape {mask.shape}. Give one true label for each row."
+        )
+    labelled = ~pd.isna(labels)
+    labels, mask = labels[labelled], mask[labelled]
+    own = positions_in(known, labels)
+    inlier, size = own >= 0, mask.sum(axis=1)
+    covered = inlier & mask[np.arange(len(mask)), own]
+    wrong = size > covered
+    outcomes = {
+        "type_i": np.where(inlier, ~covered, np.nan),
+        "type_ii": wrong,
+        "type_ii_inlier": np.where(inlier, wrong, np.nan),
+        "type_ii_outlier": np.where(inlier, np.nan, wrong),
+        "mean_size": size,
+        "single": size == 1,
+        "multiple": size > 1,
+        "empty": size == 0,
+        "known": inlier,
+        "only_right": covered & ~wrong,
+        "right_and_more": covered & wrong,
+    }
+    return labels, pd.DataFrame(outcomes, dtype=float)
+
+
+def evaluate(
+    y_true: ArrayLike, sets: Prediction | ArrayLike, classes: ArrayLike | None = None
+) -> Rates:
+    """Return the rates over the whole batch."""
+    means = _outcomes(y_true, sets, classes)[1].mean()
+    return Rates(*(float(means[name]) for name in Rates._fields))
+
+
+def per_class(
+    y_true: ArrayLike, sets: Prediction | ArrayLike, classes: ArrayLike | None = None
+) -> pd.DataFrame:
+    """Return one row for each true label, known classes first.
+
+    The columns are `rows`, the fields of `Rates`, `known`, and the shares of rows whose set is
+    their class alone (`only_right`) or their class and others (`right_and_more`).
+    """
+    labels, outcomes = _outcomes(y_true, sets, classes)
+    names, positions = distinct_labels(labels)
+    table = outcomes.groupby(positions).mean().astype({"known": bool})
+    table.insert(0, "rows", np.bincount(positions))
+    table.index = pd.Index(names, name="class", tupleize_cols=False)
+    return table.sort_values("known", ascending=False, kind="stable")

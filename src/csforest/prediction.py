@@ -1,0 +1,145 @@
+"""The result of scoring a batch."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from csforest.conformal.levels import check_level, rows_needed
+from csforest.errors import SmallClassWarning, warn
+
+STATUSES = ("novel", "single", "multiple")  # by the size of the set
+_SEPARATORS = ("|", ";", " + ", "\t")
+
+
+def _read_only(array: NDArray[Any]) -> NDArray[Any]:
+    copy = np.array(array)
+    copy.flags.writeable = False
+    return copy
+
+
+def class_names(classes: NDArray[Any]) -> list[str]:
+    """Return a distinct text for each class; 1 and "1" are told apart by their quotes."""
+    names = [str(label) for label in classes]
+    return names if len(set(names)) == len(names) else [repr(label) for label in classes.tolist()]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Prediction:
+    """The plausible classes of each batch row. It cannot be changed.
+
+    Attributes
+    ----------
+    classes : ndarray of shape (n_classes,)
+        The known classes, in the order of all columns.
+    p_values : ndarray of shape (n_rows, n_classes)
+        How well each row fits each class. They are not probabilities and do not sum to 1.
+    alpha : float
+        A class is in a row's set when its p-value is at least this.
+    sets : bool ndarray of shape (n_rows, n_classes)
+    index : pandas.Index
+        The batch's index.
+    scores : ndarray of shape (n_rows, n_classes)
+        The method's raw scores, higher for a better fit.
+    n_calibration : int ndarray of shape (n_classes,)
+        The number of calibration rows behind each column of p-values.
+    notes : tuple of str
+        The warnings that were raised while the batch was scored.
+    settings : mapping
+        The method, its parameters and the seed.
+    """
+
+    classes: NDArray[Any]
+    p_values: NDArray[np.float64]
+    alpha: float
+    _: KW_ONLY
+    index: pd.Index
+    scores: NDArray[np.float64]
+    n_calibration: NDArray[np.intp]
+    notes: tuple[str, ...] = ()
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    sets: NDArray[np.bool_] = field(init=False)
+
+    def __post_init__(self) -> None:
+        alpha = check_level(self.alpha)
+        self.__setstate__({**vars(self), "alpha": alpha, "sets": self.p_values >= alpha})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            vars(self)[name] = _read_only(value) if isinstance(value, np.ndarray) else value
+
+    def __len__(self) -> int:
+        return len(self.sets)
+
+    @property
+    def is_novel(self) -> NDArray[np.bool_]:
+        """Whether each row's set is empty."""
+        return np.asarray(~self.sets.any(axis=1))
+
+    @property
+    def novelty_p(self) -> NDArray[np.float64]:
+        """Each row's largest p-value: small when no known class fits."""
+        return np.asarray(self.p_values.max(axis=1))
+
+    @property
+    def status(self) -> NDArray[np.object_]:
+        """For each row "novel", "single" or "multiple"."""
+        return np.array(STATUSES, object)[np.minimum(self.sets.sum(axis=1), 2)]
+
+    @property
+    def most_plausible(self) -> NDArray[Any]:
+        """Each row's class with the largest p-value; the score breaks ties."""
+        best = self.p_values == self.novelty_p[:, None]
+        return self.classes[np.where(best, self.scores, -np.inf).argmax(axis=1)]
+
+    @property
+    def small_class_note(self) -> str | None:
+        """A warning, if some class has too few calibration rows ever to be ruled out."""
+        needed = rows_needed(self.alpha)
+        small = np.flatnonzero(self.n_calibration < needed)
+        if not len(small):
+            return None
+        named = [f"{str(self.classes[k])!r} has {self.n_calibration[k]}" for k in small[:8]]
+        more = f" and {len(small) - 8} more fall short" if len(small) > 8 else ""
+        return (
+            f"A class needs at least {needed} calibration rows at alpha={self.alpha:g}, but "
+            f"{', '.join(named)}{more}. So small a class is in every set, and no row can be "
+            "flagged novel. Add rows, leave the class out of training, or raise alpha."
+        )
+
+    def at(self, alpha: float) -> "Prediction":
+        """Return the result at another level. Nothing is fitted again."""
+        result = replace(self, alpha=alpha)
+        if note := result.small_class_note:
+            warn(note, SmallClassWarning)
+        return result
+
+    def _labels(self) -> NDArray[np.object_]:
+        names = np.array(class_names(self.classes), object)
+        separator = next((s for s in _SEPARATORS if not any(s in n for n in names)), "|")
+        packed = np.ascontiguousarray(np.packbits(self.sets, axis=1))
+        keys = packed.view(f"V{packed.shape[1]}")[:, 0]
+        _, examples, kinds = np.unique(keys, return_index=True, return_inverse=True)
+        return np.array([separator.join(names[self.sets[i]]) for i in examples], object)[kinds]
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return `status`, `labels` and `p_<class>` for each row, on the batch's index.
+
+        `labels` joins the classes of the set with "|", or with ";" if a class name holds a "|".
+        """
+        p_columns = zip(class_names(self.classes), self.p_values.T, strict=True)
+        columns = {"status": self.status, "labels": self._labels()}
+        return pd.DataFrame(columns | {f"p_{name}": p for name, p in p_columns}, index=self.index)
+
+    def counts(self) -> dict[str, int]:
+        """Return the number of rows with each status."""
+        counts = np.bincount(np.minimum(self.sets.sum(axis=1), 2), minlength=3).tolist()
+        return {STATUSES[size]: counts[size] for size in (1, 2, 0)}
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{count:,} {status}" for status, count in self.counts().items())
+        size = f"{len(self):,} rows, {len(self.classes):,} classes, alpha={self.alpha:g}"
+        return f"<Prediction of {size}: {counts}>"

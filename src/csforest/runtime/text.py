@@ -1,0 +1,12 @@
+"""Show users' text as text."""
+
+import re
+
+# Control characters, and the marks that reorder what follows them.
+_INVISIBLE = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def visible(text: object, longest: int | None = None) -> str:
+    """Spell out the characters that a terminal would obey, and shorten to `longest`."""
+    shown = _INVISIBLE.sub(lambda found: repr(found[0])[1:-1], str(text))
+    return shown if longest is None or len(shown) <= longest else shown[: longest - 1] + "…"

@@ -1,0 +1,25 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from csforest.conformal.jackknife import Jackknife
+from csforest.conformal.levels import rows_needed
+from tests.conformal.naive import equation_3
+
+
+@given(
+    n_members=st.integers(0, 40),
+    n_rows=st.integers(0, 70),
+    levels=st.sampled_from([[0, 1], [0, 0, 0, 255], [255], list(range(256))]),
+    share_out=st.sampled_from([0.1, 0.37, 0.9, 1.0]),
+)
+def test_equals_a_literal_loop_with_ties_and_empty_pairs(n_members, n_rows, levels, share_out):
+    rng = np.random.default_rng(n_members + n_rows)
+    batch, own = (rng.choice(levels, (n, n_members)).astype(np.uint8) for n in (6, n_rows))
+    batch_out, own_out = rng.random(batch.shape) < share_out, rng.random(own.shape) < 0.37
+    found = Jackknife.of(own, own_out).p_values(batch, batch_out)
+    assert found.tolist() == equation_3(batch, batch_out, own, own_out)
+
+
+def test_the_smallest_class_that_can_be_ruled_out():
+    assert [rows_needed(alpha) for alpha in (0.05, 0.1, 0.03, 0.5)] == [20, 10, 33, 2]

@@ -1,0 +1,54 @@
+"""Synthetic data and Monte Carlo bounds."""
+
+import numpy as np
+import pandas as pd
+
+from csforest.experiments.protocols import Dataset, Task
+
+
+def blobs(counts, rng, gap=4.0, n_features=5):
+    """Class k is a unit Gaussian, moved by `gap` along axis k."""
+    y = np.repeat(np.arange(len(counts)), counts)
+    X = rng.normal(size=(len(y), n_features))
+    X[np.arange(len(y)), y] += gap
+    return Dataset(X, y)
+
+
+def blob_task(train, batch, seed=0, **shape):
+    rng = np.random.default_rng(seed)
+    return Task(blobs(train, rng, **shape), blobs(batch, rng, **shape))
+
+
+def traffic(n_rows, kinds, seed):
+    """A mixed table with integers, decimals, text, booleans, gaps and a `label` column."""
+    rng = np.random.default_rng(seed)
+    label = rng.choice(kinds, n_rows)
+    k = pd.Series(label).map({"web": 0, "mail": 1, "scan": 2, "worm": 3}).to_numpy()
+    protocol = np.array(["tcp", "udp", "tcp", "icmp"])[k]
+    return pd.DataFrame(
+        {
+            "bytes": rng.integers(500, 2500, n_rows) + 1500 * k,
+            "rate": np.round(rng.normal(3.0 * (k % 2), 1), 2),
+            "wait": np.where(rng.random(n_rows) < 0.1, np.nan, np.round(rng.random(n_rows), 2)),
+            "protocol": np.where(rng.random(n_rows) < 0.1, "tcp", protocol),
+            "city": rng.choice(["Zürich", "Málaga", "São Paulo", "Orléans"], n_rows),
+            "open": rng.random(n_rows) < 0.2 + 0.2 * k,
+            "label": label,
+        }
+    )
+
+
+def traffic_pair(n_rows=150):
+    known = ["web", "mail", "scan"]
+    return traffic(n_rows, known, 1), traffic(n_rows, [*known, "worm"], 2)
+
+
+def margin(samples):
+    """Three standard errors of the mean over the first axis."""
+    samples = np.asarray(samples, float)
+    return 3 * samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
+
+
+def misses(result, y):
+    """The share of each known class that its sets miss."""
+    return [1 - result.sets[y == label, k].mean() for k, label in enumerate(result.classes)]

@@ -1,0 +1,68 @@
+import os
+import signal
+import subprocess
+import sys
+
+import numba
+import pytest
+
+from csforest import InputError
+from csforest.runtime import jit
+from csforest.runtime.atomic import check_writable, replacing
+from csforest.runtime.text import visible
+
+
+def test_kernels_work_where_nothing_can_be_cached(monkeypatch):
+    def no_cache(cache=False, **options):
+        if cache:
+            raise RuntimeError("cannot cache function: no locator available")
+        return numba.njit(**options)
+
+    monkeypatch.setattr(jit, "njit", no_cache)
+    assert jit.kernel(lambda x: x + 1)(1) == 2
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends a signal")
+def test_ctrl_c_ends_a_run_that_would_take_many_minutes():
+    program = """
+import signal, numpy as np, csforest
+signal.signal(signal.SIGINT, signal.default_int_handler)
+from csforest.forest import growing
+def announce(order, trees, grow=growing._grow_some):
+    if trees.start > 50: print(flush=True)
+    return grow(order, trees)
+growing._grow_some = announce
+X = np.random.default_rng(0).random((9000, 60))
+csforest.CSForest(10_000, max_features=None, w=0.3).fit(X, np.arange(9000) % 40).predict_p(X)
+"""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", program], **pipes) as child:
+        try:
+            child.stdout.readline()
+            child.send_signal(signal.SIGINT)
+            assert b"KeyboardInterrupt" in child.communicate(timeout=60)[1]
+        finally:
+            child.kill()
+
+
+def test_a_failed_write_leaves_the_old_file_and_no_draft(tmp_path):
+    target = tmp_path / "out.csv"
+    target.write_text("old")
+    with pytest.raises(InputError, match="No space"), replacing(target) as draft:
+        draft.write_text("half")
+        raise OSError(28, "No space left on device")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_an_input_is_protected_under_any_name(tmp_path):
+    source = tmp_path / "in.csv"
+    source.write_text("rows")
+    (tmp_path / "soft").symlink_to(source)
+    (tmp_path / "hard").hardlink_to(source)
+    for name in ("in.csv", "soft", "hard"):
+        with pytest.raises(InputError, match="overwrite"):
+            check_writable(tmp_path / name, [source])
+
+
+def test_terminal_codes_are_spelt_out():
+    assert visible("\x1b[31mred\n") == r"\x1b[31mred\n"
