@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from csforest import InputError, Prediction, SmallClassWarning, metrics
+from csforest.conformal.split import LabelledScores
 
 P = np.array([[0.5, 0.01], [0.05, 0.3], [0.02, 0.04], [0.2, 0.2], [0.01, 0.9]])
 
@@ -17,6 +18,7 @@ def result(classes=("a", "b")):
         0.05,
         index=pd.Index(list("vwxyz")),
         scores=np.tile([0.0, 1.0], (5, 1)),
+        reference=LabelledScores(np.zeros((0, 2)), np.zeros(0, int)),
         n_calibration=np.array([99, 99]),
     )
 

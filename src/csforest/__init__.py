@@ -6,12 +6,22 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from csforest import metrics
     from csforest.errors import ArtefactWarning, CSForestWarning, InputError, SmallClassWarning
+    from csforest.methods.baselines.acrf import ACRF
+    from csforest.methods.baselines.acrf_shift import ACRFShift
+    from csforest.methods.baselines.bcops import BCOPS
+    from csforest.methods.baselines.crf import CRF
+    from csforest.methods.baselines.dc import DC
     from csforest.methods.csforest import CSForest
     from csforest.prediction import Prediction
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ACRF",
+    "BCOPS",
+    "CRF",
+    "DC",
+    "ACRFShift",
     "ArtefactWarning",
     "CSForest",
     "CSForestWarning",
@@ -23,6 +33,11 @@ __all__ = [
 
 # Names are imported on first use, so that `csforest --help` does not wait for Numba.
 _HOMES = {
+    "ACRF": "methods.baselines.acrf",
+    "ACRFShift": "methods.baselines.acrf_shift",
+    "BCOPS": "methods.baselines.bcops",
+    "CRF": "methods.baselines.crf",
+    "DC": "methods.baselines.dc",
     "ArtefactWarning": "errors",
     "CSForest": "methods.csforest",
     "CSForestWarning": "errors",

@@ -1,6 +1,6 @@
 """The result of scoring a batch."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
@@ -9,7 +9,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from csforest.conformal.levels import check_level, rows_needed
-from csforest.errors import SmallClassWarning, warn
+from csforest.conformal.split import LabelledScores
+from csforest.errors import InputError, SmallClassWarning, warn
 
 STATUSES = ("novel", "single", "multiple")  # by the size of the set
 _SEPARATORS = ("|", ";", " + ", "\t")
@@ -35,8 +36,9 @@ class Prediction:
     ----------
     classes : ndarray of shape (n_classes,)
         The known classes, in the order of all columns.
-    p_values : ndarray of shape (n_rows, n_classes)
+    p_values : ndarray of shape (n_rows, n_classes), or None
         How well each row fits each class. They are not probabilities and do not sum to 1.
+        ACRF and ACRFShift have none.
     alpha : float
         A class is in a row's set when its p-value is at least this.
     sets : bool ndarray of shape (n_rows, n_classes)
@@ -44,6 +46,8 @@ class Prediction:
         The batch's index.
     scores : ndarray of shape (n_rows, n_classes)
         The method's raw scores, higher for a better fit.
+    reference : LabelledScores
+        The same scores for the calibration rows.
     n_calibration : int ndarray of shape (n_classes,)
         The number of calibration rows behind each column of p-values.
     notes : tuple of str
@@ -53,19 +57,22 @@ class Prediction:
     """
 
     classes: NDArray[Any]
-    p_values: NDArray[np.float64]
+    p_values: NDArray[np.float64] | None
     alpha: float
     _: KW_ONLY
     index: pd.Index
     scores: NDArray[np.float64]
+    reference: LabelledScores
     n_calibration: NDArray[np.intp]
+    rule: Callable[[float], NDArray[np.bool_]] | None = None  # alpha to sets, without p-values
     notes: tuple[str, ...] = ()
     settings: Mapping[str, Any] = field(default_factory=dict)
     sets: NDArray[np.bool_] = field(init=False)
 
     def __post_init__(self) -> None:
         alpha = check_level(self.alpha)
-        self.__setstate__({**vars(self), "alpha": alpha, "sets": self.p_values >= alpha})
+        sets = self._p >= alpha if self.rule is None else self.rule(alpha)
+        self.__setstate__({**vars(self), "alpha": alpha, "sets": sets})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name, value in state.items():
@@ -75,6 +82,15 @@ class Prediction:
         return len(self.sets)
 
     @property
+    def _p(self) -> NDArray[np.float64]:
+        if self.p_values is None:
+            method = self.settings.get("method", "This method")
+            raise InputError(
+                f"{method} gives sets but no p-values. Use CSForest, BCOPS, CRF or DC."
+            )
+        return self.p_values
+
+    @property
     def is_novel(self) -> NDArray[np.bool_]:
         """Whether each row's set is empty."""
         return np.asarray(~self.sets.any(axis=1))
@@ -82,7 +98,7 @@ class Prediction:
     @property
     def novelty_p(self) -> NDArray[np.float64]:
         """Each row's largest p-value: small when no known class fits."""
-        return np.asarray(self.p_values.max(axis=1))
+        return np.asarray(self._p.max(axis=1))
 
     @property
     def status(self) -> NDArray[np.object_]:
@@ -92,7 +108,7 @@ class Prediction:
     @property
     def most_plausible(self) -> NDArray[Any]:
         """Each row's class with the largest p-value; the score breaks ties."""
-        best = self.p_values == self.novelty_p[:, None]
+        best = self.p_values is None or self.p_values == self.novelty_p[:, None]
         return self.classes[np.where(best, self.scores, -np.inf).argmax(axis=1)]
 
     @property
@@ -130,7 +146,8 @@ class Prediction:
 
         `labels` joins the classes of the set with "|", or with ";" if a class name holds a "|".
         """
-        p_columns = zip(class_names(self.classes), self.p_values.T, strict=True)
+        p_values = np.full(self.sets.shape, np.nan) if self.p_values is None else self.p_values
+        p_columns = zip(class_names(self.classes), p_values.T, strict=True)
         columns = {"status": self.status, "labels": self._labels()}
         return pd.DataFrame(columns | {f"p_{name}": p for name, p in p_columns}, index=self.index)
 

@@ -10,6 +10,7 @@ import typer
 from csforest import __version__
 from csforest.cli.demo import demo
 from csforest.cli.predict import predict
+from csforest.cli.reproduce import reproduce
 from csforest.cli.terminal import say
 from csforest.errors import CSForestWarning, InputError
 
@@ -20,7 +21,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (predict, demo):
+for command in (predict, demo, reproduce):
     app.command()(command)
 
 

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterable, Sequence
-from typing import TextIO
+from typing import Any, TextIO
 
 from csforest.runtime.text import visible
 
@@ -29,6 +29,11 @@ def show_table(
         gaps = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
         rest = [gap + cell for gap, cell in zip(gaps[1:], line[1:], strict=True)]
         _write("  ".join([line[0] + gaps[0], *rest]).rstrip(), stream or sys.stderr)
+
+
+def show_frame(frame: Any, stream: TextIO | None = None) -> None:
+    """Print a pandas frame of text, without its index."""
+    show_table(frame.columns.tolist(), frame.to_numpy().tolist(), stream)
 
 
 def rate(value: float) -> str:

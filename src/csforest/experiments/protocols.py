@@ -85,3 +85,15 @@ def held_out_digits(seed: int) -> Task:
     X, y = load_digits(return_X_y=True, as_frame=True)
     protocol = Protocol(dict.fromkeys(range(7), 110), dict.fromkeys(range(10), 65))
     return protocol.draw(Dataset(X, y.to_numpy()), seed)
+
+
+def intrusions(data: Dataset, n_rows: int = 500) -> Protocol:
+    """Know the eight commonest kinds of connection; add at most 30 rows of each other kind."""
+    counts = pd.Series(data.y).value_counts()
+    known = dict.fromkeys(counts.index[:8], n_rows)
+    return Protocol(known, known | counts.iloc[8:].clip(upper=30).to_dict())
+
+
+def x_rays(n_rows: int = 500) -> Protocol:
+    """Know normal and bacterial lungs; add viral ones to the batch."""
+    return Protocol(dict.fromkeys(range(2), n_rows), dict.fromkeys(range(3), n_rows))

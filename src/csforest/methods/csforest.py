@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from csforest.conformal.split import LabelledScores
 from csforest.errors import warn
 from csforest.methods.base import PValuePredictor, SetClassifier
 from csforest.methods.ensemble.adaptation import Adaptation
@@ -122,17 +123,10 @@ class CSForest(PValuePredictor, SetClassifier):
         p_values, scores = np.empty((2, len(batch), len(self.classes_)))
         with showing(bool(self.verbose)):
             adaptation = Adaptation(self._train, self._labels, batch, self._checked(), self.seed_)
-            for panel in adaptation.panels(threads):
+            reference = np.empty((len(self._labels), len(self.classes_)))
+            for panel, means in adaptation.panels(threads):
                 own = panel.grove.classes
                 scored = panel.score(adaptation.batch_rows, threads, "Scoring the batch")
-                p_values[:, own], scores[:, own] = scored
-        return Prediction(
-            self.classes_,
-            p_values,
-            alpha,
-            index=batch.index,
-            scores=scores,
-            n_calibration=adaptation.n_calibration,
-            notes=tuple(notes),
-            settings=self._settings(),
-        )
+                p_values[:, own], scores[:, own], reference[:, own] = *scored, means
+        labelled = LabelledScores(reference, np.sort(self._labels))
+        return self._result(batch.index, p_values, alpha, scores, labelled, notes=tuple(notes))

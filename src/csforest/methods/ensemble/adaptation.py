@@ -42,8 +42,8 @@ class Adaptation:
         drawn = np.arange(len(batch))
         self.batch_rows = Rows(codes[len(train) :], drawn, in_bag_bits(bags, drawn))
 
-    def panels(self, workers: Workers) -> Iterator[Panel]:
-        """Grow and calibrate one forest at a time."""
+    def panels(self, workers: Workers) -> Iterator[tuple[Panel, NDArray[np.float64]]]:
+        """Grow one forest at a time; yield its panel and the calibration rows' mean scores."""
         forests = list(self._plan.forests())
         for at, classes in enumerate(forests, start=1):
             bags = self._plan.bags(classes, self._rng)
@@ -59,4 +59,4 @@ class Adaptation:
             own = np.arange(len(self._labels))
             rows = Rows(self._data.by_row[own], own, in_bag_bits(bags, own))
             grove = Grove(forest, classes)
-            yield calibrate(grove, rows, self._labels, self._plan.n_trees, workers)[0]
+            yield calibrate(grove, rows, self._labels, self._plan.n_trees, workers)

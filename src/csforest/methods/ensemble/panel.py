@@ -21,6 +21,11 @@ class Rows(NamedTuple):
     drawn: NDArray[np.intp]  # ascending: the rows that some tree may have drawn
     in_bag: NDArray[np.uint8]  # one row of bits for each of those
 
+    @classmethod
+    def fresh(cls, codes: NDArray[np.uint8]) -> "Rows":
+        """Describe rows that no tree has drawn."""
+        return cls(codes, np.zeros(0, np.intp), np.zeros((0, 0), np.uint8))
+
     def out_of_bag(self, block: slice, n_trees: int) -> NDArray[np.bool_]:
         """Return the mask of a block, of shape (n_rows, n_trees)."""
         mask = np.ones((block.stop - block.start, n_trees), bool)

@@ -1,0 +1,106 @@
+"""What the baselines share: the split into halves, and the choice of classifier."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from csforest.conformal.jackknife import MAX_MEMBERS
+from csforest.conformal.split import LabelledScores, hold_out
+from csforest.features.design import Design
+from csforest.features.encoding import Encoder
+from csforest.features.table import Table
+from csforest.methods.base import SetClassifier
+from csforest.methods.baselines.learners import ClassifierLearner, ForestLearner, Learner
+from csforest.methods.parameters import RandomState, bad_parameter, check_count, check_jobs
+from csforest.runtime.parallel import Threads
+from csforest.runtime.progress import showing
+
+
+class SplitClassifier(SetClassifier):
+    """Splits each class in two: one half to fit on, and one to calibrate."""
+
+    n_jobs: int | None
+    verbose: bool
+
+    def fit(self, X: Any, y: ArrayLike) -> Self:
+        """Split the labelled rows and fit whatever does not depend on the batch.
+
+        `X` and `y` are as for `CSForest.fit`.
+        """
+        self._check_parameters()
+        self._keep(X, y)
+        rng = np.random.default_rng(self.seed_)
+        held = hold_out(self._labels, 0.5, rng)
+        self._fitting, self._calibrating = np.flatnonzero(~held), np.flatnonzero(held)
+        with showing(bool(self.verbose)):
+            self._fit_half(rng)
+        return self
+
+    def _check_parameters(self) -> None:
+        check_jobs(self.n_jobs)
+
+    def _fit_half(self, rng: np.random.Generator) -> None:
+        """Fit on the rows `_fitting`. A method that needs the batch first does nothing here."""
+
+    def _score_calibration(self, score: Callable[[Table], NDArray[np.float64]]) -> LabelledScores:
+        rows = self._calibrating
+        scores = score(self._train.take(rows)) if len(rows) else np.zeros((0, len(self.classes_)))
+        return LabelledScores(scores, self._labels[rows])
+
+    def _batch_rng(self) -> np.random.Generator:
+        """Return a generator for the work on a batch, independent of the one that `fit` used."""
+        return np.random.default_rng([self.seed_, 1])
+
+
+class ForestBaseline(SplitClassifier):
+    """A baseline that is built on class probabilities."""
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        *,
+        n_estimators: int = 500,
+        n_jobs: int | None = -1,
+        random_state: RandomState = None,
+        verbose: bool = False,
+    ) -> None:
+        self.estimator = estimator
+        self.n_estimators = n_estimators
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_count("n_estimators", self.n_estimators, MAX_MEMBERS)
+        usable = all(hasattr(self.estimator, name) for name in ("fit", "predict", "get_params"))
+        if self.estimator is not None and not usable:
+            raise bad_parameter("estimator", self.estimator, "a scikit-learn classifier or None")
+
+    def _learner(self, *tables: Table) -> Learner:
+        """Return a learner whose encoding of the columns comes from `tables`."""
+        if self.estimator is None:
+            return ForestLearner(Encoder.fit(*tables), self.n_estimators, Threads(self.n_jobs))
+        return ClassifierLearner(Design.fit(*tables), self.estimator)
+
+
+class ProbabilityBaseline(ForestBaseline):
+    """Learns the classes from the fitting half alone."""
+
+    def _fit_half(self, rng: np.random.Generator) -> None:
+        half = self._train.take(self._fitting)
+        learner = self._learner(half)
+        self._encoder = learner.encoder
+        self._model = learner.fit(self._encoder.encode(half), self._labels[self._fitting], rng)
+        self._reference = self._score_calibration(self._probabilities)
+
+    def _probabilities(self, table: Table) -> NDArray[np.float64]:
+        return self._model.probabilities(self._encoder.encode(table))
+
+
+def halves(n_rows: int, rng: np.random.Generator) -> list[tuple[NDArray[np.intp], ...]]:
+    """Split a batch at random; return each half that has rows, paired with the other half."""
+    first, second = np.array_split(rng.permutation(n_rows), 2)
+    return [pair for pair in ((first, second), (second, first)) if len(pair[0])]

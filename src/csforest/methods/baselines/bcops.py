@@ -1,0 +1,52 @@
+"""Balanced and conformal optimized prediction sets."""
+
+from typing import Any
+
+import numpy as np
+
+from csforest.conformal.split import LabelledScores
+from csforest.methods.base import PValuePredictor
+from csforest.methods.baselines.base import ForestBaseline, halves
+from csforest.methods.baselines.learners import tell_apart
+from csforest.prediction import Prediction
+from csforest.runtime.progress import showing
+
+
+class BCOPS(PValuePredictor, ForestBaseline):
+    """For each class, a classifier of that class against the batch (Guan and Tibshirani, 2022).
+
+    The training rows and the batch are each split in two. One half of each fits the classifiers,
+    and the other halves are calibrated and predicted; then they swap. Each class is covered with
+    probability at least 1 - alpha.
+
+    Parameters
+    ----------
+    estimator, n_estimators, n_jobs, random_state, verbose
+        As for `CRF`.
+    """
+
+    def _predict(self, X: Any, alpha: float) -> Prediction:
+        batch, rng, labels = self._read(X), self._batch_rng(), self._labels
+        learner = self._learner(self._train, batch)
+        known, new = learner.encoder.encode(self._train), learner.encoder.encode(batch)
+        n_classes = len(self.classes_)
+        p_values, scores = np.zeros((2, len(new), n_classes))
+        reference, used = np.zeros((len(known), n_classes)), np.zeros(len(known), bool)
+        sides = [(self._fitting, self._calibrating), (self._calibrating, self._fitting)]
+        for (scored, rival), (fitting, held) in zip(halves(len(new), rng), sides, strict=False):
+            rows = np.vstack([new[scored], known[held]])
+            for k in range(n_classes):
+                own = known[fitting[labels[fitting] == k]]
+                # A batch of one row has no other half, so the other classes stand in for it.
+                against = new[rival] if len(rival) else known[fitting[labels[fitting] != k]]
+                if len(own) and len(against):
+                    with showing(bool(self.verbose)):
+                        found = tell_apart(learner, own, against, rng).probabilities(rows)[:, 0]
+                    scores[scored, k], reference[held, k] = np.split(found, [len(scored)])
+            p_values[scored] = LabelledScores(reference[held], labels[held]).p_values(
+                scores[scored]
+            )
+            used[held] = True
+        fewest = np.bincount(labels[self._calibrating], minlength=n_classes)
+        labelled = LabelledScores(reference[used], labels[used])
+        return self._result(batch.index, p_values, alpha, scores, labelled, n_calibration=fewest)

@@ -1,0 +1,42 @@
+"""The methods by name, for the command and the experiments."""
+
+from typing import Any
+
+from csforest.errors import InputError, suggestion
+from csforest.methods.baselines.acrf import ACRF
+from csforest.methods.baselines.acrf_shift import ACRFShift
+from csforest.methods.baselines.bcops import BCOPS
+from csforest.methods.baselines.crf import CRF
+from csforest.methods.baselines.dc import DC
+from csforest.methods.csforest import CSForest
+
+METHODS: dict[str, tuple[type, dict[str, Any]]] = {
+    "CSForest": (CSForest, {}),
+    "BCOPS": (BCOPS, {}),
+    "DC": (DC, {}),
+    "CRF": (CRF, {}),
+    "ACRF": (ACRF, {}),
+    "ACRFShift": (ACRFShift, {}),
+    "ACRF-randomized": (ACRF, {"randomized": True}),
+    "ACRFShift-randomized": (ACRFShift, {"randomized": True}),
+}
+PAPER_METHODS = tuple(METHODS)[:6]
+
+
+def method_name(typed: str) -> str:
+    """Return the catalogue's spelling of a name, whatever its case and hyphens."""
+    names = {"".join(filter(str.isalpha, name.lower())): name for name in METHODS}
+    if name := names.get("".join(filter(str.isalpha, typed.lower()))):
+        return name
+    raise InputError(
+        f"There is no method {typed!r}.{suggestion(typed, METHODS)} "
+        f"Choose from {', '.join(METHODS).lower()}."
+    )
+
+
+def make_method(name: str, trees: int | None = None, **parameters: Any) -> Any:
+    """Return an estimator. `trees` applies to those that have any."""
+    kind, fixed = METHODS[method_name(name)]
+    if trees is not None and kind is not DC:
+        parameters["n_estimators"] = trees
+    return kind(**fixed | parameters)

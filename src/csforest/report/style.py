@@ -1,0 +1,55 @@
+"""Colours and axes that all plots share."""
+
+from collections.abc import Iterable
+
+from matplotlib.axes import Axes
+
+from csforest.runtime.text import visible
+
+# Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
+BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
+SKY, PURPLE, GREY, INK = "#56B4E9", "#CC79A7", "#B0B0B0", "#222222"
+SERIES = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, INK)
+MARKERS = "os^DvPX"
+STATUS_COLOURS = {"single": BLUE, "multiple": GREY, "novel": VERMILION}
+
+
+def literal(text: object, longest: int = 28) -> str:
+    """Return users' text so that Matplotlib does not read it as mathematics."""
+    return visible(text, longest).replace("$", r"\$")
+
+
+def axes_or_new(ax: Axes | None, height: float = 3.5) -> Axes:
+    """Return `ax`, or the axes of a new pyplot figure, without the top and right frame."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.figure(figsize=(6.4, height), layout="constrained").add_subplot()
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def height_for(n_rows: int) -> float:
+    """Return the inches that a plot with one line for each class needs."""
+    return 1.3 + 0.24 * n_rows
+
+
+def name_rows(ax: Axes, names: Iterable[str]) -> None:
+    """Label the lines of such a plot, first at the top."""
+    labels = list(names)
+    ax.set_yticks(range(len(labels)), labels)
+    ax.set_ylim(len(labels) - 0.4, -0.6)
+    ax.tick_params(axis="y", length=0)
+
+
+def legend_above(ax: Axes, columns: int = 3) -> None:
+    """Put the legend where it hides no data."""
+    ax.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        borderaxespad=0.1,
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+        columnspacing=1,
+    )

@@ -1,0 +1,57 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.utils import Bunch
+
+from csforest.experiments import datasets, runs
+from csforest.experiments.catalogue import EXPERIMENTS
+from tests.helpers import blobs
+
+
+def test_example_1_needs_no_data_and_resumes(run, monkeypatch):
+    first = run("reproduce", "example1", "--quick")
+    assert first.status == 0
+    assert "CSForest" in Path("results/example1.md").read_text(encoding="utf-8")
+    assert Path("results/example1-example1.png").read_bytes().startswith(b"\x89PNG")
+
+    made, make = [], runs.Runner._make
+    monkeypatch.setattr(runs.Runner, "_make", lambda *a: made.append(a) or make(*a))
+    next(Path("results/runs").iterdir()).write_bytes(b"cut short")
+    assert run("reproduce", "example1", "--quick").out == first.out
+    assert len(made) == 1
+
+
+def test_every_experiment_runs_from_a_folder(run):
+    data = blobs([1000] * 10, np.random.default_rng(0), n_features=10)
+    for name in ("mnist.npz", "chest_xray_features.npz"):
+        np.savez(name, **data._asdict())
+    kinds = [f"kind{k}." for k in data.y]
+    pd.DataFrame(data.X).assign(y=kinds).to_csv(
+        "kddcup.data_10_percent.gz", header=False, index=False
+    )
+    status, _, err = run("reproduce", "all", "--data", ".", "--trees", 10, "--repeats", 1)
+    assert status == 0
+    assert {path.stem for path in Path("results").glob("*.md")} == set(EXPERIMENTS)
+    assert len(list(Path("results").glob("*.png"))) == 5
+    assert "0.091 ± 0.008" in Path("results/table1.md").read_text(encoding="utf-8")
+    assert "Supply cifar10_features.npz" in err
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("xray", "Supply chest_xray_features.npz"), ("tabel1", "mean 'table1'")]
+)
+def test_what_cannot_run_says_why(run, name, message):
+    status, _, err = run("reproduce", name)
+    assert status == 2
+    assert message in err
+
+
+def test_fetched_data_takes_the_form_of_local_data(monkeypatch):
+    pixels = np.full((2, 4), 255.0), np.array(["3", "7"], object)
+    frame = pd.DataFrame({"bytes": [1, 2], "labels": [b"smurf.", b"normal."]})
+    monkeypatch.setattr(datasets, "fetch_openml", lambda **_: pixels)
+    monkeypatch.setattr(datasets, "fetch_kddcup99", lambda **_: Bunch(frame=frame))
+    assert datasets.load_dataset("MNIST", None).y.tolist() == [3, 7]
+    assert datasets.load_dataset("KDD", None).y.tolist() == ["smurf", "normal"]
