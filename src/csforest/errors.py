@@ -4,6 +4,8 @@ import difflib
 import inspect
 import warnings
 from collections.abc import Iterable
+from importlib import import_module
+from types import ModuleType
 
 
 class InputError(ValueError):
@@ -22,12 +24,31 @@ class ArtefactWarning(CSForestWarning):
     """One column alone tells the batch from the training rows."""
 
 
+class ReadingNotice(CSForestWarning):
+    """A file was read with a choice that the user should know of."""
+
+
 def warn(message: str, category: type[CSForestWarning] = CSForestWarning) -> None:
     """Issue a warning that points at the first caller outside this package."""
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "csforest":
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
+
+
+def notice(message: str) -> None:
+    """Say what was decided about a file."""
+    warn(message, ReadingNotice)
+
+
+def extra_module(name: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return import_module(name)
+    except ImportError as error:
+        raise InputError(
+            f'This needs {name}. In the csforest checkout, run: pip install ".[{extra}]"'
+        ) from error
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -1,9 +1,12 @@
 import io
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from csforest import CSForest
 
@@ -54,3 +57,99 @@ def test_intrusion_pair(run, data_folder):
     assert type_i <= 0.06
     assert type_ii <= 0.02
     assert "Warning" not in err
+
+
+def p_columns(out):
+    return pd.read_csv(io.StringIO(out)).filter(regex="^p_")
+
+
+def test_identifiers_are_set_aside_and_carried(predict, files):
+    clean = predict()
+    for frame, start, name in zip(files, (0, 150), ("train.csv", "batch.csv"), strict=True):
+        when = pd.to_datetime(np.arange(start, start + 150), unit="m")
+        frame.assign(p_n=[f"{start + i:05}" for i in range(150)], when=when).to_csv(
+            name, index=False
+        )
+    _, out, err = predict()
+    pd.testing.assert_frame_equal(p_columns(out), p_columns(clean.out))
+    assert out.splitlines()[1].startswith("00150,1970-01-01 02:30:00,")
+    assert "'p_n' (a row counter), 'when' (timestamps)" in err
+    assert "Column 'when' alone separates" in predict("--keep", "when").err
+
+
+def test_rare_classes_and_unlabelled_rows(predict, files):
+    train = files[0]
+    train.loc[:2, "label"], train.loc[3:6, "label"] = "rare", None
+    train.to_csv("train.csv", index=False)
+    err = predict().err
+    assert "4 row(s) with no label" in err
+    assert re.search("'rare' has 3.*--min-class-size", err)
+    assert list(p_columns(predict("--min-class-size", 20).out)) == ["p_mail", "p_scan", "p_web"]
+    assert list(p_columns(predict("--classes", "web,MAIL").out)) == ["p_mail", "p_web"]
+
+
+READERS = {
+    "out.csv.gz": lambda name: pd.read_csv(name, dtype=str),
+    "out.tsv": lambda name: pd.read_csv(name, sep="\t", dtype=str),
+    "out.parquet": pd.read_parquet,
+    "out.jsonl": lambda name: pd.read_json(name, lines=True, dtype=False),
+    "out.xlsx": lambda name: pd.read_excel(name, dtype=str, engine="openpyxl"),
+}
+
+
+@pytest.mark.parametrize("name", READERS)
+def test_each_format_keeps_ids_and_runs_no_formula(predict, files, name):
+    ids = ["007", "-5", "NA\rx", "=1+1", "@SUM(A1)"] * 30
+    files[1].assign(key=ids).to_csv("batch.csv", index=False, quoting=1)
+    assert predict("--id", "key", "-o", name).status == 0
+    table = READERS[name](name)
+    guard = "'" if "sv" in name else ""
+    assert table["key"][[0, 1, 3, 4]].tolist() == ["007", "-5", guard + "=1+1", guard + "@SUM(A1)"]
+    found = table.filter(regex="^p_").astype(float)
+    np.testing.assert_allclose(found, p_columns(predict().out))
+
+
+@pytest.mark.parametrize("method", ["bcops", "crf", "dc", "acrf", "acrf-shift"])
+def test_each_method_writes_the_same_columns(predict, method):
+    status, out, _ = predict("--method", method)
+    assert (status, out.splitlines()[0]) == (0, "row,status,labels,p_mail,p_scan,p_web")
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        (["-o", "nowhere/out.csv"], "Cannot write nowhere"),
+        (["-o", "out.doc"], "Cannot tell the format"),
+        (["-o", "."], "folder|overwrite"),
+        (["--alpha", "5"], "--alpha must lie"),
+        (["--method", "bcop"], "mean 'BCOPS'"),
+        (["--ignore", "rates"], "--ignore.*mean 'rate'"),
+        (["--classes", "wob"], "mean 'web'"),
+        (["--min-class-size", "999"], "No class is left"),
+    ],
+)
+def test_mistakes_are_reported_before_the_work(predict, monkeypatch, extra, message):
+    monkeypatch.setattr(CSForest, "_predict", lambda *_: pytest.fail("the work started"))
+    status, out, err = predict(*extra)
+    assert (status, out) == (2, "")
+    assert re.search(message, err)
+
+
+def test_a_run_killed_while_it_writes_leaves_the_earlier_output(files, tmp_path):
+    program = """
+import os, sys
+from csforest.cli.app import main
+from csforest.io import writing
+def die(table, stream, kind):
+    stream.write("half"), stream.flush(), os._exit(9)
+writing.write_text = die
+main("predict train.csv batch.csv --label label --method dc -o out.csv".split())
+"""
+    (tmp_path / "out.csv").write_text("earlier")
+    assert subprocess.run([sys.executable, "-c", program], cwd=tmp_path).returncode == 9
+    assert (tmp_path / "out.csv").read_text() == "earlier"
+
+
+def test_help_imports_nothing_heavy():
+    program = "import sys, csforest.cli.app; print({'numpy', 'numba', 'pandas'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", program]).strip() == b"set()"

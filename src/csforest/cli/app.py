@@ -8,11 +8,16 @@ from typing import Annotated, Any
 import typer
 
 from csforest import __version__
+from csforest.cli.compare import compare
 from csforest.cli.demo import demo
+from csforest.cli.embed import embed
+from csforest.cli.grouping import flattened
 from csforest.cli.predict import predict
 from csforest.cli.reproduce import reproduce
 from csforest.cli.terminal import say
-from csforest.errors import CSForestWarning, InputError
+from csforest.errors import CSForestWarning, InputError, ReadingNotice, SmallClassWarning
+
+_RARE_CLASSES = " To leave classes out, pass --min-class-size N or --classes A,B."
 
 app = typer.Typer(
     add_completion=False,
@@ -21,8 +26,8 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (predict, demo, reproduce):
-    app.command()(command)
+for command in (predict, demo, compare, embed, reproduce):
+    app.command()(flattened(command))
 
 
 def _print_version(asked: bool) -> None:
@@ -47,7 +52,9 @@ def main(arguments: list[str] | None = None) -> None:
     def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in said:
             said.add(str(message))
-            say(f"Warning: {message}")
+            heading = "Note" if isinstance(message, ReadingNotice) else "Warning"
+            remedy = _RARE_CLASSES if isinstance(message, SmallClassWarning) else ""
+            say(f"{heading}: {message}{remedy}")
 
     with warnings.catch_warnings():
         warnings.showwarning = show_warning

@@ -1,11 +1,12 @@
 """Options that several commands take."""
 
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
-from typer import Option
+from typer import Argument, Option
 
-Label = Annotated[str, Option(metavar="COLUMN", help="The column that holds the classes.")]
+Train = Annotated[Path, Argument(help="Labelled rows; - is standard input.")]
 Alpha = Annotated[float, Option(metavar="A", help="The share of a known class that may be missed.")]
 Trees = Annotated[
     int | None,
@@ -21,6 +22,53 @@ Ids = Annotated[
     list[str] | None,
     Option("--id", metavar="COLUMN", help="Not a feature; copied to the output. Repeatable."),
 ]
-Ignored = Annotated[
-    list[str] | None, Option("--ignore", metavar="COLUMN", help="Not a feature. Repeatable.")
-]
+
+
+@dataclass
+class FileOptions:
+    """How to read tables, where it cannot be detected."""
+
+    no_header: Annotated[
+        bool, Option("--no-header", help="Columns are named by position from 1; -1 is the last.")
+    ] = False
+    encoding: Annotated[
+        str | None, Option(metavar="NAME", help="For text that is not Unicode, such as cp1250.")
+    ] = None
+    decimal: Annotated[
+        Literal[".", ","] | None, Option(help="The decimal mark, where 1,234 could be either.")
+    ] = None
+    missing: Annotated[
+        list[str] | None, Option(metavar="WORD", help="Also means no value. Repeatable.")
+    ] = None
+
+
+@dataclass
+class TrainingOptions:
+    """Which columns and classes to train on."""
+
+    label: Annotated[str, Option(metavar="COLUMN", help="The column that holds the classes.")]
+    ids: Ids = None
+    ignore: Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="Not a feature. Repeatable.")
+    ] = None
+    keep: Annotated[
+        list[str] | None,
+        Option(metavar="COLUMN", help="A feature, though it looks like an identifier. Repeatable."),
+    ] = None
+    text: Annotated[
+        list[str] | None,
+        Option(metavar="COLUMN", help="Holds categories, exactly as they are spelt. Repeatable."),
+    ] = None
+    sheet: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME", help="The sheet to read; give it twice for a different one in each."
+        ),
+    ] = None
+    classes: Annotated[
+        list[str] | None,
+        Option(metavar="A,B", help="Train on these classes only. Repeatable."),
+    ] = None
+    min_class_size: Annotated[
+        int, Option(min=1, metavar="N", help="Leave classes with fewer rows out of training.")
+    ] = 1

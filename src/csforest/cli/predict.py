@@ -1,47 +1,40 @@
 """`csforest predict`."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument
+from typer import Argument, Option
 
 from csforest.cli import options
 
 
 def predict(
-    train: Annotated[Path, Argument(help="Labelled rows.")],
-    batch: Annotated[Path, Argument(help="Rows to classify.")],
-    label: options.Label,
+    train: options.Train,
+    batch: Annotated[Path, Argument(help="Rows to classify; - is standard input.")],
+    training: options.TrainingOptions,
+    files: options.FileOptions,
     output: options.Output = None,
     alpha: options.Alpha = 0.05,
+    method: Annotated[
+        str, Option(metavar="M", help="csforest, bcops, crf, dc, acrf or acrfshift.")
+    ] = "csforest",
     trees: options.Trees = None,
     seed: options.Seed = 0,
-    ids: options.Ids = None,
-    ignore: options.Ignored = None,
     jobs: options.Jobs = -1,
 ) -> None:
     """Give each row of BATCH its set of plausible classes from TRAIN."""
-    import pandas as pd
-
+    from csforest.cli import inputs
     from csforest.cli.summary import summarise
-    from csforest.errors import InputError
-    from csforest.methods.csforest import CSForest
-    from csforest.runtime.atomic import check_writable, replacing
+    from csforest.conformal.levels import check_level
+    from csforest.io.writing import check_fits, check_output, with_ids, write_table
+    from csforest.methods.catalogue import make_method
 
-    if output:
-        check_writable(output, [train, batch])
-    known, new = pd.read_csv(train), pd.read_csv(batch)
-    if label not in known:
-        raise InputError(f"{train} has no column {label!r}. Give --label one of its columns.")
-    features = known.drop(columns=[label, *(ids or []), *(ignore or [])])
-    model = CSForest(trees or 3000, n_jobs=jobs, random_state=seed, verbose=True)
-    result = model.fit(features, known[label]).predict_batch(new, alpha)
-    lead = new[ids] if ids else pd.DataFrame({"row": range(1, len(new) + 1)})
-    table = lead.join(result.to_frame())
-    if output:
-        with replacing(output) as draft:
-            table.to_csv(draft, index=False)
-    else:
-        table.to_csv(sys.stdout, index=False)
-    summarise(result, new.get(label))
+    check_level(alpha, "--alpha")
+    check_output(output, [train, batch])
+    model = make_method(method, trees, n_jobs=jobs, random_state=seed, verbose=True)
+    known, new = inputs.read([train, batch], training, files)
+    model.fit(*inputs.chosen_classes(inputs.labelled(known), training))
+    check_fits(output, len(new.X), len(model.classes_))
+    result = model.predict_batch(new.X, alpha)
+    write_table(with_ids(new.ids, result.to_frame()), output)
+    summarise(result, new.y)

@@ -1,5 +1,6 @@
 """The few lines that follow a run."""
 
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from csforest.cli.terminal import rate, say, show_table
@@ -26,6 +27,8 @@ def summarise(result: Prediction, truth: ArrayLike | None = None) -> None:
         "so not every novel row is new."
     )
     if truth is not None:
+        if unlabelled := int(pd.isna(truth).sum()):
+            say(f"{unlabelled:,} row(s) with no label are left out of the error rates.")
         rates = evaluate(truth, result)
         say(f"Type I error (true class missed): {rate(rates.type_i)}")
         say(

@@ -19,18 +19,27 @@ Scenario = Callable[[int], Task]  # from a seed to the rows of one repeat
 Comparison = dict[tuple[str, str], list[Rates]]  # by scenario and method
 
 
-def resplit(data: Dataset, unseen: Sequence[Any], seed: int) -> Task:
-    """Split each class in halves at random, and keep the classes `unseen` out of training."""
-    in_batch = hold_out(distinct_labels(data.y)[1], 0.5, np.random.default_rng(seed))
-    in_train = ~in_batch & ~pd.Series(data.y).isin(unseen).to_numpy()
-    if not in_train.any():
-        raise InputError("That holds out every class. Leave at least one to train on.")
-    return Task(data.take(np.flatnonzero(in_train)), data.take(np.flatnonzero(in_batch)))
+def _task(data: Dataset, test: Dataset | None, known: Sequence[Any], seed: int) -> Task:
+    in_train = pd.Series(data.y).isin(known).to_numpy()
+    if test is None:
+        in_batch = hold_out(distinct_labels(data.y)[1], 0.5, np.random.default_rng(seed))
+        test, in_train = data.take(np.flatnonzero(in_batch)), in_train & ~in_batch
+    return Task(data.take(np.flatnonzero(in_train)), test)
 
 
-def held_out(data: Dataset, groups: Sequence[Sequence[Any]]) -> dict[str, Scenario]:
-    """Return one scenario for each group of classes to hold out."""
-    return {", ".join(map(str, group)): partial(resplit, data, group) for group in groups}
+def scenarios(
+    data: Dataset, test: Dataset | None, classes: Sequence[Any], groups: Sequence[Sequence[Any]]
+) -> dict[str, Scenario]:
+    """Return one scenario for each group of `classes` to keep out of training.
+
+    Without `test` rows, each repeat splits each class of `data` in halves at random.
+    """
+    found: dict[str, Scenario] = {}
+    for group in groups:
+        if not (known := [label for label in classes if label not in group]):
+            raise InputError("That holds out every class. Leave at least one to train on.")
+        found[", ".join(map(str, group))] = partial(_task, data, test, known)
+    return found
 
 
 def compare(

@@ -66,7 +66,7 @@ def level_counts(columns: Sequence[Column]) -> list[tuple[str, int]]:
     for column in columns:
         if isinstance(column, Categories):
             counts.update(column.counts())
-    return sorted(counts.items(), key=lambda item: (-item[1], item[0]))
+    return sorted(counts.items(), key=lambda item: (-item[1], item[0].casefold(), item[0]))
 
 
 def pooled_values(columns: Sequence[Column]) -> NDArray[Any]:

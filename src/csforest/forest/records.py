@@ -1,5 +1,6 @@
 """The arrays that the kernels share, defined once."""
 
+import zlib
 from typing import NamedTuple
 
 import numpy as np
@@ -51,14 +52,23 @@ class Binned(NamedTuple):
     ) -> "Binned":
         """Describe `codes`, of shape (n_rows, n_features), whose rows are sorted by label."""
         lowest, highest = codes.min(axis=0), codes.max(axis=0)
+        by_column = np.ascontiguousarray(codes.T)
+        # Candidates are drawn uniformly, so their order here leaves the distribution of trees
+        # as it is. Ordering them by content makes one seed give one result in any column order.
+        varying = sorted(
+            np.flatnonzero(lowest < highest),
+            key=lambda f: zlib.crc32(
+                np.diff(by_column[f]) != 0 if is_category[f] else by_column[f]
+            ),
+        )
         return cls(
             np.ascontiguousarray(codes),
-            np.ascontiguousarray(codes.T),
+            by_column,
             labels.astype(np.int32),
             highest.astype(np.int32) + 1,
             is_category,
             lowest == MISSING,
-            np.flatnonzero(lowest < highest).astype(np.int32),
+            np.array(varying, np.int32),
         )
 
 

@@ -11,7 +11,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from csforest.conformal.levels import check_level
 from csforest.conformal.split import LabelledScores
-from csforest.errors import SmallClassWarning, warn
+from csforest.errors import ArtefactWarning, SmallClassWarning, warn
+from csforest.features.artefacts import find_artefacts
+from csforest.features.encoding import Encoder
 from csforest.features.labels import read_labels
 from csforest.features.table import Schema, Table, read_table
 from csforest.methods.parameters import RandomState, seed_from
@@ -77,6 +79,13 @@ class SetClassifier(SetPredictor, ClassifierMixin, BaseEstimator):
     def _read(self, X: Any) -> Table:
         check_is_fitted(self)
         return self._schema.read(X, type(self).__name__)
+
+    def _artefacts(self, batch: Table, encoder: Encoder | None = None) -> tuple[str, ...]:
+        """Warn of columns that alone separate the batch, and return the warnings."""
+        notes = find_artefacts(self._train, self._labels, batch, encoder)
+        for note in notes:
+            warn(note, ArtefactWarning)
+        return tuple(notes)
 
     def _settings(self) -> dict[str, Any]:
         """Return what is needed to repeat a run."""

@@ -123,6 +123,7 @@ class CSForest(PValuePredictor, SetClassifier):
         p_values, scores = np.empty((2, len(batch), len(self.classes_)))
         with showing(bool(self.verbose)):
             adaptation = Adaptation(self._train, self._labels, batch, self._checked(), self.seed_)
+            notes += self._artefacts(batch, adaptation.encoder)
             reference = np.empty((len(self._labels), len(self.classes_)))
             for panel, means in adaptation.panels(threads):
                 own = panel.grove.classes

@@ -1,9 +1,15 @@
-"""Show users' text as text."""
+"""Compare users' text, and show it as text."""
 
 import re
+import unicodedata
 
 # Control characters, and the marks that reorder what follows them.
 _INVISIBLE = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def folded(text: str) -> str:
+    """Return what is left of a name or category when case and padding are ignored."""
+    return " ".join(unicodedata.normalize("NFKC", text).upper().casefold().split())
 
 
 def visible(text: object, longest: int | None = None) -> str:

@@ -28,6 +28,8 @@ class ACRF(ProbabilityBaseline):
         As for `CRF`.
     """
 
+    _learns_from_batch = False
+
     def __init__(
         self,
         estimator: Any = None,
@@ -63,6 +65,7 @@ class ACRF(ProbabilityBaseline):
 
     def _predict(self, X: Any, alpha: float) -> Prediction:
         batch, rng, reference = self._read(X), self._batch_rng(), self._reference
+        notes = self._artefacts(batch) if self._learns_from_batch else ()
         probabilities = self._probabilities(batch)
         own, scores = (
             mass_ahead(rows, rng.random(len(rows)) if self.randomized else None)
@@ -71,5 +74,12 @@ class ACRF(ProbabilityBaseline):
         rule = self._rule(own[np.arange(len(own)), reference.labels], scores, batch, rng)
         pooled = np.full(len(self.classes_), len(own))  # all classes share one threshold
         return self._result(
-            batch.index, None, alpha, probabilities, reference, n_calibration=pooled, rule=rule
+            batch.index,
+            None,
+            alpha,
+            probabilities,
+            reference,
+            n_calibration=pooled,
+            rule=rule,
+            notes=notes,
         )

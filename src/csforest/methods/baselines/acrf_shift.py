@@ -25,6 +25,8 @@ class ACRFShift(ACRF):
         As for `ACRF`.
     """
 
+    _learns_from_batch = True
+
     def _rule(
         self,
         calibration: NDArray[np.float64],

@@ -27,6 +27,7 @@ class BCOPS(PValuePredictor, ForestBaseline):
 
     def _predict(self, X: Any, alpha: float) -> Prediction:
         batch, rng, labels = self._read(X), self._batch_rng(), self._labels
+        notes = self._artefacts(batch)
         learner = self._learner(self._train, batch)
         known, new = learner.encoder.encode(self._train), learner.encoder.encode(batch)
         n_classes = len(self.classes_)
@@ -49,4 +50,6 @@ class BCOPS(PValuePredictor, ForestBaseline):
             used[held] = True
         fewest = np.bincount(labels[self._calibrating], minlength=n_classes)
         labelled = LabelledScores(reference[used], labels[used])
-        return self._result(batch.index, p_values, alpha, scores, labelled, n_calibration=fewest)
+        return self._result(
+            batch.index, p_values, alpha, scores, labelled, n_calibration=fewest, notes=notes
+        )

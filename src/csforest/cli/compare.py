@@ -1,0 +1,74 @@
+"""`csforest compare`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from csforest.cli import options
+from csforest.cli.terminal import say, show_frame
+from csforest.errors import InputError
+
+
+def compare(
+    train: options.Train,
+    training: options.TrainingOptions,
+    files: options.FileOptions,
+    test: Annotated[
+        Path | None, Argument(help="Labelled rows to test on; without it, TRAIN is split in two.")
+    ] = None,
+    hold_out: Annotated[
+        list[str] | None,
+        Option(metavar="CLASS", help="Keep this class out of training. Repeatable."),
+    ] = None,
+    hold_out_each: Annotated[
+        bool, Option("--hold-out-each", help="Hold out each class in turn.")
+    ] = False,
+    method: Annotated[
+        list[str] | None, Option(metavar="M", help="Only these methods. Repeatable.")
+    ] = None,
+    repeats: Annotated[
+        int | None, Option(min=1, metavar="N", help="Default: 1 with TEST, 5 without.")
+    ] = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", metavar="OUT", help="Also write the table here.")
+    ] = None,
+    alpha: options.Alpha = 0.05,
+    trees: options.Trees = None,
+    seed: options.Seed = 0,
+    jobs: options.Jobs = -1,
+) -> None:
+    """Measure the methods on your labelled rows, with or without classes held out."""
+    from csforest.cli import inputs
+    from csforest.conformal.levels import check_level
+    from csforest.experiments import comparison
+    from csforest.io.spellings import find_classes
+    from csforest.io.writing import check_output, write_table
+    from csforest.methods.catalogue import PAPER_METHODS, make_method, method_name
+    from csforest.runtime.progress import showing
+
+    if hold_out and hold_out_each:
+        raise InputError("Pass either --hold-out or --hold-out-each, not both.")
+    paths = [train, test] if test else [train]
+    check_level(alpha, "--alpha")
+    check_output(output, paths)
+    models = {method_name(m): make_method(m, trees, n_jobs=jobs) for m in method or PAPER_METHODS}
+    known, *tested = map(inputs.labelled, inputs.read(paths, training, files))
+    classes = sorted(set(inputs.chosen_classes(known, training).y), key=str)
+    unseen = find_classes(hold_out or [], known.y, "--hold-out")
+    groups = [[label] for label in classes] if hold_out_each else [unseen]
+    scenarios = comparison.scenarios(known, tested[0] if test else None, classes, groups)
+    seeds = range(seed, seed + (repeats or (1 if test else 5)))
+    with showing():
+        table = comparison.comparison_table(comparison.compare(scenarios, models, seeds, alpha))
+    show_frame(table, sys.stdout)
+    say(
+        f"alpha = {alpha:g}; mean ± sd of {len(seeds)} repeats."
+        if seeds[1:]
+        else f"alpha = {alpha:g}"
+    )
+    say("Type I: the true class is missed. Type II: a wrong class is in the set. Lower is better.")
+    say('"Type II new" is the share of rows of unseen classes that were not caught.')
+    if output:
+        write_table(table, output)

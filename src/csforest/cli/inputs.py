@@ -1,0 +1,67 @@
+"""From a command's options to the rows that it works on."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from csforest.cli.options import FileOptions, TrainingOptions
+from csforest.errors import InputError, listing, notice
+from csforest.experiments.protocols import Dataset
+from csforest.io.grid import Reading
+from csforest.io.spellings import find_classes
+from csforest.io.tables import FileTable, Roles, read_tables
+
+
+def reading_from(files: FileOptions, training: TrainingOptions | None = None) -> Reading:
+    """Return the reader's settings."""
+    return Reading(
+        no_header=files.no_header,
+        encoding=files.encoding,
+        decimal=files.decimal,
+        missing=files.missing or (),
+        sheets=(training and training.sheet) or (),
+        text=(training and training.text) or (),
+    )
+
+
+def roles_from(training: TrainingOptions) -> Roles:
+    """Return the columns that the user named."""
+    return Roles(training.label, training.ids or (), training.ignore or (), training.keep or ())
+
+
+def read(paths: Sequence[Path], training: TrainingOptions, files: FileOptions) -> list[FileTable]:
+    """Read the training file and those that go with it."""
+    return read_tables(paths, roles_from(training), reading_from(files, training))
+
+
+def labelled(table: FileTable) -> Dataset:
+    """Return the rows that have a label, and report the others."""
+    if table.y is None or (unlabelled := pd.isna(table.y)).all():
+        raise InputError(f"{table.source} has no labels. Give it the label column, filled in.")
+    if unlabelled.any():
+        notice(f"{table.source}: left out {unlabelled.sum():,} row(s) with no label.")
+    return Dataset(table.X, table.y).take(np.flatnonzero(~unlabelled))
+
+
+def chosen_classes(data: Dataset, training: TrainingOptions) -> Dataset:
+    """Apply --classes and --min-class-size."""
+    sizes = pd.Series(data.y).value_counts()
+    kept = sizes[sizes >= training.min_class_size].index
+    if training.classes:
+        whole = set(map(str, sizes.index))  # a class may have a comma in its name
+        typed = [
+            n for text in training.classes for n in ([text] if text in whole else text.split(","))
+        ]
+        kept = kept.intersection(find_classes(typed, data.y, "--classes"), sort=False)
+    if kept.empty:
+        raise InputError(
+            "No class is left to train on. Lower --min-class-size, or widen --classes."
+        )
+    if len(dropped := sizes.drop(kept)):
+        notice(
+            f"Left out of training: {listing(dropped.index)} ({dropped.sum():,} rows). "
+            "Their rows in the batch count as new."
+        )
+    return data.take(np.flatnonzero(pd.Series(data.y).isin(kept)))

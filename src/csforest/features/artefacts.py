@@ -1,0 +1,112 @@
+"""Find columns that alone tell the batch from the training rows.
+
+This only produces warnings. It changes no p-value, so it is free to use the labels.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from csforest.errors import listing
+from csforest.features.columns import Categories, Column, Numbers
+from csforest.features.encoding import Encoder, NumberCoder
+from csforest.features.table import Table
+from csforest.forest.records import N_CODES
+from csforest.runtime.text import folded
+
+_SEPARATION = 0.8  # share of batch rows on one side, less the share of training rows there
+_MOST_OF_A_CLASS = 0.25  # more than this on the batch's side is label shift, not an artefact
+_FALSE_ALARMS = 1e-3
+_MOST_ROWS = 2_000
+_MOST_NOTES = 5
+
+
+def _batch_side(train: NDArray[np.uint8], batch: NDArray[np.uint8]) -> list[NDArray[np.bool_]]:
+    """Return, for the rows of each sample, whether the best rule on one feature says "batch"."""
+    t, b = np.bincount(train, minlength=N_CODES), np.bincount(batch, minlength=N_CODES)
+    lead = np.cumsum(b / len(batch) - t / len(train))
+    cut = np.abs(lead).argmax()
+    # A rule that lists codes can memorise, so each row is judged without its own vote.
+    for_train = b / len(batch) >= (t - 1) / len(train)
+    for_batch = (b - 1) / len(batch) > t / len(train)
+    if b[for_batch].sum() / len(batch) - t[for_train].sum() / len(train) > abs(lead[cut]):
+        return [for_train[train], for_batch[batch]]
+    return [(codes <= cut) == (lead[cut] > 0) for codes in (train, batch)]
+
+
+def _unseen_side(train: Column, batch: Column) -> list[NDArray[np.bool_]]:
+    """Do the same for categories: "batch" is any value, or gap, that is commoner there."""
+    if not (isinstance(train, Categories) and isinstance(batch, Categories)):
+        return [column.missing == batch.missing.all() for column in (train, batch)]
+    positions = {level: at for at, level in enumerate(train.levels)}
+    known, new = train.codes + 1, batch.recoded(positions, len(positions)) + 1
+    t, b = (np.bincount(c, minlength=len(positions) + 2) / len(c) for c in (known, new))
+    return [(b > t)[known], (b > t)[new]]
+
+
+def _describe(column: Column) -> str:
+    if column.missing.all():
+        return "is always missing"
+    gaps = f" and is missing in {column.missing.mean():.0%} of rows" * bool(column.missing.any())
+    if isinstance(column, Numbers):
+        values = np.sort(column.present())
+        low, middle, high = (column.show(v) for v in values[[0, len(values) // 2, -1]])
+        spread = f"is always {low}" if low == high else f"runs from {low} to {high}"
+        return spread + f" (median {middle})" * (low != high) + gaps
+    counts = column.counts()
+    return f"is {listing(sorted(counts, key=lambda level: -counts[level]), 3)}{gaps}"
+
+
+def _respelt(train: Column, batch: Column) -> list[tuple[str, str]]:
+    """Return the batch's new categories that are training ones in another case or padding."""
+    if not (isinstance(train, Categories) and isinstance(batch, Categories)):
+        return []
+    known, new = train.counts(), batch.counts()
+    dropped = {folded(level): level for level in known if level not in new}
+    fresh = [level for level in new if level not in known]
+    return [(dropped[folded(level)], level) for level in fresh if folded(level) in dropped]
+
+
+def _thinned(n_rows: int) -> NDArray[np.intp]:
+    return np.sort(np.random.default_rng(0).choice(n_rows, min(n_rows, _MOST_ROWS), replace=False))
+
+
+def find_artefacts(
+    train: Table, labels: NDArray[np.intp], batch: Table, encoder: Encoder | None = None
+) -> list[str]:
+    """Return a warning, with the evidence, for each column that separates the two tables."""
+    kept = _thinned(len(train))
+    known, new, labels = train.take(kept), batch.take(_thinned(len(batch))), labels[kept]
+    encoder = encoder or Encoder.fit(known, new)
+    sizes = np.bincount(labels)
+    # The Kolmogorov-Smirnov bound on what chance alone gives in one of the columns.
+    by_chance = np.log(2 * len(train.names) / _FALSE_ALARMS) * (1 / len(known) + 1 / len(new)) / 2
+    needed = max(_SEPARATION, np.sqrt(by_chance))
+    codes = [np.empty((1, len(table)), np.uint8) for table in (known, new)]
+    found = {}
+    for at, (coder, old, fresh) in enumerate(zip(encoder.coders, known, new, strict=True)):
+        if isinstance(coder, NumberCoder):
+            coder.encode(old, codes[0])
+            coder.encode(fresh, codes[1])
+            in_train, in_batch = _batch_side(codes[0][0], codes[1][0])
+        else:
+            in_train, in_batch = _unseen_side(old, fresh)
+        name = train.names[at]
+        separates = in_batch.mean() - in_train.mean() >= needed
+        if separates and (np.bincount(labels, in_train) <= _MOST_OF_A_CLASS * sizes + 1).all():
+            found[name] = (
+                f"Column {name!r} alone separates the batch from the training rows. In training "
+                f"it {_describe(train.columns[at])}; in the batch it "
+                f"{_describe(batch.columns[at])}. If that is an artefact (an id, a timestamp, a "
+                "changed unit or spelling), rows will be called novel for it: correct or drop "
+                "the column."
+            )
+        elif pairs := _respelt(old, fresh):
+            found[name] = (
+                f"Column {name!r} has {pairs[0][0]!r} in training but {pairs[0][1]!r} in the "
+                "batch. They count as different categories, so rows may be called novel for it: "
+                "spell them alike."
+            )
+    notes = list(found.values())[:_MOST_NOTES]
+    if rest := list(found)[_MOST_NOTES:]:
+        notes.append(f"These columns also tell the batch from the training rows: {listing(rest)}.")
+    return notes

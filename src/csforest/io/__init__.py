@@ -1,0 +1,1 @@
+"""Users' files: tables in, tables out, and folders of images."""

@@ -1,0 +1,182 @@
+"""Open a table in any of the formats, recognised by content."""
+
+import io
+import re
+import zipfile
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from python_calamine import CalamineError, CalamineWorkbook
+
+from csforest.errors import InputError, listing, notice, suggestion
+from csforest.io.decoding import certain_encoding, check_encoding, foreign_words, guess_code_page
+from csforest.io.grid import (
+    HEAD_RECORDS,
+    Grid,
+    Reading,
+    Record,
+    check_width,
+    grid_of,
+    numbered_names,
+    split_header,
+)
+from csforest.io.records import cell_text, delimited_records, find_delimiter, json_grid, json_rows
+from csforest.io.sources import DAMAGE, MAX_BYTES, check_size, read_bytes, source_name
+from csforest.runtime.text import folded
+
+_PARQUET, _ZIP, _NPY, _XLS = b"PAR1", b"PK\x03\x04", b"\x93NUMPY", b"\xd0\xcf\x11\xe0"
+
+
+def arrow_grid(table: pa.Table, source: str) -> Grid:
+    """Wrap a typed table."""
+    names = [re.sub(r"^__index_level_(\d+)__$", r"Unnamed: \1", n) for n in table.column_names]
+    columns = [column.combine_chunks() for column in table.columns]
+    plain = [c.dictionary_decode() if pa.types.is_dictionary(c.type) else c for c in columns]
+    return Grid(source, names, plain)
+
+
+def _parquet(where: Any, source: str) -> Grid:
+    dataset = pq.ParquetDataset(where)
+    cells = sum(part.count_rows() for part in dataset.fragments) * len(dataset.schema)
+    check_size(cells * 4, MAX_BYTES, source)
+    return arrow_grid(dataset.read(), source)
+
+
+def _arrays(raw: bytes, source: str) -> Grid:
+    """Read .npy or .npz. A vector is a column under its own name; a matrix's are numbered."""
+    loaded = np.load(io.BytesIO(raw), allow_pickle=False)
+    arrays = {"1": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
+    arrays = {name: array for name, array in arrays.items() if array.ndim}
+    if len({len(array) for array in arrays.values()}) > 1:
+        shapes = listing(f"{name} {array.shape}" for name, array in arrays.items())
+        raise InputError(f"The arrays of {source} differ in rows: {shapes}. Save one table in it.")
+    several = sum(array.ndim > 1 for array in arrays.values()) > 1
+    columns: dict[str, Any] = {}
+    for name, array in arrays.items():
+        if array.dtype.names:
+            columns |= {field: array[field] for field in array.dtype.names}
+        elif array.ndim == 1 or (array.shape[1:] == (1,) and len(arrays) > 1):
+            columns[name] = array.reshape(-1)
+        else:
+            matrix = array.reshape(len(array), np.prod(array.shape[1:]))
+            check_width(matrix.shape[1], source)
+            names = [name * several + number for number in numbered_names(matrix.shape[1])]
+            columns |= dict(zip(names, matrix.T, strict=True))
+    native = [pa.array(c.astype(c.dtype.newbyteorder("="))) for c in columns.values()]
+    return Grid(source, list(columns), native, numbered=all(map(str.isdigit, columns)))
+
+
+def _sheet_records(raw: bytes, source: str, wanted: str | None) -> Iterator[Record]:
+    workbook = CalamineWorkbook.from_filelike(io.BytesIO(raw))
+    names = workbook.sheet_names
+    if wanted is None:
+        used = [name for name in names if workbook.get_sheet_by_name(name).height] or names
+        name = used[0]
+        if len(used) > 1:
+            notice(f"{source} has several sheets; reading {name!r}. Choose another with --sheet.")
+    elif matches := [name for name in names if folded(name) == folded(wanted)]:
+        name = matches[0]
+    else:
+        hint = suggestion(wanted, names)
+        raise InputError(f"{source} has no sheet {wanted!r}.{hint} It has {listing(names)}.")
+    rows = workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)
+    return (Record(at + 1, [cell_text(cell) for cell in row]) for at, row in enumerate(rows))
+
+
+def _under_header(
+    records: Iterable[Record], source: str, delimiter: str | None, no_header: bool, names: set[str]
+) -> Grid:
+    header, rows, n_titles = split_header(records, source, no_header, names)
+    grid = grid_of(header, rows, source, delimiter, no_header)
+    if n_titles:
+        notice(f"{source}: skipped {n_titles} title row(s) above the header.")
+    return grid
+
+
+def text_lines(stream: io.BufferedIOBase, encoding: str, source: str) -> Iterator[str]:
+    """Yield decoded lines, whichever way they end."""
+    try:
+        for number, line in enumerate(io.TextIOWrapper(stream, encoding, newline=""), start=1):  # type: ignore[type-var]
+            if "\0" in line:
+                raise InputError(f"{source}, line {number}: not text. Give a table, such as CSV.")
+            yield line.strip("\ufeff\x1a")
+    except UnicodeError as error:
+        raise InputError(
+            f"{source} is not {encoding} text. Give a table, and name its encoding with --encoding."
+        ) from error
+
+
+def is_json(head: Sequence[str]) -> bool:
+    """Say whether the first lines of a text are JSON rather than delimited."""
+    return bool(re.match(r'\s*(\[\s*)?\{\s*["}]', "".join(head[:20])))
+
+
+def _text(raw: bytes, encoding: str, source: str, no_header: bool, names: set[str]) -> Grid:
+    lines = text_lines(io.BytesIO(raw), encoding, source)
+    head = list(islice(lines, HEAD_RECORDS))
+    if is_json(head):
+        return json_grid(json_rows(chain(head, lines), source), source)
+    delimiter = find_delimiter(head)
+    records = delimited_records(chain(head, lines), delimiter, source)
+    return _under_header(records, source, delimiter, no_header, names)
+
+
+def _binary(raw: bytes | Path, source: str, sheet: str | None) -> Grid | Iterator[Record]:
+    try:
+        if isinstance(raw, Path) or raw.startswith(_PARQUET):
+            return _parquet(raw if isinstance(raw, Path) else pa.BufferReader(raw), source)
+        is_npz = raw.startswith(_ZIP) and zipfile.ZipFile(io.BytesIO(raw)).namelist()[0]
+        if raw.startswith(_NPY) or str(is_npz).endswith(".npy"):
+            return _arrays(raw, source)
+        return _sheet_records(raw, source, sheet)
+    except InputError:
+        raise
+    except (*DAMAGE, ValueError, MemoryError, pa.ArrowException, CalamineError) as error:
+        cause = (
+            "it holds pickled objects, which could run code" if "pickle" in str(error) else error
+        )
+        raise InputError(f"Cannot read {source}: {cause}. Save it again as a table.") from error
+
+
+def _words_of(grids: Iterable[Grid]) -> set[str]:
+    words: set[str] = set()
+    for grid in grids:
+        words |= foreign_words(grid.names)
+        for column in grid.columns:
+            if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
+                words |= foreign_words(column.unique().drop_null()[:5_000].to_pylist())
+    return words
+
+
+def read_grids(paths: Sequence[Path], reading: Reading, expected: Iterable[str] = ()) -> list[Grid]:
+    """Read files that belong together. `expected` column names help to find each header.
+
+    Files in a legacy code page are read last, so that the others can show how words are spelt.
+    """
+    if [str(path) for path in paths].count("-") > 1:
+        raise InputError("Standard input can stand for one file only. Give the other by name.")
+    names, grids, legacy = set(map(folded, expected)), {}, {}
+    for at, path in enumerate(paths):
+        raw, source = path if path.is_dir() else read_bytes(path), source_name(path)
+        if isinstance(raw, Path) or raw.startswith((_PARQUET, _ZIP, _NPY, _XLS)):
+            sheet = reading.sheets[min(at, len(reading.sheets) - 1)] if reading.sheets else None
+            found = _binary(raw, source, sheet)
+            if not isinstance(found, Grid):
+                found = _under_header(found, source, None, reading.no_header, names)
+            grids[at] = found
+        elif encoding := certain_encoding(raw) or reading.encoding:
+            grids[at] = _text(raw, check_encoding(encoding), source, reading.no_header, names)
+        else:
+            legacy[at] = raw
+            continue
+        names |= set(map(folded, grids[at].names))
+    for at, raw in legacy.items():
+        source = source_name(paths[at])
+        encoding = guess_code_page(raw, _words_of(grids.values()) | foreign_words(names), source)
+        grids[at] = _text(raw, encoding, source, reading.no_header, names)
+    return [grids[at] for at in range(len(paths))]

@@ -1,0 +1,65 @@
+"""Recognise columns that name rows rather than describe them."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from csforest.io.cells import Cells
+from csforest.io.kinds import is_time
+from csforest.io.numerals import Numerals
+
+_FEWEST_ROWS = 20  # in fewer, any column may look like a counter or be all distinct
+_NEARLY_ALL = 0.9
+_ID_NAME = re.compile(r"(?i:(^|[\W_])(id|idx|index|uid|key|row|rownum|no|nr|#)$)|[a-z]I[dD]$")
+_TIME_NAME = re.compile(r"(?i)time|date|epoch|(^|[\W_])(ts|at)$")
+_EPOCH_SECONDS = 6e8, 4e9  # from 1989 to 2096
+
+
+def _numbers(cells: Cells) -> NDArray[np.float64] | None:
+    """Return the rows' values, roughly, or None if the column is text."""
+    if cells.is_typed_number:
+        return np.asarray(cells.raw.to_numpy(zero_copy_only=False), float)
+    numerals = Numerals(cells)
+    if cells.counts[numerals.is_word].sum() > len(cells.raw) / 4:
+        return None
+    values = numerals.values((numerals.marks() or ["."])[0]).astype(float)
+    return np.where(numerals.is_number, values, np.nan)[cells.codes]
+
+
+def _numeric_reason(name: str, files: Sequence[NDArray[np.float64]]) -> str | None:
+    pooled = np.concatenate(files)
+    steps = [np.diff(values) for values in files]
+    low, high = _EPOCH_SECONDS
+    in_epoch = any(((pooled > low * u) & (pooled < high * u)).all() for u in (1, 1e3, 1e6, 1e9))
+    if in_epoch and (_TIME_NAME.search(name) or all((s >= 0).all() and s.any() for s in steps)):
+        return "timestamps"
+    if (pooled % 1 != 0).any() or any(len(np.unique(v)) < len(v) for v in files):
+        return None
+    if name.startswith("Unnamed: "):
+        return "an unnamed index"
+    # A counter rises row by row or, once shuffled, still uses each number of a range once.
+    ordered = all((s > 0).all() or (s < 0).all() for s in steps)
+    dense = all(np.ptp(v) < len(v) for v in files) or np.ptp(pooled) < len(np.unique(pooled))
+    if len(pooled) >= _FEWEST_ROWS and (ordered or dense or _ID_NAME.search(name)):
+        return "a row counter"
+    return None
+
+
+def identifier_reason(files: Sequence[Cells]) -> str | None:
+    """Return why a column is plainly an identifier, or None if it may be a feature."""
+    if all(map(is_time, files)):
+        return "timestamps"
+    name, first = files[0].name, files[0].raw[:200]
+    if len(first.unique()) < len(first) / 2 and not _TIME_NAME.search(name):
+        return None  # spares most columns the tests below
+    numbers = [_numbers(cells) for cells in files]
+    if all(values is not None for values in numbers):
+        return _numeric_reason(name, [values for values in numbers if values is not None])
+    n_rows, n_words = sum(len(c.raw) for c in files), sum(len(c.words) for c in files)
+    unnamed = name.startswith("Unnamed: ")
+    is_text = all(values is None for values in numbers)
+    if is_text and (n_rows >= _FEWEST_ROWS or unnamed) and n_words >= _NEARLY_ALL * n_rows:
+        return "an unnamed index" if unnamed else "nearly unique text"
+    return None

@@ -1,0 +1,156 @@
+"""Read numbers as people write them: either decimal mark, grouped digits, signs and units."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from csforest.io.cells import Cells, among, matching
+
+_EXPONENT = r"(?:[eE][+-]?\d+)?"
+_PLAIN = rf"-?(?:\d+\.?\d*|\.\d+){_EXPONENT}"
+_GRAMMAR = {  # by decimal mark; the second branch has grouped digits, in threes or India's way
+    ".": rf"{_PLAIN}|-?[1-9](?:\d{{0,2}}(?:,\d{{3}})+|\d?(?:,\d\d)+,\d{{3}})(?:\.\d*)?{_EXPONENT}",
+    ",": rf"-?(?:\d+,?\d*|,\d+){_EXPONENT}|-?[1-9]\d{{0,2}}(?:\.\d{{3}})+(?:,\d*)?{_EXPONENT}",
+}
+_SPACE = r"[ \x{a0}\x{202f}\x{2009}]"
+_TIDYING = [  # in order
+    (r"^[−–]", "-"),
+    (rf"^(-?\(?)[$€£¥₹]{_SPACE}?|{_SPACE}?[$€£¥₹]$", r"\1"),
+    (r"^\((.*\d)\)$|^([\d.,]*\d)-$", r"-\1\2"),
+    (r"^\+", ""),
+    (rf"{_SPACE}?%$", "e-2"),
+]
+_GROUP_MARK = rf"(?:{_SPACE}|['’])"
+_INFINITE = {"inf", "-inf", "+inf", "infinity", "-infinity", "∞", "-∞"}
+_SAME_SCALE = 30  # about the square root of the factor of 1,000 between the two readings
+
+
+class Numerals:
+    """Which words of a column are numbers, and under which decimal mark."""
+
+    def __init__(self, cells: Cells) -> None:
+        self.cells, self.text = cells, cells.words
+        plain = matching(self.text, _PLAIN)
+        self.used = np.ones(len(plain), bool) if plain.all() else ~cells.absent
+        self.fits = {".": plain}
+        is_plain = plain[self.used].all()
+        if not is_plain:
+            self._tidy()
+            self.fits["."] = matching(self.text, _GRAMMAR["."])
+        # Plain numbers in a comma-separated or typed file are what they seem.
+        if not is_plain or cells.grid.delimiter not in (",", None) or cells.reading.decimal:
+            self.fits[","] = matching(self.text, _GRAMMAR[","])
+        self.is_number = np.logical_or.reduce(list(self.fits.values())) & self.used
+        self.is_infinite = self.used & ~self.is_number
+        if not is_plain:
+            self.is_infinite &= among(cells.words, _INFINITE)
+        self.is_word = self.used & ~self.is_number & ~self.is_infinite
+
+    def _tidy(self) -> None:
+        for pattern, replacement in _TIDYING:
+            self.text = pc.replace_substring_regex(self.text, pattern, replacement)
+        grouped = matching(self.text, rf"-?\d{{1,3}}(?:{_GROUP_MARK}\d{{3}})+(?:[.,]\d*)?")
+        joined = pc.replace_substring_regex(self.text, _GROUP_MARK, "")
+        self.text = pc.if_else(grouped, joined, self.text)
+
+    def marks(self) -> list[str]:
+        """Return the decimal marks under which every number in the column can be read."""
+        return [mark for mark, fits in self.fits.items() if fits[self.is_number].all()]
+
+    def _is_ambiguous(self) -> bool:
+        return len(self.marks()) == 2 and bool((matching(self.text, ".*[.,].*") & self.used).any())
+
+    def values(self, mark: str) -> NDArray[Any]:
+        """Return the value of each word, 0 where there is none. Integers keep every digit."""
+        text = pc.if_else(self.is_number, self.text, "0")
+        if "," in self.fits:
+            text = pc.replace_substring(text, "." if mark == "," else ",", "")
+            text = pc.replace_substring(text, ",", ".")
+        if not matching(text, r"-?\d{1,300}").all():
+            return np.asarray(text.cast(pa.float64()))
+        try:
+            return np.asarray(text.cast(pa.int64()))
+        except pa.ArrowInvalid:
+            return np.array([int(word) for word in text.to_pylist()], object)
+
+    def _scale(self, mark: str) -> float:
+        sizes = np.abs(self.values(mark).astype(float))
+        return float(np.average(sizes, weights=self.cells.counts * self.is_number))
+
+    def _marks_in_file(self) -> set[str]:
+        """Return the decimal marks that the file's unambiguous columns show."""
+        grid = self.cells.grid
+        if grid.decimal_marks is None:
+            others = (
+                Numerals(Cells(grid, at, self.cells.reading)) for at in range(len(grid.names))
+            )
+            found = [other.marks() for other in others if not other.is_word.any()]
+            grid.decimal_marks = {marks[0] for marks in found if len(marks) == 1}
+        return grid.decimal_marks
+
+    def _resolve(self, others: Sequence["Numerals"]) -> str:
+        """Decide between 1,234 as a thousand and as a fraction; refuse to guess."""
+        if self.cells.reading.decimal:
+            return self.cells.reading.decimal
+        if len(in_file := self._marks_in_file()) == 1:
+            return next(iter(in_file))
+        for other in others:
+            if other.is_number.any() and other.marks() and not other._is_ambiguous():
+                scale = other._scale(other.marks()[0])
+                near = [
+                    m for m in ".," if scale / _SAME_SCALE < self._scale(m) < scale * _SAME_SCALE
+                ]
+                if len(near) == 1:
+                    return near[0]
+        has_comma = matching(self.text, ".*,.*")
+        if not has_comma.any() and self.cells.grid.delimiter != ";":
+            return "."
+        raise self.cells.error(
+            matching(self.text, ".*[.,].*") & self.used,
+            'could be a fraction or a number of thousands. Pass --decimal "." or --decimal ",".',
+        )
+
+    def read(self, others: Sequence["Numerals"] = ()) -> Any:
+        """Return the column's numbers. `others` are the same column in the other files."""
+        cells, marks = self.cells, self.marks()
+        if self.is_word.any():
+            raise cells.error(
+                self.is_word,
+                "is not a number, as the rest of the column is. Correct it; or pass --missing "
+                "WORD if it means no value, --text COLUMN for categories, or --ignore COLUMN.",
+            )
+        if not marks:
+            rarer = min(self.fits.values(), key=lambda fits: cells.counts[fits].sum())
+            odd = rarer & ~np.logical_and.reduce(list(self.fits.values()))
+            raise cells.error(odd, "has another decimal mark than the rest. Use one throughout.")
+        values = self.values(self._resolve(others) if self._is_ambiguous() else marks[0])
+        infinite = self.is_infinite | (np.abs(values) == np.inf)
+        if infinite.any():
+            raise cells.error(infinite, "is infinite. Write a finite number, or leave it empty.")
+        return with_gaps(values[cells.codes], ~self.used[cells.codes])
+
+
+def with_gaps(values: NDArray[Any], missing: NDArray[np.bool_]) -> Any:
+    """Return numbers with some missing, in a dtype that rounds none of them."""
+    if not missing.any():
+        return values
+    if values.dtype.kind in "iu":
+        return pd.arrays.IntegerArray(values, missing)
+    return np.where(missing, np.nan, values)
+
+
+def typed_numbers(cells: Cells) -> Any:
+    """Return a column that the format holds as numbers."""
+    raw = cells.raw
+    values = np.asarray(raw.fill_null(0) if raw.null_count else raw)
+    if values.dtype.kind == "f" and np.isinf(values).any():
+        return Numerals(cells).read()  # which says where
+    missing = np.asarray(raw.is_null())
+    return with_gaps(
+        values, missing | cells.blank[cells.codes] if cells.reading.missing else missing
+    )

@@ -1,0 +1,89 @@
+"""The bytes of a file or of standard input, decompressed within limits."""
+
+import bz2
+import gzip
+import io
+import lzma
+import sys
+import zipfile
+import zlib
+from pathlib import Path
+from typing import IO, Any
+
+import pyarrow as pa
+
+from csforest.errors import InputError, suggestion
+
+MAX_BYTES = 4 << 30
+_SUSPECT_BYTES, _SUSPECT_RATIO = 256 << 20, 500  # no real table this large shrinks this much
+_PIECE = 16 << 20
+
+_OPENERS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
+    b"\xfd7zXZ": lzma.open,
+    b"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
+}
+DAMAGE = (OSError, EOFError, lzma.LZMAError, zlib.error, zipfile.BadZipFile, RuntimeError)
+
+
+def source_name(path: Path) -> str:
+    """Return how messages refer to a file."""
+    return "standard input" if str(path) == "-" else str(path)
+
+
+def check_size(size: int, packed: int, source: str) -> None:
+    """Refuse content of `size` bytes, from a file of `packed` bytes, that is past the limits."""
+    if size > MAX_BYTES or (size > _SUSPECT_BYTES and size > _SUSPECT_RATIO * packed):
+        raise InputError(
+            f"{source} expands past the limit ({MAX_BYTES >> 30} GiB, or {_SUSPECT_RATIO} times "
+            "its own size). Give a large batch as a folder of Parquet files."
+        )
+
+
+def _read_within_limit(stream: IO[bytes], packed: int, source: str) -> bytes:
+    content = io.BytesIO()
+    while piece := stream.read(_PIECE):
+        content.write(piece)
+        check_size(content.tell(), packed, source)
+    return content.getvalue()
+
+
+def _unzipped(raw: bytes, source: str) -> bytes:
+    """Return the one file in a zip archive; a workbook or .npz archive stays whole."""
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        check_size(sum(member.file_size for member in archive.infolist()), len(raw), source)
+        names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
+        if {"[Content_Types].xml", "mimetype"} & set(names) or all(n[-4:] == ".npy" for n in names):
+            return raw
+        if len(names) != 1:
+            raise InputError(f"{source} holds {len(names)} files. Unpack it and name one.")
+        with archive.open(names[0]) as member:
+            return _read_within_limit(member, len(raw), source)
+
+
+def _stored_bytes(path: Path) -> bytes:
+    if str(path) == "-":
+        return _read_within_limit(sys.stdin.buffer, MAX_BYTES, source_name(path))
+    try:
+        check_size(path.stat().st_size, MAX_BYTES, str(path))
+        return path.read_bytes()
+    except FileNotFoundError as error:
+        hint = suggestion(path.name, (other.name for other in path.parent.glob("*")))
+        raise InputError(f"There is no file {path}.{hint or ' Check the path.'}") from error
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Name a readable file.") from error
+
+
+def read_bytes(path: Path) -> bytes:
+    """Return a file's content. Compression is recognised by content, not by name."""
+    raw, source = _stored_bytes(path), source_name(path)
+    try:
+        for magic, opener in _OPENERS.items():
+            if raw.startswith(magic):
+                with opener(io.BytesIO(raw)) as stream:
+                    raw = _read_within_limit(stream, len(raw), source)
+                break
+        return _unzipped(raw, source) if raw.startswith(b"PK\x03\x04") else raw
+    except DAMAGE as error:
+        raise InputError(f"{source} is damaged or cut short ({error}). Copy it again.") from error

@@ -1,0 +1,166 @@
+"""From users' files to features, labels and ids."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from csforest.errors import InputError, listing, notice, suggestion
+from csforest.io.cells import Cells
+from csforest.io.formats import read_grids
+from csforest.io.grid import Grid, Reading
+from csforest.io.identifiers import identifier_reason
+from csforest.io.kinds import read_together
+from csforest.io.spellings import read_categories, read_label_columns
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The columns that the user named."""
+
+    label: str
+    ids: Sequence[str] = ()
+    ignore: Sequence[str] = ()
+    keep: Sequence[str] = ()  # features, even if they look like identifiers
+
+
+class FileTable(NamedTuple):
+    """One file, read."""
+
+    source: str
+    X: pd.DataFrame  # the features, under the first file's names and in its order
+    y: NDArray[np.object_] | None  # None where a row has no label, or if the file has none
+    ids: pd.DataFrame  # as they stand in the file
+
+
+def id_frame(grid: Grid, positions: Sequence[int]) -> pd.DataFrame:
+    """Return columns untouched, to be carried to the output."""
+    columns = {grid.names[at]: pd.arrays.ArrowExtensionArray(grid.columns[at]) for at in positions}
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(grid)))
+
+
+def lacking(grid: Grid, absent: Sequence[str], wanted: Sequence[str]) -> InputError:
+    """Return the error for a file without some of the `wanted` features."""
+    hint = suggestion(absent[0], set(grid.names).difference(wanted))
+    return InputError(
+        f"{grid.source} lacks the column(s) {listing(absent)}.{hint} "
+        "Add them, or leave them out of training with --ignore."
+    )
+
+
+def _renumbered(grid: Grid, first: Grid, label: int) -> Grid:
+    """Give a headerless file the first file's names, allowing for a label column that it lacks."""
+    unlabelled = first.names[:label] + first.names[label + 1 :]
+    for names in (first.names, unlabelled):
+        if len(grid.names) == len(names):
+            return replace(grid, names=names)
+    raise InputError(
+        f"{grid.source} has {len(grid.names)} columns and {first.source} has {len(first.names)}. "
+        "Without a header they must be the same columns, with or without the label."
+    )
+
+
+def _named(grids: Sequence[Grid], typed: Sequence[str], option: str) -> set[tuple[int, int]]:
+    """Return the file and position of columns that the user named; each must be in some file."""
+    found = set()
+    for name in typed:
+        places = {(i, at) for i, grid in enumerate(grids) if (at := grid.find(name)) is not None}
+        found |= places or {(0, grids[0].require(name, option))}
+    return found
+
+
+class _Sorter:
+    """Sorts the columns of some files into features, identifiers and the rest."""
+
+    def __init__(self, grids: Sequence[Grid], roles: Roles, reading: Reading) -> None:
+        self.grids, self.reading = grids, reading
+        self.ids = _named(grids, roles.ids, "--id")
+        self.skipped = self.ids | _named(grids, roles.ignore, "--ignore")
+        self.exact = _named(grids, reading.text, "--text")
+        self.kept = self.exact | _named(grids, roles.keep, "--keep")
+        self.seen: set[tuple[int, int]] = set()
+        self.set_aside: list[str] = []
+
+    def across_files(self, name: str) -> dict[int, Cells]:
+        """Return a column in each file that has it, and mark it as dealt with."""
+        places = {i: grid.find(name) for i, grid in enumerate(self.grids)}
+        found = {i: at for i, at in places.items() if at is not None and (i, at) not in self.seen}
+        self.seen |= set(found.items())
+        return {i: Cells(self.grids[i], at, self.reading) for i, at in found.items()}
+
+    def is_feature(self, files: dict[int, Cells]) -> bool:
+        """Say whether a column describes its rows; if it plainly names them, carry it along."""
+        places = {(i, cells.at) for i, cells in files.items()}
+        if not places or places & self.skipped:
+            return False
+        columns = list(files.values())
+        nested = any(pa.types.is_nested(cells.raw.type) for cells in columns)
+        if places & self.kept or nested or not (reason := identifier_reason(columns)):
+            return True
+        self.ids |= places
+        self.set_aside.append(f"{columns[0].name!r} ({reason})")
+        return False
+
+    def read(self, files: dict[int, Cells]) -> list[Any]:
+        """Return a feature's values in each file."""
+        if any((i, cells.at) in self.exact for i, cells in files.items()):
+            return [read_categories(cells) for cells in files.values()]
+        return read_together(list(files.values()))
+
+
+def _read_features(sorter: _Sorter) -> dict[str, list[Any]]:
+    grids, features = sorter.grids, {}
+    absent: dict[int, list[str]] = {}
+    for name in grids[0].names:
+        if not sorter.is_feature(files := sorter.across_files(name)):
+            continue
+        if len(files) == len(grids):
+            features[name] = sorter.read(files)
+        elif not files[0].blank.all():
+            absent.setdefault(min(set(range(len(grids))) - set(files)), []).append(name)
+    for i, names in absent.items():
+        raise lacking(grids[i], names, grids[0].names)
+    if not features:
+        raise InputError(
+            f"{grids[0].source} has no feature left beside the label and the identifiers. "
+            "Check its separator, or pass --keep COLUMN."
+        )
+    for grid in grids[1:]:
+        if extra := [name for name in grid.names if sorter.is_feature(sorter.across_files(name))]:
+            notice(f"{grid.source}: ignoring {listing(extra)}, which the training file lacks.")
+    if sorter.set_aside:
+        notice(
+            f"Set aside as identifiers, not used as features: {', '.join(sorter.set_aside)}. "
+            "Pass --keep COLUMN to use one."
+        )
+    return features
+
+
+def tables_from(grids: Sequence[Grid], roles: Roles, reading: Reading) -> list[FileTable]:
+    """Interpret grids together. The first has the label column, and decides the features."""
+    label_at = grids[0].require(roles.label, "--label")
+    grids = [_renumbered(grid, grids[0], label_at) if grid.numbered else grid for grid in grids]
+    sorter = _Sorter(grids, roles, reading)
+    labelled = sorter.across_files(grids[0].names[label_at])
+    columns = read_label_columns(list(labelled.values()), exact=(0, label_at) in sorter.exact)
+    labels = dict(zip(labelled, columns, strict=True))
+    features = _read_features(sorter)
+    return [
+        FileTable(
+            grid.source,
+            pd.DataFrame({name: values[i] for name, values in features.items()}, copy=False),
+            labels.get(i),
+            id_frame(grid, sorted(at for file, at in sorter.ids if file == i)),
+        )
+        for i, grid in enumerate(grids)
+    ]
+
+
+def read_tables(paths: Sequence[Path], roles: Roles, reading: Reading) -> list[FileTable]:
+    """Read files together, so that each column has one type and one spelling in all of them."""
+    return tables_from(read_grids(paths, reading, [roles.label]), roles, reading)

@@ -1,0 +1,153 @@
+"""Write a table in the format that its name asks for."""
+
+import bz2
+import csv
+import gzip
+import json
+import lzma
+import re
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TextIO
+
+import pandas as pd
+
+from csforest.errors import InputError
+from csforest.runtime.atomic import check_writable, replacing
+from csforest.runtime.text import visible
+
+_FORMATS = {".csv": "csv", ".txt": "csv", "": "csv", ".tsv": "tsv", ".parquet": "parquet"}
+_FORMATS |= {".pq": "parquet", ".xlsx": "xlsx", ".jsonl": "jsonl", ".ndjson": "jsonl"}
+_COMPRESSORS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+_SHEET_ROWS, _SHEET_COLUMNS = 1_048_575, 16_384
+_ROWS_AT_ONCE = 10_000
+
+_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
+_NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_OUR_COLUMNS = ("status", "labels", "group", "discovery")
+
+
+def output_format(path: Path | None) -> str:
+    """Return "csv", "tsv", "jsonl", "parquet" or "xlsx"."""
+    if path is None:
+        return "csv"
+    packed = path.suffix.lower() in _COMPRESSORS
+    kind = _FORMATS.get((Path(path.stem) if packed else path).suffix.lower())
+    if kind is None or (packed and kind in ("parquet", "xlsx")):
+        raise InputError(
+            f"Cannot tell the format of {path}. End the name in .csv, .tsv, .jsonl (each "
+            "optionally with .gz), .parquet or .xlsx."
+        )
+    return kind
+
+
+def check_output(path: Path | None, inputs: Iterable[Path]) -> None:
+    """Fail before the work starts if the table could not be written."""
+    if path is not None:
+        check_writable(path, inputs)
+        output_format(path)
+
+
+def check_fits(path: Path | None, n_rows: int, n_columns: int) -> None:
+    """Fail before the work starts if the table is too large for its format."""
+    if output_format(path) == "xlsx" and (n_rows > _SHEET_ROWS or n_columns > _SHEET_COLUMNS):
+        raise InputError(f"{path}: the result is too large for a sheet. Write .parquet or .csv.")
+
+
+def with_ids(ids: pd.DataFrame, results: pd.DataFrame, first_row: int = 1) -> pd.DataFrame:
+    """Put the id columns, or else the row number, in front of the results.
+
+    An id whose name could pass for a result's gets the prefix "id_".
+    """
+    lead = {} if ids.shape[1] else {"row": range(first_row, first_row + len(results))}
+    for original, column in ids.items():
+        name = original
+        while name in _OUR_COLUMNS or name.startswith("p_") or (name != original and name in ids):
+            name = f"id_{name}"
+        lead[name] = column.array
+    return pd.concat([pd.DataFrame(lead), results.reset_index(drop=True)], axis=1)
+
+
+def as_text(cell: Any) -> Any:
+    """Keep a spreadsheet from running a cell as a formula, with the apostrophe that it hides."""
+    runs = isinstance(cell, str) and _FORMULA.match(cell) and not _NUMBER.fullmatch(cell)
+    return f"'{cell}" if runs else cell
+
+
+def _rows(table: pd.DataFrame) -> Iterator[list[Any]]:
+    """Yield rows of Python values, None where missing."""
+    for start in range(0, len(table), _ROWS_AT_ONCE):
+        part = table.iloc[start : start + _ROWS_AT_ONCE].astype(object)
+        yield from part.to_numpy(object, na_value=None).tolist()
+
+
+def write_text(table: pd.DataFrame, stream: TextIO, kind: str, header: bool = True) -> None:
+    """Write "csv", "tsv" or "jsonl" to an open stream."""
+    names = table.columns.tolist()
+    if kind == "jsonl":
+        for row in _rows(table):
+            record = dict(zip(names, row, strict=True))
+            stream.write(json.dumps(record, ensure_ascii=stream.isatty(), default=str) + "\n")
+        return
+    options: dict[str, Any] = {"delimiter": "\t" if kind == "tsv" else ",", "lineterminator": "\n"}
+    writer, quoting = (
+        csv.writer(stream, **options),
+        csv.writer(stream, quoting=csv.QUOTE_ALL, **options),
+    )
+    clean = (
+        (lambda cell: visible(cell or "") if isinstance(cell, str) else cell)
+        if stream.isatty()
+        else as_text
+    )
+    for rows in ([names] * header, _rows(table)):
+        for row in rows:
+            # Python before 3.13 leaves a lone carriage return unquoted, which would end the row.
+            breaks = any("\r" in cell for cell in row if isinstance(cell, str))
+            (quoting if breaks else writer).writerow(map(clean, row))
+
+
+def _write_sheet(table: pd.DataFrame, path: Path) -> None:
+    from xlsxwriter import Workbook
+
+    with path.open("wb") as file, Workbook(file, {"constant_memory": True}) as workbook:
+        sheet = workbook.add_worksheet("csforest")
+        sheet.freeze_panes(1, 0)
+        for at, name in enumerate(table.columns):
+            sheet.write_string(0, at, name)
+        for line, row in enumerate(_rows(table), start=1):
+            for at, cell in enumerate(row):
+                if isinstance(cell, int | float) and abs(cell) < 1e15:  # a sheet keeps 15 digits
+                    sheet.write(line, at, cell)
+                elif cell is not None and cell != "":
+                    sheet.write_string(line, at, str(cell))
+
+
+@contextmanager
+def text_output(path: Path | None) -> Iterator[TextIO]:
+    """Open standard output, or a file that appears whole or not at all, for UTF-8 text."""
+    if path is None:
+        if hasattr(sys.stdout, "reconfigure"):
+            sys.stdout.reconfigure(encoding="utf-8")
+        yield sys.stdout
+        sys.stdout.flush()
+        return
+    opener = _COMPRESSORS.get(path.suffix.lower(), open)
+    with replacing(path) as draft, opener(draft, "wt", encoding="utf-8", newline="") as stream:
+        yield stream
+
+
+def write_table(table: pd.DataFrame, path: Path | None) -> None:
+    """Write to `path`, atomically, or as CSV to standard output."""
+    kind = output_format(path)
+    check_fits(path, *table.shape)
+    if path is None or kind not in ("parquet", "xlsx"):
+        with text_output(path) as stream:
+            write_text(table, stream, kind)
+        return
+    with replacing(path) as draft:
+        if kind == "xlsx":
+            _write_sheet(table, draft)
+        else:
+            table.to_parquet(draft, index=False)
