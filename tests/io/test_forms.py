@@ -80,6 +80,7 @@ FORMS = {
     "zip": binary(zipped),
     "parquet": binary(lambda f, buffer: f.astype({"city": "category"}).to_parquet(buffer)),
     "xlsx": binary(lambda f, buffer: f.to_excel(buffer, index=False, startrow=2, startcol=1)),
+    "xlsx with text": binary(lambda f, buffer: grouped(f, ".").to_excel(buffer, index=False)),
     "npz": binary(as_arrays),
     "jsonl": lambda f: f.to_json(orient="records", lines=True),
     "decimal comma": lambda f: text(f, sep=";", decimal=","),

@@ -137,6 +137,7 @@ GOOD = "x,y\n1,a\n2,a\n3,b\n"
         (["x,yy\n1,a\n"], "--label.*no column 'y'. Did you mean 'yy'"),
         (["size,y\n1,a\n", "sizes\n1\n"], "file1.csv lacks.*'size'.*mean 'sizes'"),
         (["x,y\n" + "".join(f"1,{i / 7}\n" for i in range(30))], "continuous"),
+        (["x,y\néé,a\néé,a\n".encode() + b"\xe9,a\n"], "line 4: a byte that is not UTF-8"),
         ([""], "is empty"),
         (["x,y\n"], "no rows"),
         (['{"x": 1, "y": 1}\n{"x": \n'], "line 2: not JSON Lines"),
@@ -162,6 +163,7 @@ def test_decompression_stops_at_the_limit(monkeypatch):
 def test_sheets():
     buffer = io.BytesIO()
     with pd.ExcelWriter(buffer) as workbook:
+        pd.DataFrame({"notes": ["none"]}).to_excel(workbook, sheet_name="Notes")
         for x, name in enumerate(["Old", "New"]):
             pd.DataFrame({"x": [x + 5], "y": ["a"]}).to_excel(
                 workbook, sheet_name=name, index=False
@@ -169,7 +171,7 @@ def test_sheets():
     book = buffer.getvalue()
     assert [t.X["x"][0] for t in read(book, book, sheets=["old", "New"])] == [5, 6]
     with pytest.warns(ReadingNotice, match="several sheets"):
-        read(book)
+        assert read(book)[0].X["x"][0] == 5
     with pytest.raises(InputError, match="Did you mean 'New'"):
         read(book, sheets=["Knew"])
 

@@ -35,6 +35,10 @@ def cut_tests() -> NDArray[np.uint8]:
     return np.packbits(np.vstack([above, above | (codes == MISSING)]), axis=1, bitorder="little")
 
 
+def _digest(codes: NDArray[np.uint8], is_category: bool) -> int:
+    return zlib.crc32((np.diff(codes) != 0 if is_category else codes).tobytes())
+
+
 class Binned(NamedTuple):
     """Rows to grow trees on, in both memory orders: large nodes read columns, small ones rows."""
 
@@ -56,10 +60,7 @@ class Binned(NamedTuple):
         # Candidates are drawn uniformly, so their order here leaves the distribution of trees
         # as it is. Ordering them by content makes one seed give one result in any column order.
         varying = sorted(
-            np.flatnonzero(lowest < highest),
-            key=lambda f: zlib.crc32(
-                np.diff(by_column[f]) != 0 if is_category[f] else by_column[f]
-            ),
+            np.flatnonzero(lowest < highest), key=lambda f: _digest(by_column[f], is_category[f])
         )
         return cls(
             np.ascontiguousarray(codes),

@@ -57,8 +57,21 @@ def _looks_western(text: str) -> bool:
     return not re.search(r"[^\x00-\x7f]{4}|[A-Za-z][^\x00-\x7f\xc0-\xffœšž’–—\xa0´][a-z]", text)
 
 
+def _refuse_mixture(raw: bytes, source: str) -> None:
+    """Refuse UTF-8 with a few stray bytes: any code page would garble all the rest."""
+    text = raw.decode("utf-8", "surrogateescape")
+    stray = [found.start() for found in re.finditer("[\udc80-\udcff]", text)]
+    if len(re.findall("[^\x00-\x7f]", text)) > 3 * len(stray):
+        line = len((text[: stray[0]] + ".").splitlines())
+        raise InputError(
+            f"{source}, line {line}: a byte that is not UTF-8, in a file that otherwise is. "
+            "Correct it, or name the encoding with --encoding."
+        )
+
+
 def guess_code_page(raw: bytes, known_words: set[str], source: str) -> str:
     """Choose the code page that spells words as the other files do; else guess, and say so."""
+    _refuse_mixture(raw, source)
     lines = (found[0] for found in re.finditer(rb"[^\r\n]+", raw) if not found[0].isascii())
     sample = b"\n".join(line for line, _ in zip(lines, range(_SAMPLE_LINES), strict=False))
     readings = {}

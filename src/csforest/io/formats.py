@@ -71,12 +71,14 @@ def _arrays(raw: bytes, source: str) -> Grid:
     return Grid(source, list(columns), native, numbered=all(map(str.isdigit, columns)))
 
 
-def _sheet_records(raw: bytes, source: str, wanted: str | None) -> Iterator[Record]:
+def _sheet_records(raw: bytes, source: str, wanted: str | None, known: set[str]) -> Iterator[Record]:
     workbook = CalamineWorkbook.from_filelike(io.BytesIO(raw))
     names = workbook.sheet_names
     if wanted is None:
-        used = [name for name in names if workbook.get_sheet_by_name(name).height] or names
-        name = used[0]
+        tops = {name: workbook.get_sheet_by_name(name).to_python(nrows=30) for name in names}
+        words = {name: {folded(str(c)) for row in top for c in row} for name, top in tops.items()}
+        used = [name for name in names if words[name]] or names
+        name = max(used, key=lambda sheet: len(words[sheet] & known))
         if len(used) > 1:
             notice(f"{source} has several sheets; reading {name!r}. Choose another with --sheet.")
     elif matches := [name for name in names if folded(name) == folded(wanted)]:
@@ -126,14 +128,14 @@ def _text(raw: bytes, encoding: str, source: str, no_header: bool, names: set[st
     return _under_header(records, source, delimiter, no_header, names)
 
 
-def _binary(raw: bytes | Path, source: str, sheet: str | None) -> Grid | Iterator[Record]:
+def _binary(raw: bytes | Path, source: str, sheet: str | None, names: set[str]) -> Grid | Iterator[Record]:
     try:
         if isinstance(raw, Path) or raw.startswith(_PARQUET):
             return _parquet(raw if isinstance(raw, Path) else pa.BufferReader(raw), source)
         is_npz = raw.startswith(_ZIP) and zipfile.ZipFile(io.BytesIO(raw)).namelist()[0]
         if raw.startswith(_NPY) or str(is_npz).endswith(".npy"):
             return _arrays(raw, source)
-        return _sheet_records(raw, source, sheet)
+        return _sheet_records(raw, source, sheet, names)
     except InputError:
         raise
     except (*DAMAGE, ValueError, MemoryError, pa.ArrowException, CalamineError) as error:
@@ -165,7 +167,7 @@ def read_grids(paths: Sequence[Path], reading: Reading, expected: Iterable[str] 
         raw, source = path if path.is_dir() else read_bytes(path), source_name(path)
         if isinstance(raw, Path) or raw.startswith((_PARQUET, _ZIP, _NPY, _XLS)):
             sheet = reading.sheets[min(at, len(reading.sheets) - 1)] if reading.sheets else None
-            found = _binary(raw, source, sheet)
+            found = _binary(raw, source, sheet, names)
             if not isinstance(found, Grid):
                 found = _under_header(found, source, None, reading.no_header, names)
             grids[at] = found

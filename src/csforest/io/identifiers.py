@@ -49,7 +49,7 @@ def _numeric_reason(name: str, files: Sequence[NDArray[np.float64]]) -> str | No
 
 def identifier_reason(files: Sequence[Cells]) -> str | None:
     """Return why a column is plainly an identifier, or None if it may be a feature."""
-    if all(map(is_time, files)):
+    if any(map(is_time, files)):  # a spreadsheet may have turned the other file's to numbers
         return "timestamps"
     name, first = files[0].name, files[0].raw[:200]
     if len(first.unique()) < len(first) / 2 and not _TIME_NAME.search(name):

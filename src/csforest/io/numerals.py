@@ -43,7 +43,7 @@ class Numerals:
             self._tidy()
             self.fits["."] = matching(self.text, _GRAMMAR["."])
         # Plain numbers in a comma-separated or typed file are what they seem.
-        if not is_plain or cells.grid.delimiter not in (",", None) or cells.reading.decimal:
+        if not is_plain or not (cells.grid.delimiter == "," or cells.is_typed_number) or cells.reading.decimal:
             self.fits[","] = matching(self.text, _GRAMMAR[","])
         self.is_number = np.logical_or.reduce(list(self.fits.values())) & self.used
         self.is_infinite = self.used & ~self.is_number
@@ -80,7 +80,7 @@ class Numerals:
 
     def _scale(self, mark: str) -> float:
         sizes = np.abs(self.values(mark).astype(float))
-        return float(np.average(sizes, weights=self.cells.counts * self.is_number))
+        return float(np.exp(np.average(np.log(sizes + (sizes == 0)), weights=self.cells.counts)))
 
     def _marks_in_file(self) -> set[str]:
         """Return the decimal marks that the file's unambiguous columns show."""
@@ -97,7 +97,9 @@ class Numerals:
         """Decide between 1,234 as a thousand and as a fraction; refuse to guess."""
         if self.cells.reading.decimal:
             return self.cells.reading.decimal
-        if len(in_file := self._marks_in_file()) == 1:
+        in_file = self._marks_in_file()
+        # A sheet mixes true numbers with text, so its other columns say less than a text file's.
+        if len(in_file) == 1 and self.cells.grid.delimiter:
             return next(iter(in_file))
         for other in others:
             if other.is_number.any() and other.marks() and not other._is_ambiguous():
@@ -107,6 +109,8 @@ class Numerals:
                 ]
                 if len(near) == 1:
                     return near[0]
+        if len(in_file) == 1:
+            return next(iter(in_file))
         has_comma = matching(self.text, ".*,.*")
         if not has_comma.any() and self.cells.grid.delimiter != ";":
             return "."
