@@ -8,7 +8,7 @@ from tests.conformal.naive import equation_3
 
 
 @given(
-    n_members=st.integers(0, 40),
+    n_members=st.integers(0, 40) | st.just(900),
     n_rows=st.integers(0, 70),
     levels=st.sampled_from([[0, 1], [0, 0, 0, 255], [255], list(range(256))]),
     share_out=st.sampled_from([0.1, 0.37, 0.9, 1.0]),

@@ -18,6 +18,16 @@ from numpy.typing import NDArray
 from csforest.runtime.jit import borrowed, kernel, step
 
 MAX_MEMBERS = 1_000_000  # keeps a margin within 32 bits
+_MEMBERS_IN_16_BITS = 256  # each adds at most 255, and narrow sums fill more vector lanes
+
+
+class _Work(NamedTuple):
+    """Scratch memory for one batch row."""
+
+    chosen: NDArray[np.uint32]  # the members that take part in a sum
+    weights: NDArray[np.uint8]
+    part: NDArray[np.uint16]  # (n_rows,); all zero between uses
+    margin: NDArray[np.int32]  # (n_rows,)
 
 
 class Jackknife(NamedTuple):
@@ -43,31 +53,58 @@ class Jackknife(NamedTuple):
         this class's number of members are ignored.
         """
         p = np.empty(len(scores))
-        chosen, weights = np.zeros((2, len(self.scores) + 4), np.int32)
-        margin = np.empty_like(self.totals)
-        _rank_rows(self, scores, out_of_bag, chosen, weights, margin, p)
+        room, n_rows = len(self.scores) + 4, len(self.totals)
+        members = np.zeros(room, np.uint32), np.zeros(room, np.uint8)
+        work = _Work(*members, np.zeros(n_rows, np.uint16), np.empty(n_rows, np.int32))
+        _rank_rows(self, scores, out_of_bag, work, p)
         return p
 
 
 @step
-def _add_members(
-    margin: NDArray[np.int32],
-    matrix: NDArray[np.uint8],
-    chosen: NDArray[np.int32],
-    weights: NDArray[np.int32],
-    n: int,
-) -> None:
-    """Add `weights[:n] @ matrix[chosen[:n]]`, four members to a pass over `margin`."""
+def _add_members(work: _Work, matrix: NDArray[np.uint8], n: int, sign: int) -> None:
+    """Add `sign * weights[:n] @ matrix[chosen[:n]]` to the margins, four members to a pass."""
+    chosen, weights, part = work.chosen, work.weights, work.part
     for pad in range(n, n + 3):
         chosen[pad] = weights[pad] = 0
-    for at in range(0, n, 4):
-        a, b, c, d = chosen[at], chosen[at + 1], chosen[at + 2], chosen[at + 3]
-        u, v = np.int16(weights[at]), np.int16(weights[at + 1])
-        w, x = np.int16(weights[at + 2]), np.int16(weights[at + 3])
-        for j in range(len(margin)):
-            first = u * matrix[np.uint32(a), j] + v * matrix[np.uint32(b), j]
-            second = w * matrix[np.uint32(c), j] + x * matrix[np.uint32(d), j]
-            margin[j] += np.int16(first + second)  # O and the signs are at most 1 in size
+    for first in range(0, n, _MEMBERS_IN_16_BITS):
+        for at in range(first, min(first + _MEMBERS_IN_16_BITS, n), 4):
+            a, b, c, d = chosen[at], chosen[at + 1], chosen[at + 2], chosen[at + 3]
+            u, v, w, x = weights[at], weights[at + 1], weights[at + 2], weights[at + 3]
+            for j in range(len(part)):
+                part[j] += u * matrix[a, j] + v * matrix[b, j] + w * matrix[c, j] + x * matrix[d, j]
+        for j in range(len(part)):
+            work.margin[j] += sign * part[j]
+            part[j] = 0
+
+
+@step
+def _find_margins(
+    calibration: Jackknife,
+    scores: NDArray[np.uint8],
+    out_of_bag: NDArray[np.bool_],
+    i: int,
+    work: _Work,
+) -> None:
+    n_members, n_out = len(calibration.scores), 0
+    for member in range(n_members):
+        n_out += out_of_bag[i, member]
+    # For a row that is rarely drawn, subtract all members and add back those that drew it.
+    mostly_out = 2 * n_out > n_members
+    for j in range(len(work.margin)):
+        work.margin[j] = -calibration.totals[j] * mostly_out
+    n = 0
+    for member in range(n_members if n_out < n_members else 0):
+        work.chosen[np.uint32(n)] = member
+        n += out_of_bag[i, member] != mostly_out
+    for at in range(n):
+        work.weights[at] = 1
+    _add_members(work, calibration.scores, n, 1 if mostly_out else -1)
+    n = 0
+    for at in range(n_members if mostly_out else n_out):
+        member = np.uint32(at) if mostly_out else work.chosen[at]
+        work.chosen[np.uint32(n)], work.weights[np.uint32(n)] = member, scores[i, member]
+        n += out_of_bag[i, member] & (scores[i, member] > 0)
+    _add_members(work, calibration.out_of_bag, n, 1)
 
 
 @step
@@ -83,36 +120,19 @@ def _rank_rows(
     calibration: Jackknife,
     scores: NDArray[np.uint8],
     out_of_bag: NDArray[np.bool_],
-    chosen: NDArray[np.int32],
-    weights: NDArray[np.int32],
-    margin: NDArray[np.int32],
+    work: _Work,
     p: NDArray[np.float64],
 ) -> None:
-    calibration, out_of_bag = borrowed((calibration, out_of_bag))
-    n_members, n_rows = calibration.scores.shape
+    calibration, scores, out_of_bag, work = borrowed((calibration, scores, out_of_bag, work))
+    n_rows = len(work.margin)
     for i in range(len(scores)):
-        n_out = 0
-        for member in range(n_members):
-            n_out += out_of_bag[i, member]
-        # For a row that is rarely drawn, subtract all members and add back those that drew it.
-        mostly_out = 2 * n_out > n_members
+        _find_margins(calibration, scores, out_of_bag, i, work)
+        beaten = tied = dropped = 0
         for j in range(n_rows):
-            margin[j] = -calibration.totals[j] * mostly_out
-        n = 0
-        for member in range(n_members):
-            chosen[n], weights[n] = member, 1 if mostly_out else -1
-            n += out_of_bag[i, member] != mostly_out
-        _add_members(margin, calibration.scores, chosen, weights, n)
-        n = 0
-        for member in range(n_members):
-            chosen[n], weights[n] = member, scores[i, member]
-            n += out_of_bag[i, member] & (scores[i, member] > 0)
-        _add_members(margin, calibration.out_of_bag, chosen, weights, n)
-
-        beaten = compared = 0
-        for j in range(n_rows):
-            # A pair with no member in common has margin 0, and counts on neither side.
-            if margin[j] != 0 or _share_a_member(calibration, out_of_bag, i, j):
-                compared += 1
-                beaten += margin[j] >= 0
-        p[i] = (1 + beaten) / (1 + compared)
+            beaten += work.margin[j] >= 0
+            tied += work.margin[j] == 0
+        # A pair with no member in common has margin 0, and counts on neither side.
+        for j in range(n_rows if tied else 0):
+            if work.margin[j] == 0:
+                dropped += not _share_a_member(calibration, out_of_bag, i, j)
+        p[i] = (1 + beaten - dropped) / (1 + n_rows - dropped)

@@ -7,10 +7,20 @@ from numpy.typing import NDArray
 
 from csforest.forest.records import N_CODES
 
+# With many features no single one needs fine bins, and coarser ones are a third faster.
+_WIDE, _BINS_IF_WIDE = 200, 48
+
 
 def bin_budget(n_features: int) -> int:
     """Return the most bins that a feature gets. Code 0 is kept for missing values."""
-    return N_CODES - 1
+    return N_CODES - 1 if n_features <= _WIDE else _BINS_IF_WIDE
+
+
+def _tally(values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.intp]]:
+    if values.dtype != np.uint8:
+        return np.unique(values, return_counts=True)
+    counts = np.bincount(values)  # pixels: counting beats sorting
+    return np.flatnonzero(counts).astype(np.uint8), counts[counts > 0]
 
 
 def find_edges(values: NDArray[Any], max_bins: int) -> NDArray[Any]:
@@ -19,7 +29,7 @@ def find_edges(values: NDArray[Any], max_bins: int) -> NDArray[Any]:
     Each distinct value gets a bin while they last. Otherwise the bins narrow towards both
     ends of the range, where a small new class would show first.
     """
-    distinct, counts = np.unique(values, return_counts=True)
+    distinct, counts = _tally(values)
     if len(distinct) <= max_bins:
         return distinct[:-1]
     # A very common value needs one bin however common it is, so its weight is capped.

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from csforest.forest.lanes import LANES, load, spread, store, where_above
+from csforest.forest.lanes import CACHE_LINE, LANES, load, prefetch, spread, store, where_above
 from csforest.forest.records import MISSING, N_CODES, Binned
 from csforest.forest.workspace import (
     LEFT_DRAWS,
@@ -24,7 +24,10 @@ from csforest.forest.workspace import (
 from csforest.runtime.jit import step
 
 # From this share of all rows up, a node reads fewer cache lines by column than by row.
-_BY_COLUMN_SHARE = 1 / 24
+_BY_COLUMN_SHARE = 1 / 10
+# Reading by row mostly waits for memory, so rows are asked for ahead of their turn. That is
+# not worth it for small nodes, whose rows their parent has just read, nor for very long rows.
+_ROWS_AHEAD, _PREFETCH_FROM_ROWS, _PREFETCH_UP_TO_FEATURES = 8, 64, 2048
 
 
 @step
@@ -42,52 +45,65 @@ def reads_by_column(data: Binned, n_rows: int) -> bool:
 
 
 @step
-def _gather(data: Binned, node: Node, space: CutSpace, n_runs: int, n_lanes: int) -> None:
-    """Copy the node's codes for the candidate features into `space.codes`."""
-    first = node.run_start[0]
-    n_rows = node.run_start[n_runs] - first
-    if reads_by_column(data, n_rows):
-        for lane in range(0, n_lanes, 4):
-            features = space.features
-            a, b = np.uint32(features[lane]), np.uint32(features[lane + 1])
-            c, d = np.uint32(features[lane + 2]), np.uint32(features[lane + 3])
-            for i in range(n_rows):
-                row = node.rows[np.uint64(first + i)]
-                space.codes[i, np.uint32(lane)] = data.by_column[a, row]
-                space.codes[i, np.uint32(lane + 1)] = data.by_column[b, row]
-                space.codes[i, np.uint32(lane + 2)] = data.by_column[c, row]
-                space.codes[i, np.uint32(lane + 3)] = data.by_column[d, row]
-    else:
-        for i in range(n_rows):
-            row = node.rows[np.uint64(first + i)]
-            for lane in range(n_lanes):
-                space.codes[i, lane] = data.by_row[row, np.uint32(space.features[lane])]
+def _prefetch_row(data: Binned, row: int) -> None:
+    width = data.by_row.shape[1]
+    for at in range(0, width + CACHE_LINE - 1, CACHE_LINE):
+        prefetch(data.by_row, row * width + min(at, width - 1))
 
 
 @step
-def _count_four(histogram: Any, word: int, lane: int, weight: float) -> None:
-    for byte in range(4):
-        histogram[np.uint64((word >> 8 * byte & 255) * LANES + lane + byte)] += weight
+def _four_codes(codes: Any, start: int, offsets: Any, lane: int) -> tuple[int, int, int, int]:
+    return (
+        codes[start + offsets[lane]],
+        codes[start + offsets[lane + 1]],
+        codes[start + offsets[lane + 2]],
+        codes[start + offsets[lane + 3]],
+    )
+
+
+@step
+def _count_four(cells: Any, codes: tuple[int, int, int, int], lane: int, weight: float) -> None:
+    cells[np.uint64(codes[0] * LANES + lane)] += weight
+    cells[np.uint64(codes[1] * LANES + lane + 1)] += weight
+    cells[np.uint64(codes[2] * LANES + lane + 2)] += weight
+    cells[np.uint64(codes[3] * LANES + lane + 3)] += weight
+
+
+@step
+def _count_row(space: CutSpace, codes: Any, start: int, n_lanes: int, weight: float) -> None:
+    """Add one row to the histogram. All reads come first, so that none waits for a write."""
+    a, b = _four_codes(codes, start, space.offsets, 0), _four_codes(codes, start, space.offsets, 4)
+    c, d = _four_codes(codes, start, space.offsets, 8), _four_codes(codes, start, space.offsets, 12)
+    _count_four(space.cells, a, 0, weight)
+    if n_lanes > 4:
+        _count_four(space.cells, b, 4, weight)
+    if n_lanes > 8:
+        _count_four(space.cells, c, 8, weight)
+    if n_lanes > 12:
+        _count_four(space.cells, d, 12, weight)
 
 
 @step
 def _sum_by_histogram(
-    node: Node, space: CutSpace, n_runs: int, n_lanes: int, n_cuts: int, gaps: bool
+    data: Binned, node: Node, space: CutSpace, n_runs: int, n_lanes: int, n_cuts: int, gaps: bool
 ) -> None:
-    first = node.run_start[0]
-    histogram = space.cells
+    n_rows, n_features = data.by_row.shape
+    first, end = node.run_start[0], node.run_start[n_runs]
+    by_column = reads_by_column(data, end - first)
+    codes: Any = data.by_column.flat if by_column else data.by_row.flat
+    row_stride = np.uint64(1 if by_column else n_features)
+    for lane in range(LANES):
+        space.offsets[lane] = space.features[lane] * (n_rows if by_column else 1)
+    look_ahead = not by_column and end - first > _PREFETCH_FROM_ROWS
+    look_ahead &= n_features <= _PREFETCH_UP_TO_FEATURES and n_lanes == LANES
+    row = node.rows[first]
     for run in range(n_runs):
         for i in range(node.run_start[run], node.run_start[run + 1]):
-            weight, at = node.weight[node.rows[np.uint64(i)]], np.uint64(i - first)
-            a, b = space.words[at, 0], space.words[at, 1]
-            c, d = space.words[at, 2], space.words[at, 3]
-            _count_four(histogram, a, 0, weight)
-            if n_lanes > 4:
-                _count_four(histogram, b, 4, weight)
-            if n_lanes > 8:
-                _count_four(histogram, c, 8, weight)
-            if n_lanes > 12:
-                _count_four(histogram, d, 12, weight)
+            weight, start = node.weight[row], row * row_stride
+            row = node.rows[np.uint64(i + 1)]
+            if look_ahead:
+                _prefetch_row(data, node.rows[np.uint64(min(i + _ROWS_AHEAD, end - 1))])
+            _count_row(space, codes, start, n_lanes, weight)
         total, left = spread(node.run_draws[run]), spread(0)
         missing = load(space.histogram, MISSING)
         for cut in range(n_cuts):
@@ -99,8 +115,14 @@ def _sum_by_histogram(
 
 
 @step
-def _sum_by_pairs(node: Node, space: CutSpace, n_runs: int, n_cuts: int, gaps: bool) -> None:
+def _sum_by_pairs(
+    data: Binned, node: Node, space: CutSpace, n_runs: int, n_cuts: int, gaps: bool
+) -> None:
     first = node.run_start[0]
+    for i in range(n_cuts):
+        row = node.rows[np.uint64(first + i)]
+        for lane in range(LANES):
+            space.codes[i, lane] = data.by_row[row, np.uint32(space.features[lane])]
     for i in range(n_cuts):
         store(space.values, i, load(space.codes, i))
     zero = spread(0)
@@ -157,11 +179,10 @@ def best_cut(
     per_cut = 4 * (n_runs + 1)  # about the cost of one cut's sums, in pairwise comparisons
     by_pairs = n_rows * (n_rows + per_cut) < n_codes * per_cut
     n_cuts = n_rows if by_pairs else n_codes
-    _gather(data, node, space, n_runs, n_lanes)
     if by_pairs:
-        _sum_by_pairs(node, space, n_runs, n_cuts, gaps)
+        _sum_by_pairs(data, node, space, n_runs, n_cuts, gaps)
     else:
-        _sum_by_histogram(node, space, n_runs, n_lanes, n_cuts, gaps)
+        _sum_by_histogram(data, node, space, n_runs, n_lanes, n_cuts, gaps)
     _best_in_each_lane(space, 2 * n_cuts if gaps else n_cuts, draws)
 
     winner = 0

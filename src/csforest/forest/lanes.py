@@ -14,6 +14,7 @@ from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 16
+CACHE_LINE = 64  # bytes
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _INDEX = ir.IntType(32)
@@ -87,6 +88,21 @@ def where_above(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", *arguments[:2]), *arguments[2:])
 
     return _lanes(_lanes, _lanes, _lanes, _lanes), emit
+
+
+@intrinsic
+def prefetch(typing: Any, matrix: Any, position: Any) -> Any:
+    """Ask for the cache line that holds `matrix.flat[position]`, without waiting for it."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(matrix)(context, builder, arguments[0])
+        address = builder.gep(array.data, [arguments[1]])
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(hint, [address, _INDEX(0), _INDEX(3), _INDEX(1)])  # to read, soon, as data
+        return context.get_dummy_value()
+
+    return types.none(matrix, types.intp), emit
 
 
 def _define(symbol: Callable[..., Any], instruction: str) -> None:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from csforest.forest.lanes import prefetch
 from csforest.forest.records import FEATURE, LABEL_SHIFT, LEFT, MAX_SCORE, MORE, TEST, Forest
 from csforest.forest.splitting import goes_right
 from csforest.runtime.jit import borrowed, kernel, step
@@ -19,6 +20,7 @@ _ROW_BITS = 12
 _ROW_MASK = (1 << _ROW_BITS) - 1
 _POSITION_SHIFT = 32
 _WHO_MASK = (1 << _POSITION_SHIFT) - 1
+_PREFETCH_FROM_ROWS = 100  # so many rows will visit most of a tree
 _BLOCK_BYTES = 24_000_000
 
 
@@ -85,6 +87,9 @@ def _score(
     n, n_trees = 0, len(forest.roots)
     for tree in range(n_trees):
         at_root = forest.roots[tree] << _POSITION_SHIFT | tree << _ROW_BITS
+        if len(codes) >= _PREFETCH_FROM_ROWS and tree + 1 < n_trees and forest.roots[tree] >= 0:
+            for node in range(forest.roots[tree], forest.roots[tree + 1], 4):  # 4 to a cache line
+                prefetch(forest.nodes, node * 4)
         for row in range(len(codes)):
             moving[np.uint64(n)] = at_root | row
             n += wanted[row, tree]
@@ -117,4 +122,4 @@ def tree_scores(
 
 def rows_per_block(forest: Forest, n_scored: int) -> int:
     """Return how many rows to give `tree_scores` at once, for bounded memory."""
-    return min(max(_BLOCK_BYTES // (n_scored * len(forest.roots) + 1), 1), 384)
+    return min(max(_BLOCK_BYTES // (n_scored * len(forest.roots) + 1), 1), 640)

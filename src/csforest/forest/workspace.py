@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from csforest.forest.lanes import LANES
+from csforest.forest.lanes import CACHE_LINE, LANES
 from csforest.forest.records import N_CODES, TEST_BYTES, Binned
 
 # What is summed over the classes for each possible cut, as rows of `CutSpace.sums`.
@@ -27,11 +27,11 @@ class CutSpace(NamedTuple):
     """For the search over numeric features, `LANES` of them at a time."""
 
     features: NDArray[np.int32]  # (LANES,)
-    codes: NDArray[np.uint8]  # (n, LANES): the node's codes for those features
-    words: NDArray[np.uint32]  # the same memory, four lanes to a word
+    codes: NDArray[np.uint8]  # (N_CODES, LANES): a small node's codes for those features
+    offsets: NDArray[np.uint64]  # (LANES,): where each feature starts in the flat codes
     histogram: NDArray[np.float32]  # (N_CODES, LANES); all zero between uses
     cells: NDArray[np.float32]  # the same memory, flat
-    values: NDArray[np.float32]  # (N_CODES, LANES): the codes of a small node
+    values: NDArray[np.float32]  # the same as floats
     sums: NDArray[np.float32]  # (2 * N_CODES * N_SUMS, LANES); all zero between uses
     best: NDArray[np.float32]  # (2, LANES): each lane's best purity, and which cut gave it
 
@@ -62,14 +62,13 @@ class Workspace(NamedTuple):
 def _lane_table(n_rows: int) -> NDArray[np.float32]:
     """Return zeros whose rows each fill one cache line."""
     flat = np.zeros((n_rows + 1) * LANES, np.float32)
-    skip = -flat.ctypes.data % (4 * LANES) // 4
+    skip = -flat.ctypes.data % CACHE_LINE // 4
     return flat[skip : skip + n_rows * LANES].reshape(n_rows, LANES)
 
 
 def new_workspace(data: Binned, max_draws: int) -> Workspace:
     """Allocate for trees of at most `max_draws` draws from `data`."""
     n_labels = int(data.labels[-1]) + 1
-    codes = np.zeros((max_draws + 1, LANES), np.uint8)
     histogram = _lane_table(N_CODES)
     return Workspace(
         Node(
@@ -81,8 +80,8 @@ def new_workspace(data: Binned, max_draws: int) -> Workspace:
         ),
         CutSpace(
             np.zeros(LANES, np.int32),
-            codes,
-            codes.view(np.uint32),
+            np.zeros((N_CODES, LANES), np.uint8),
+            np.zeros(LANES, np.uint64),
             histogram,
             histogram.reshape(-1),
             _lane_table(N_CODES),

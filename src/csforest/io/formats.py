@@ -71,7 +71,9 @@ def _arrays(raw: bytes, source: str) -> Grid:
     return Grid(source, list(columns), native, numbered=all(map(str.isdigit, columns)))
 
 
-def _sheet_records(raw: bytes, source: str, wanted: str | None, known: set[str]) -> Iterator[Record]:
+def _sheet_records(
+    raw: bytes, source: str, wanted: str | None, known: set[str]
+) -> Iterator[Record]:
     workbook = CalamineWorkbook.from_filelike(io.BytesIO(raw))
     names = workbook.sheet_names
     if wanted is None:
@@ -128,7 +130,9 @@ def _text(raw: bytes, encoding: str, source: str, no_header: bool, names: set[st
     return _under_header(records, source, delimiter, no_header, names)
 
 
-def _binary(raw: bytes | Path, source: str, sheet: str | None, names: set[str]) -> Grid | Iterator[Record]:
+def _binary(
+    raw: bytes | Path, source: str, sheet: str | None, names: set[str]
+) -> Grid | Iterator[Record]:
     try:
         if isinstance(raw, Path) or raw.startswith(_PARQUET):
             return _parquet(raw if isinstance(raw, Path) else pa.BufferReader(raw), source)

@@ -43,7 +43,11 @@ class Numerals:
             self._tidy()
             self.fits["."] = matching(self.text, _GRAMMAR["."])
         # Plain numbers in a comma-separated or typed file are what they seem.
-        if not is_plain or not (cells.grid.delimiter == "," or cells.is_typed_number) or cells.reading.decimal:
+        if (
+            not is_plain
+            or not (cells.grid.delimiter == "," or cells.is_typed_number)
+            or cells.reading.decimal
+        ):
             self.fits[","] = matching(self.text, _GRAMMAR[","])
         self.is_number = np.logical_or.reduce(list(self.fits.values())) & self.used
         self.is_infinite = self.used & ~self.is_number

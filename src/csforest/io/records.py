@@ -17,15 +17,14 @@ _DELIMITERS = "\t;|,"  # a tie goes to the earlier, since commas also occur insi
 _LONGEST_FIELD = 1 << 24
 
 
-def _agreement(lines: Sequence[str], delimiter: str) -> tuple[int, int]:
-    """Return how many rows have the usual number of fields, if that is more than one."""
+def _agreement(lines: Sequence[str], delimiter: str) -> float:
+    """Return the share of rows that have the usual number of fields, if that is more than one."""
     try:
         widths = [len(row) for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True)]
     except csv.Error:
-        return 0, 0
-    width, n_rows = Counter(widths).most_common(1)[0]
-    several = sum(w > 1 for w in widths)
-    return (several, n_rows) if width > 1 or 2 * several >= len(widths) else (0, 0)
+        return 0
+    several = Counter(width for width in widths if width > 1)
+    return max(several.values()) / len(widths) if 2 * several.total() >= len(widths) else 0
 
 
 def find_delimiter(head: Sequence[str]) -> str:
@@ -34,9 +33,9 @@ def find_delimiter(head: Sequence[str]) -> str:
     if lines and lines[0].strip('"').lower().startswith("sep=") and len(lines[0].strip()) <= 7:
         return lines[0].strip('"')[4]
     csv.field_size_limit(_LONGEST_FIELD)
-    scores = {d: _agreement(lines, d)[::-1] for d in _DELIMITERS if any(d in s for s in lines)}
+    scores = {d: _agreement(lines, d) for d in _DELIMITERS if any(d in s for s in lines)}
     best = max(scores, key=lambda delimiter: scores[delimiter], default=",")
-    return best if scores and scores[best][0] else ","
+    return best if scores.get(best) else ","
 
 
 class _Padded(csv.excel):

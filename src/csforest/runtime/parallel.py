@@ -12,6 +12,8 @@ Shared = TypeVar("Shared")
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 
+_called: set[object] = set()
+
 
 class Workers(Protocol):
     """Somewhere to run work: local threads, or a cluster."""
@@ -47,12 +49,14 @@ class Threads:
                 advance()
                 return result
 
-            # The first piece runs here: a compile then happens where Ctrl-C can reach it.
-            results = [run(piece) for piece in pieces[:1]]
-            if len(pieces) <= 2:
-                return results + [run(piece) for piece in pieces[1:]]
-            threads = Parallel(self.n_jobs, backend="threading", pre_dispatch="3*n_jobs")
-            return results + list(threads(delayed(run)(piece) for piece in pieces[1:]))
+            # A first call may compile, which must happen here for Ctrl-C to reach it.
+            n_here = len(pieces) if len(pieces) < 2 else int(function not in _called)
+            results = [run(piece) for piece in pieces[:n_here]]
+            _called.update([function] * bool(pieces))
+            if pieces[n_here:]:
+                threads = Parallel(self.n_jobs, backend="threading", pre_dispatch="3*n_jobs")
+                results += threads(delayed(run)(piece) for piece in pieces[n_here:])
+            return results
 
 
 def blocks(total: int, size: int) -> list[slice]:
