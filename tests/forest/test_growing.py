@@ -23,7 +23,7 @@ def sample(n_rows, n_features, n_labels, lowest, highest, seed=0):
     ("shape", "categories"),
     [
         ((300, 2, 3, 1, 255), 0),  # histograms high in the tree, pairs below
-        ((150, 19, 4, 1, 9), 0),  # more features than lanes
+        ((150, 53, 4, 1, 9), 0),  # more features than lanes
         ((250, 6, 3, 0, 30), 0),  # missing values
         ((120, 3, 25, 0, 255), 0),
         ((200, 4, 2, 0, 6), 2),  # two classes: the best of all sets of categories

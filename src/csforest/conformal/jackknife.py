@@ -101,9 +101,9 @@ def _find_margins(
     _add_members(work, calibration.scores, n, 1 if mostly_out else -1)
     n = 0
     for at in range(n_members if mostly_out else n_out):
-        member = np.uint32(at) if mostly_out else work.chosen[at]
-        work.chosen[np.uint32(n)], work.weights[np.uint32(n)] = member, scores[i, member]
-        n += out_of_bag[i, member] & (scores[i, member] > 0)
+        voter = np.uint32(at) if mostly_out else work.chosen[at]
+        work.chosen[np.uint32(n)], work.weights[np.uint32(n)] = voter, scores[i, voter]
+        n += out_of_bag[i, voter] & (scores[i, voter] > 0)
     _add_members(work, calibration.out_of_bag, n, 1)
 
 

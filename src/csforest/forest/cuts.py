@@ -1,4 +1,4 @@
-"""Find the best cut among numeric features, one feature in each lane.
+"""Find the best cut among numeric features, one feature in each lane of a vector.
 
 Minimising Gini impurity is maximising the *purity* sum(l²)/sum(l) + sum(r²)/sum(r), where l
 and r are the draws of each class that go left and right. Class by class, we find l for every
@@ -7,11 +7,12 @@ possible cuts are the codes. A small node compares its rows pairwise, and its po
 its rows' own codes. Missing values (code 0) go left; a second set of sums sends them right.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from csforest.forest.lanes import CACHE_LINE, LANES, load, prefetch, spread, store, where_above
+from csforest.forest.histograms import count_run, place_features
+from csforest.forest.lanes import LANES, load, spread, store, where_above
 from csforest.forest.records import MISSING, N_CODES, Binned
 from csforest.forest.workspace import (
     LEFT_DRAWS,
@@ -23,131 +24,90 @@ from csforest.forest.workspace import (
 )
 from csforest.runtime.jit import step
 
-# From this share of all rows up, a node reads fewer cache lines by column than by row.
-_BY_COLUMN_SHARE = 1 / 10
-# Reading by row mostly waits for memory, so rows are asked for ahead of their turn. That is
-# not worth it for small nodes, whose rows their parent has just read, nor for very long rows.
-_ROWS_AHEAD, _PREFETCH_FROM_ROWS, _PREFETCH_UP_TO_FEATURES = 8, 64, 2048
+
+class _Search(NamedTuple):
+    """The extent of one search."""
+
+    n_runs: int  # classes in the node
+    n_features: int
+    n_vectors: int
+    n_cuts: int
+    gaps: bool  # whether any of the features can be missing
 
 
 @step
-def _add_class(sums: Any, cut: int, left: Any, total: Any) -> None:
-    at, right = cut * N_SUMS, total - left
+def _sums_at(search: _Search, vector: int, cut: int) -> int:
+    return (vector * search.n_cuts * (1 + search.gaps) + cut) * N_SUMS
+
+
+@step
+def _add_to_sums(sums: Any, at: int, left: Any, total: Any) -> None:
+    right = total - left
     store(sums, at + LEFT_DRAWS, load(sums, at + LEFT_DRAWS) + left)
     store(sums, at + LEFT_SQUARES, load(sums, at + LEFT_SQUARES) + left * left)
     store(sums, at + RIGHT_SQUARES, load(sums, at + RIGHT_SQUARES) + right * right)
 
 
 @step
-def reads_by_column(data: Binned, n_rows: int) -> bool:
-    """Say which copy of the codes is cheaper to read for a node of `n_rows` rows."""
-    return n_rows > len(data.by_row) * _BY_COLUMN_SHARE
-
-
-@step
-def _prefetch_row(data: Binned, row: int) -> None:
-    width = data.by_row.shape[1]
-    for at in range(0, width + CACHE_LINE - 1, CACHE_LINE):
-        prefetch(data.by_row, row * width + min(at, width - 1))
-
-
-@step
-def _four_codes(codes: Any, start: int, offsets: Any, lane: int) -> tuple[int, int, int, int]:
-    return (
-        codes[start + offsets[lane]],
-        codes[start + offsets[lane + 1]],
-        codes[start + offsets[lane + 2]],
-        codes[start + offsets[lane + 3]],
-    )
-
-
-@step
-def _count_four(cells: Any, codes: tuple[int, int, int, int], lane: int, weight: float) -> None:
-    cells[np.uint64(codes[0] * LANES + lane)] += weight
-    cells[np.uint64(codes[1] * LANES + lane + 1)] += weight
-    cells[np.uint64(codes[2] * LANES + lane + 2)] += weight
-    cells[np.uint64(codes[3] * LANES + lane + 3)] += weight
-
-
-@step
-def _count_row(space: CutSpace, codes: Any, start: int, n_lanes: int, weight: float) -> None:
-    """Add one row to the histogram. All reads come first, so that none waits for a write."""
-    a, b = _four_codes(codes, start, space.offsets, 0), _four_codes(codes, start, space.offsets, 4)
-    c, d = _four_codes(codes, start, space.offsets, 8), _four_codes(codes, start, space.offsets, 12)
-    _count_four(space.cells, a, 0, weight)
-    if n_lanes > 4:
-        _count_four(space.cells, b, 4, weight)
-    if n_lanes > 8:
-        _count_four(space.cells, c, 8, weight)
-    if n_lanes > 12:
-        _count_four(space.cells, d, 12, weight)
-
-
-@step
-def _sum_by_histogram(
-    data: Binned, node: Node, space: CutSpace, n_runs: int, n_lanes: int, n_cuts: int, gaps: bool
+def _add_class(
+    space: CutSpace, search: _Search, at: int, left: Any, missing: Any, total: Any
 ) -> None:
-    n_rows, n_features = data.by_row.shape
-    first, end = node.run_start[0], node.run_start[n_runs]
-    by_column = reads_by_column(data, end - first)
-    codes: Any = data.by_column.flat if by_column else data.by_row.flat
-    row_stride = np.uint64(1 if by_column else n_features)
-    for lane in range(LANES):
-        space.offsets[lane] = space.features[lane] * (n_rows if by_column else 1)
-    look_ahead = not by_column and end - first > _PREFETCH_FROM_ROWS
-    look_ahead &= n_features <= _PREFETCH_UP_TO_FEATURES and n_lanes == LANES
-    row = node.rows[first]
-    for run in range(n_runs):
-        for i in range(node.run_start[run], node.run_start[run + 1]):
-            weight, start = node.weight[row], row * row_stride
-            row = node.rows[np.uint64(i + 1)]
-            if look_ahead:
-                _prefetch_row(data, node.rows[np.uint64(min(i + _ROWS_AHEAD, end - 1))])
-            _count_row(space, codes, start, n_lanes, weight)
-        total, left = spread(node.run_draws[run]), spread(0)
-        missing = load(space.histogram, MISSING)
-        for cut in range(n_cuts):
-            left = left + load(space.histogram, cut)
-            store(space.histogram, cut, spread(0))
-            _add_class(space.sums, cut, left, total)
-            if gaps:
-                _add_class(space.sums, n_cuts + cut, left - missing, total)
+    _add_to_sums(space.sums, at, left, total)
+    if search.gaps:
+        _add_to_sums(space.sums, at + search.n_cuts * N_SUMS, left - missing, total)
 
 
 @step
-def _sum_by_pairs(
-    data: Binned, node: Node, space: CutSpace, n_runs: int, n_cuts: int, gaps: bool
-) -> None:
-    first = node.run_start[0]
-    for i in range(n_cuts):
-        row = node.rows[np.uint64(first + i)]
+def _sum_by_histogram(data: Binned, node: Node, space: CutSpace, search: _Search) -> None:
+    by_column = place_features(data, node, space, search.n_runs, search.n_vectors)
+    for run in range(search.n_runs):
+        count_run(data, node, space, run, search.n_runs, search.n_features, by_column)
+        total = spread(node.run_draws[run])
+        for vector in range(search.n_vectors):
+            first = vector * N_CODES
+            left, missing = spread(0), load(space.histogram, first + MISSING)
+            for cut in range(search.n_cuts):
+                left = left + load(space.histogram, first + cut)
+                store(space.histogram, first + cut, spread(0))
+                _add_class(space, search, _sums_at(search, vector, cut), left, missing, total)
+
+
+@step
+def _copy_small_node(data: Binned, node: Node, space: CutSpace, n_rows: int, vector: int) -> None:
+    for i in range(n_rows):
+        row = node.rows[np.uint64(node.run_start[0] + i)]
+        space.weights[i] = node.weight[row]
         for lane in range(LANES):
-            space.codes[i, lane] = data.by_row[row, np.uint32(space.features[lane])]
-    for i in range(n_cuts):
-        store(space.values, i, load(space.codes, i))
-    zero = spread(0)
-    for run in range(n_runs):
-        start, stop = node.run_start[run] - first, node.run_start[run + 1] - first
-        total, missing = spread(node.run_draws[run]), zero
-        if gaps:
-            for i in range(start, stop):
-                weight = spread(node.weight[node.rows[first + i]])
-                missing = missing + where_above(load(space.values, i), zero, zero, weight)
-        for cut in range(n_cuts):
-            threshold, left = load(space.values, cut), zero
-            for i in range(start, stop):
-                weight = spread(node.weight[node.rows[np.uint64(first + i)]])
-                left = where_above(load(space.values, i), threshold, left, left + weight)
-            _add_class(space.sums, cut, left, total)
-            if gaps:
-                _add_class(space.sums, n_cuts + cut, left - missing, total)
+            feature = np.uint32(space.features[np.uint64(vector * LANES + lane)])
+            space.codes[np.uint64(vector * N_CODES + i), lane] = data.by_row[row, feature]
+    for i in range(n_rows):
+        store(space.values, i, load(space.codes, vector * N_CODES + i))
 
 
 @step
-def _best_in_each_lane(space: CutSpace, n_cuts: int, draws: float) -> None:
+def _sum_by_pairs(data: Binned, node: Node, space: CutSpace, search: _Search) -> None:
+    first, zero = node.run_start[0], spread(0)
+    for vector in range(search.n_vectors):
+        _copy_small_node(data, node, space, search.n_cuts, vector)
+        for run in range(search.n_runs):
+            start, stop = node.run_start[run] - first, node.run_start[run + 1] - first
+            total, missing = spread(node.run_draws[run]), zero
+            for i in range(start, stop if search.gaps else start):
+                weight = spread(space.weights[i])
+                missing = missing + where_above(load(space.values, i), zero, zero, weight)
+            for cut in range(search.n_cuts):
+                threshold, left = load(space.values, cut), zero
+                for i in range(start, stop):
+                    weight = spread(space.weights[np.uint64(i)])
+                    left = where_above(load(space.values, i), threshold, left, left + weight)
+                _add_class(space, search, _sums_at(search, vector, cut), left, missing, total)
+
+
+@step
+def _best_in_each_lane(space: CutSpace, search: _Search, vector: int, draws: float) -> None:
     zero, best, best_cut = spread(0), spread(0), spread(0)
-    for cut in range(n_cuts):
-        at = cut * N_SUMS
+    for cut in range(search.n_cuts * (1 + search.gaps)):
+        at = _sums_at(search, vector, cut)
         left = load(space.sums, at + LEFT_DRAWS)
         right = spread(draws) - left
         squares = load(space.sums, at + LEFT_SQUARES) * right
@@ -163,35 +123,36 @@ def _best_in_each_lane(space: CutSpace, n_cuts: int, draws: float) -> None:
 
 @step
 def best_cut(
-    data: Binned, node: Node, space: CutSpace, n_runs: int, n_lanes: int, draws: float
+    data: Binned, node: Node, space: CutSpace, n_runs: int, n_features: int, draws: float
 ) -> tuple[float, int, int]:
-    """Return the purity, feature and test of the best cut of `space.features[:n_lanes]`.
+    """Return the purity, feature and test of the best cut of `space.features[:n_features]`.
 
     The purity is 0 if all of these features are constant in the node.
     """
-    for lane in range(n_lanes, LANES):  # lanes go in fours, so spare ones repeat a feature
-        space.features[lane] = space.features[0]
-    n_codes, gaps = 0, False
-    for lane in range(n_lanes):
-        n_codes = max(n_codes, data.n_codes[space.features[lane]])
-        gaps |= data.has_missing[space.features[lane]]
+    n_vectors, n_codes, gaps = (n_features + LANES - 1) // LANES, 0, False
+    for at in range(n_features):
+        feature = np.uint32(space.features[at])
+        n_codes, gaps = max(n_codes, data.n_codes[feature]), gaps | data.has_missing[feature]
+    for at in range(n_features, n_vectors * LANES):  # spare lanes repeat a feature
+        space.features[at] = space.features[0]
     n_rows = node.run_start[n_runs] - node.run_start[0]
     per_cut = 4 * (n_runs + 1)  # about the cost of one cut's sums, in pairwise comparisons
     by_pairs = n_rows * (n_rows + per_cut) < n_codes * per_cut
-    n_cuts = n_rows if by_pairs else n_codes
+    search = _Search(n_runs, n_features, n_vectors, n_rows if by_pairs else n_codes, gaps)
     if by_pairs:
-        _sum_by_pairs(data, node, space, n_runs, n_cuts, gaps)
+        _sum_by_pairs(data, node, space, search)
     else:
-        _sum_by_histogram(data, node, space, n_runs, n_lanes, n_cuts, gaps)
-    _best_in_each_lane(space, 2 * n_cuts if gaps else n_cuts, draws)
+        _sum_by_histogram(data, node, space, search)
 
-    winner = 0
-    for lane in range(n_lanes):
-        if space.best[0, lane] > space.best[0, winner]:
-            winner = lane
-    cut = int(space.best[1, winner])
-    missing_right = cut >= n_cuts
-    cut -= n_cuts * missing_right
+    best, winner, cut = 0.0, 0, 0
+    for vector in range(n_vectors):
+        _best_in_each_lane(space, search, vector, draws)
+        for lane in range(min(LANES, n_features - vector * LANES)):
+            if space.best[0, lane] > best:
+                best, cut = space.best[0, lane], int(space.best[1, lane])
+                winner = vector * LANES + lane
+    missing_right = cut >= search.n_cuts
+    cut -= search.n_cuts * missing_right
     if by_pairs:
-        cut = int(space.values[cut, winner])
-    return space.best[0, winner], space.features[winner], cut + N_CODES * missing_right
+        cut = space.codes[winner // LANES * N_CODES + cut, winner % LANES]
+    return best, space.features[winner], cut + N_CODES * missing_right

@@ -35,7 +35,7 @@ def cut_tests() -> NDArray[np.uint8]:
     return np.packbits(np.vstack([above, above | (codes == MISSING)]), axis=1, bitorder="little")
 
 
-def _digest(codes: NDArray[np.uint8], is_category: bool) -> int:
+def _digest(codes: NDArray[np.uint8], is_category: object) -> int:
     return zlib.crc32((np.diff(codes) != 0 if is_category else codes).tobytes())
 
 

@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from csforest.forest.bags import random_below
 from csforest.forest.categories import best_division
-from csforest.forest.cuts import best_cut, reads_by_column
-from csforest.forest.lanes import LANES
+from csforest.forest.cuts import best_cut
+from csforest.forest.histograms import reads_by_column
 from csforest.forest.records import MISSING, N_CODES, N_CUT_TESTS, Binned, Rules
 from csforest.forest.workspace import Node, Workspace
 from csforest.runtime.jit import step
@@ -61,7 +61,7 @@ def find_split(
         else:
             space.cuts.features[n_lanes] = feature
             n_lanes += 1
-        if n_lanes == LANES or (n_lanes > 0 and i == n_candidates - 1):
+        if n_lanes == len(space.cuts.features) or (n_lanes > 0 and i == n_candidates - 1):
             purity, feature, test = best_cut(data, space.node, space.cuts, n_runs, n_lanes, draws)
             if purity > best:
                 best, best_feature, best_test = purity, feature, test

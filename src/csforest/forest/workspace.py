@@ -12,6 +12,8 @@ from csforest.forest.records import N_CODES, TEST_BYTES, Binned
 LEFT_DRAWS, LEFT_SQUARES, RIGHT_SQUARES = range(3)
 N_SUMS = 3
 
+N_VECTORS = 2  # numeric features are searched this many vectors at a time
+
 
 class Node(NamedTuple):
     """The node that is being split. Its rows are sorted by label, so each class is one run."""
@@ -24,16 +26,17 @@ class Node(NamedTuple):
 
 
 class CutSpace(NamedTuple):
-    """For the search over numeric features, `LANES` of them at a time."""
+    """For the search over numeric features. Tables have LANES columns."""
 
-    features: NDArray[np.int32]  # (LANES,)
-    codes: NDArray[np.uint8]  # (N_CODES, LANES): a small node's codes for those features
-    offsets: NDArray[np.uint64]  # (LANES,): where each feature starts in the flat codes
-    histogram: NDArray[np.float32]  # (N_CODES, LANES); all zero between uses
+    features: NDArray[np.int32]  # (N_VECTORS * LANES,)
+    offsets: NDArray[np.uint64]  # where each of them starts in the flat codes
+    histogram: NDArray[np.float32]  # N_CODES rows for each vector; all zero between uses
     cells: NDArray[np.float32]  # the same memory, flat
-    values: NDArray[np.float32]  # the same as floats
-    sums: NDArray[np.float32]  # (2 * N_CODES * N_SUMS, LANES); all zero between uses
-    best: NDArray[np.float32]  # (2, LANES): each lane's best purity, and which cut gave it
+    codes: NDArray[np.uint8]  # N_CODES rows for each vector: the rows of a small node
+    values: NDArray[np.float32]  # one vector's `codes`, as floats
+    weights: NDArray[np.float32]  # (N_CODES,): the draws of those rows
+    sums: NDArray[np.float32]  # N_SUMS rows for each cut; all zero between uses
+    best: NDArray[np.float32]  # two rows: each lane's best purity, and which cut gave it
 
 
 class CategorySpace(NamedTuple):
@@ -69,7 +72,7 @@ def _lane_table(n_rows: int) -> NDArray[np.float32]:
 def new_workspace(data: Binned, max_draws: int) -> Workspace:
     """Allocate for trees of at most `max_draws` draws from `data`."""
     n_labels = int(data.labels[-1]) + 1
-    histogram = _lane_table(N_CODES)
+    histogram = _lane_table(N_VECTORS * N_CODES)
     return Workspace(
         Node(
             np.zeros(max_draws + 1, np.uint32),
@@ -79,13 +82,14 @@ def new_workspace(data: Binned, max_draws: int) -> Workspace:
             np.zeros(n_labels, np.float32),
         ),
         CutSpace(
-            np.zeros(LANES, np.int32),
-            np.zeros((N_CODES, LANES), np.uint8),
-            np.zeros(LANES, np.uint64),
+            np.zeros(N_VECTORS * LANES, np.int32),
+            np.zeros(N_VECTORS * LANES, np.uint64),
             histogram,
             histogram.reshape(-1),
+            np.zeros((N_VECTORS * N_CODES, LANES), np.uint8),
             _lane_table(N_CODES),
-            _lane_table(2 * N_CODES * N_SUMS),
+            np.zeros(N_CODES, np.float32),
+            _lane_table(N_VECTORS * 2 * N_CODES * N_SUMS),
             _lane_table(2),
         ),
         CategorySpace(

@@ -1,0 +1,103 @@
+"""Count one class's draws by feature and code. Most of a tree's time is spent here.
+
+The work is bound by memory: one pass over the rows serves up to 32 features, a node reads
+whichever copy of the codes costs it fewer cache lines, and rows are asked for ahead of their turn.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from csforest.forest.lanes import CACHE_LINE, LANES, prefetch
+from csforest.forest.records import N_CODES, Binned
+from csforest.forest.workspace import CutSpace, Node
+from csforest.runtime.jit import step
+
+_BY_COLUMN_SHARE = 1 / 6  # of all rows
+_ROWS_AHEAD = 6
+_PREFETCH_FROM_ROWS = 48  # a smaller node's rows are still in the cache from its parent
+_PREFETCH_UP_TO_FEATURES = 2048  # of a longer row, the candidates touch only a small part
+
+
+@step
+def reads_by_column(data: Binned, n_rows: int) -> bool:
+    """Say which copy of the codes is cheaper to read for a node of `n_rows` rows."""
+    return n_rows > len(data.by_row) * _BY_COLUMN_SHARE
+
+
+@step
+def place_features(data: Binned, node: Node, space: CutSpace, n_runs: int, n_vectors: int) -> bool:
+    """Set where each candidate starts in the flat codes; return whether those are by column."""
+    by_column = reads_by_column(data, node.run_start[n_runs] - node.run_start[0])
+    for at in range(n_vectors * LANES):
+        space.offsets[at] = space.features[at] * (len(data.by_row) if by_column else 1)
+    return by_column
+
+
+@step
+def _prefetch_row(data: Binned, row: int) -> None:
+    width = data.by_row.shape[1]
+    for at in range(0, width + CACHE_LINE - 1, CACHE_LINE):
+        prefetch(data.by_row, row * width + min(at, width - 1))
+
+
+@step
+def _four_codes(space: CutSpace, codes: Any, start: int, at: int) -> tuple[int, int, int, int]:
+    return (
+        codes[start + space.offsets[at]],
+        codes[start + space.offsets[at + 1]],
+        codes[start + space.offsets[at + 2]],
+        codes[start + space.offsets[at + 3]],
+    )
+
+
+@step
+def _count_four(space: CutSpace, codes: tuple[int, int, int, int], at: int, weight: float) -> None:
+    space.cells[np.uint64(codes[0] * LANES + at)] += weight
+    space.cells[np.uint64(codes[1] * LANES + at + 1)] += weight
+    space.cells[np.uint64(codes[2] * LANES + at + 2)] += weight
+    space.cells[np.uint64(codes[3] * LANES + at + 3)] += weight
+
+
+@step
+def _count_row(
+    space: CutSpace, codes: Any, start: int, weight: float, vector: int, n_features: int
+) -> None:
+    """Add a row to one vector's histogram. All reads come first, so none waits for a write."""
+    at, cell = vector * LANES, vector * N_CODES * LANES
+    a, b = _four_codes(space, codes, start, at), _four_codes(space, codes, start, at + 4)
+    c, d = _four_codes(space, codes, start, at + 8), _four_codes(space, codes, start, at + 12)
+    _count_four(space, a, cell, weight)
+    if n_features > at + 4:
+        _count_four(space, b, cell + 4, weight)
+    if n_features > at + 8:
+        _count_four(space, c, cell + 8, weight)
+    if n_features > at + 12:
+        _count_four(space, d, cell + 12, weight)
+
+
+@step
+def count_run(
+    data: Binned,
+    node: Node,
+    space: CutSpace,
+    run: int,
+    n_runs: int,
+    n_features: int,
+    by_column: bool,
+) -> None:
+    """Add the rows of one run to `space.histogram`."""
+    width, end = data.by_row.shape[1], node.run_start[n_runs]
+    codes: Any = data.by_column.flat if by_column else data.by_row.flat
+    row_stride = np.uint64(1 if by_column else width)
+    look_ahead = not by_column and end - node.run_start[0] > _PREFETCH_FROM_ROWS
+    look_ahead &= CACHE_LINE < width <= _PREFETCH_UP_TO_FEATURES
+    row = node.rows[node.run_start[run]]
+    for i in range(node.run_start[run], node.run_start[run + 1]):
+        weight, start = node.weight[row], row * row_stride
+        row = node.rows[np.uint64(i + 1)]
+        if look_ahead:
+            _prefetch_row(data, node.rows[np.uint64(min(i + _ROWS_AHEAD, end - 1))])
+        _count_row(space, codes, start, weight, 0, n_features)
+        if n_features > LANES:
+            _count_row(space, codes, start, weight, 1, n_features)
