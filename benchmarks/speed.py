@@ -17,6 +17,7 @@ import numpy as np
 from sklearn.ensemble import RandomForestClassifier
 
 from csforest import CSForest, metrics
+from csforest.experiments.datasets import load_dataset
 from csforest.experiments.protocols import Dataset, outliers
 
 TREES, PEER_TREES, THREADS, N_CLASSES = 3000, 200, 2, 6
@@ -43,7 +44,7 @@ def scikit_learn_tree_seconds(rows: Dataset) -> float:
 
 def main(folder: Path) -> None:
     """Print the times and their ratios, for three seeds."""
-    data = Dataset(**np.load(folder / "fashion_mnist.npz"))
+    data = load_dataset("Fashion-MNIST", folder)
     peers = {"scikit-learn": scikit_learn_tree_seconds}
     if shutil.which("Rscript"):
         peers["ranger"] = ranger_tree_seconds

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from csforest.methods.baselines.crf import CRF
     from csforest.methods.baselines.dc import DC
     from csforest.methods.csforest import CSForest
+    from csforest.methods.frozen.model import FrozenCSForest, load
     from csforest.prediction import Prediction
 
 __version__ = "0.1.0"
@@ -25,9 +26,11 @@ __all__ = [
     "ArtefactWarning",
     "CSForest",
     "CSForestWarning",
+    "FrozenCSForest",
     "InputError",
     "Prediction",
     "SmallClassWarning",
+    "load",
     "metrics",
 ]
 
@@ -41,6 +44,8 @@ _HOMES = {
     "ArtefactWarning": "errors",
     "CSForest": "methods.csforest",
     "CSForestWarning": "errors",
+    "FrozenCSForest": "methods.frozen.model",
+    "load": "methods.frozen.model",
     "InputError": "errors",
     "Prediction": "prediction",
     "SmallClassWarning": "errors",

@@ -140,7 +140,7 @@ def test_a_run_killed_while_it_writes_leaves_the_earlier_output(files, tmp_path)
 import os, sys
 from csforest.cli.app import main
 from csforest.io import writing
-def die(table, stream, kind):
+def die(table, stream, kind, header):
     stream.write("half"), stream.flush(), os._exit(9)
 writing.write_text = die
 main("predict train.csv batch.csv --label label --method dc -o out.csv".split())

@@ -11,9 +11,11 @@ from csforest import __version__
 from csforest.cli.compare import compare
 from csforest.cli.demo import demo
 from csforest.cli.embed import embed
+from csforest.cli.freeze import freeze
 from csforest.cli.grouping import flattened
 from csforest.cli.predict import predict
 from csforest.cli.reproduce import reproduce
+from csforest.cli.score import score
 from csforest.cli.terminal import say
 from csforest.errors import CSForestWarning, InputError, ReadingNotice, SmallClassWarning
 
@@ -26,7 +28,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (predict, demo, compare, embed, reproduce):
+for command in (predict, demo, compare, freeze, score, embed, reproduce):
     app.command()(flattened(command))
 
 

@@ -47,7 +47,9 @@ def embed(
     from csforest.runtime.progress import showing
 
     scaling = _channels(mean, "--mean"), _channels(std, "--std")
-    check_output(output, [folder / path for path in image_paths(folder)] + [model or folder])
+    check_output(
+        output, [folder / path for path in image_paths(folder)] + ([model] if model else [])
+    )
     network = Network(model, model_output) if model else None
     with showing():
         table = embed_folder(folder, Embedder(network, size, *scaling))

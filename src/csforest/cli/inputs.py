@@ -1,17 +1,22 @@
 """From a command's options to the rows that it works on."""
 
 from collections.abc import Sequence
+from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from csforest.cli.options import FileOptions, TrainingOptions
+from csforest.cli.options import FileOptions, ForestOptions, TrainingOptions
 from csforest.errors import InputError, listing, notice
 from csforest.experiments.protocols import Dataset
+from csforest.io.folders import read_with_folder
 from csforest.io.grid import Reading
 from csforest.io.spellings import find_classes
 from csforest.io.tables import FileTable, Roles, read_tables
+from csforest.methods.catalogue import make_method
+from csforest.methods.csforest import CSForest
 
 
 def reading_from(files: FileOptions, training: TrainingOptions | None = None) -> Reading:
@@ -65,3 +70,24 @@ def chosen_classes(data: Dataset, training: TrainingOptions) -> Dataset:
             "Their rows in the batch count as new."
         )
     return data.take(np.flatnonzero(pd.Series(data.y).isin(kept)))
+
+
+def model_from(method: str, forest: ForestOptions) -> Any:
+    """Return the estimator that the options describe."""
+    model = make_method(method, forest.trees, n_jobs=forest.jobs, random_state=forest.seed)
+    if not isinstance(model, CSForest) and forest.scheduler:
+        raise InputError("--scheduler works with --method csforest only. Drop one of the two.")
+    return model.set_params(verbose=True)
+
+
+def fit_for_batch(
+    model: Any, train: Path, batch: Path, training: TrainingOptions, files: FileOptions
+) -> list[FileTable]:
+    """Read both files and fit `model`. With Dask installed, a Parquet folder stays on disk."""
+    roles, reading = roles_from(training), reading_from(files, training)
+    if batch.is_dir() and isinstance(model, CSForest) and find_spec("dask"):
+        known, new = read_with_folder(train, batch, roles, reading)
+    else:
+        known, new = read_tables([train, batch], roles, reading)
+    model.fit(*chosen_classes(labelled(known), training))
+    return [known, new]

@@ -72,3 +72,15 @@ class TrainingOptions:
     min_class_size: Annotated[
         int, Option(min=1, metavar="N", help="Leave classes with fewer rows out of training.")
     ] = 1
+
+
+@dataclass
+class ForestOptions:
+    """How and where to grow the forest."""
+
+    trees: Trees = None
+    seed: Seed = 0
+    jobs: Jobs = -1
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster, not local threads.")
+    ] = None

@@ -1,6 +1,6 @@
 """Split conformal p-values: a score's rank among those of held-out rows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,11 +30,18 @@ def rank_among(ascending: NDArray[np.float64], scores: NDArray[np.float64]) -> N
     return (1 + ascending.searchsorted(scores, side="right")) / (1 + len(ascending))
 
 
-def hold_out(labels: NDArray[np.intp], share: float, rng: np.random.Generator) -> NDArray[np.bool_]:
-    """Mark a random `share` of each class, rounded down, but one row at least of two or more."""
+def choose_in_each(
+    labels: NDArray[np.intp], counts: NDArray[Any], rng: np.random.Generator
+) -> NDArray[np.bool_]:
+    """Mark `counts[k]` random rows of each class k."""
     order = np.lexsort([rng.random(len(labels)), labels])
     sizes = np.bincount(labels)
-    held = np.maximum(np.floor(sizes * share), sizes > 1)
     place = np.empty(len(labels), np.intp)
     place[order] = np.arange(len(labels)) - (np.cumsum(sizes) - sizes)[labels[order]]
-    return np.asarray(place < held[labels])
+    return np.asarray(place < counts[labels])
+
+
+def hold_out(labels: NDArray[np.intp], share: float, rng: np.random.Generator) -> NDArray[np.bool_]:
+    """Mark a random `share` of each class, rounded down, but one row at least of two or more."""
+    sizes = np.bincount(labels)
+    return choose_in_each(labels, np.maximum(np.floor(sizes * share), sizes > 1), rng)

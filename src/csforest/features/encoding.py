@@ -1,7 +1,7 @@
 """Turn columns into the one-byte codes that trees split on. No label is used."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from csforest.features.columns import Categories, Column, Numbers, comparable
-from csforest.features.table import Table
+from csforest.features.table import Schema, Table
 from csforest.forest.binning import apply_edges, bin_budget, find_edges
 from csforest.forest.records import MISSING, OTHER
 
@@ -108,6 +108,13 @@ class Encoder:
         """For each feature, whether its codes are categories."""
         kinds = [isinstance(coder, CategoryCoder) for coder in self.coders]
         return np.repeat(kinds, np.diff(self.starts))
+
+    def schema(self, names: list[Hashable], named: bool) -> Schema:
+        """Describe the tables that this can encode. A column without bins may hold anything."""
+        coders = dict(enumerate(self.coders))
+        levels = {at: c.levels for at, c in coders.items() if isinstance(c, CategoryCoder)}
+        blank = (at for at, c in coders.items() if isinstance(c, NumberCoder) and not len(c.edges))
+        return Schema(names, named, levels, frozenset(blank))
 
     def encode(self, table: Table) -> NDArray[np.uint8]:
         """Return codes of shape (n_rows, n_features)."""

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -62,6 +62,15 @@ class Table:
         matrix = self.columns.matrix[rows]
         matrix = matrix if sparse.issparse(matrix) else np.asfortranarray(matrix)
         return replace(self, columns=_MatrixColumns(matrix), index=self.index[rows])
+
+
+class RowSource(Protocol):
+    """Rows that can be fetched by position: a `Table`, or partitions that are not in memory."""
+
+    def __len__(self) -> int: ...
+
+    def take(self, rows: NDArray[np.intp]) -> Table:
+        """Fetch rows by ascending position."""
 
 
 @dataclass(frozen=True)

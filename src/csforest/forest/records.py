@@ -13,6 +13,7 @@ OTHER = 255  # the code of every category that has none of its own
 
 MAX_SCORE = 255  # a leaf's class shares are fixed-point numbers, so ties are exact
 MAX_CLASSES = 10_000
+MAX_TREES = 1 << 20  # a walker has 20 bits for its tree
 
 # Columns of `Forest.nodes`.
 FEATURE, TEST, LEFT, RIGHT = range(4)

@@ -30,6 +30,7 @@ from csforest.io.sources import DAMAGE, MAX_BYTES, check_size, read_bytes, sourc
 from csforest.runtime.text import folded
 
 _PARQUET, _ZIP, _NPY, _XLS = b"PAR1", b"PK\x03\x04", b"\x93NUMPY", b"\xd0\xcf\x11\xe0"
+BINARY_MARKS = _PARQUET, _ZIP, _NPY, _XLS
 
 
 def arrow_grid(table: pa.Table, source: str) -> Grid:
@@ -40,11 +41,32 @@ def arrow_grid(table: pa.Table, source: str) -> Grid:
     return Grid(source, names, plain)
 
 
-def _parquet(where: Any, source: str) -> Grid:
-    dataset = pq.ParquetDataset(where)
-    cells = sum(part.count_rows() for part in dataset.fragments) * len(dataset.schema)
-    check_size(cells * 4, MAX_BYTES, source)
-    return arrow_grid(dataset.read(), source)
+def parquet_dataset(path: Path) -> Any:
+    """Open a Parquet file or folder. Files go in natural order: part.2 before part.10."""
+    import pyarrow.dataset as ds
+
+    try:
+        found = ds.dataset(path, format="parquet").files
+        found.sort(
+            key=lambda name: [int(p) if p.isdigit() else p for p in re.split(r"(\d+)", name)]
+        )
+        options = {"format": "parquet", "partitioning": "hive", "partition_base_dir": str(path)}
+        dataset = ds.dataset(found, **options)
+        schemas = [dataset.schema, *(part.physical_schema for part in dataset.get_fragments())]
+        schema = pa.unify_schemas(schemas, promote_options="permissive")
+    except (OSError, pa.ArrowException) as error:
+        raise InputError(f"Cannot read {path}: {error}. Give a folder of Parquet files.") from error
+    if not found:
+        raise InputError(f"{path} is a folder with no Parquet files. Name a file.")
+    return ds.dataset(found, schema=schema, **options)
+
+
+def _parquet(raw: bytes | Path, source: str) -> Grid:
+    if isinstance(raw, Path):
+        return arrow_grid(parquet_dataset(raw).to_table(), source)
+    file = pq.ParquetFile(pa.BufferReader(raw))
+    check_size(4 * file.metadata.num_rows * file.metadata.num_columns, MAX_BYTES, source)
+    return arrow_grid(file.read(), source)
 
 
 def _arrays(raw: bytes, source: str) -> Grid:
@@ -102,10 +124,10 @@ def _under_header(
     return grid
 
 
-def text_lines(stream: io.BufferedIOBase, encoding: str, source: str) -> Iterator[str]:
-    """Yield decoded lines, whichever way they end."""
+def text_lines(lines: Iterable[str], encoding: str, source: str) -> Iterator[str]:
+    """Pass on lines as they are decoded, and explain what cannot be."""
     try:
-        for number, line in enumerate(io.TextIOWrapper(stream, encoding, newline=""), start=1):  # type: ignore[type-var]
+        for number, line in enumerate(lines, start=1):
             if "\0" in line:
                 raise InputError(f"{source}, line {number}: not text. Give a table, such as CSV.")
             yield line.strip("\ufeff\x1a")
@@ -121,7 +143,7 @@ def is_json(head: Sequence[str]) -> bool:
 
 
 def _text(raw: bytes, encoding: str, source: str, no_header: bool, names: set[str]) -> Grid:
-    lines = text_lines(io.BytesIO(raw), encoding, source)
+    lines = text_lines(io.TextIOWrapper(io.BytesIO(raw), encoding, newline=""), encoding, source)
     head = list(islice(lines, HEAD_RECORDS))
     if is_json(head):
         return json_grid(json_rows(chain(head, lines), source), source)
@@ -135,7 +157,7 @@ def _binary(
 ) -> Grid | Iterator[Record]:
     try:
         if isinstance(raw, Path) or raw.startswith(_PARQUET):
-            return _parquet(raw if isinstance(raw, Path) else pa.BufferReader(raw), source)
+            return _parquet(raw, source)
         is_npz = raw.startswith(_ZIP) and zipfile.ZipFile(io.BytesIO(raw)).namelist()[0]
         if raw.startswith(_NPY) or str(is_npz).endswith(".npy"):
             return _arrays(raw, source)
@@ -159,17 +181,19 @@ def _words_of(grids: Iterable[Grid]) -> set[str]:
     return words
 
 
-def read_grids(paths: Sequence[Path], reading: Reading, expected: Iterable[str] = ()) -> list[Grid]:
-    """Read files that belong together. `expected` column names help to find each header.
+def grids_from_bytes(
+    contents: Iterable[bytes | Path],
+    sources: Sequence[str],
+    reading: Reading,
+    expected: Iterable[str],
+) -> list[Grid]:
+    """Interpret the contents of files, or Parquet folders, that belong together.
 
     Files in a legacy code page are read last, so that the others can show how words are spelt.
     """
-    if [str(path) for path in paths].count("-") > 1:
-        raise InputError("Standard input can stand for one file only. Give the other by name.")
     names, grids, legacy = set(map(folded, expected)), {}, {}
-    for at, path in enumerate(paths):
-        raw, source = path if path.is_dir() else read_bytes(path), source_name(path)
-        if isinstance(raw, Path) or raw.startswith((_PARQUET, _ZIP, _NPY, _XLS)):
+    for at, (raw, source) in enumerate(zip(contents, sources, strict=True)):
+        if isinstance(raw, Path) or raw.startswith(BINARY_MARKS):
             sheet = reading.sheets[min(at, len(reading.sheets) - 1)] if reading.sheets else None
             found = _binary(raw, source, sheet, names)
             if not isinstance(found, Grid):
@@ -182,7 +206,15 @@ def read_grids(paths: Sequence[Path], reading: Reading, expected: Iterable[str] 
             continue
         names |= set(map(folded, grids[at].names))
     for at, raw in legacy.items():
-        source = source_name(paths[at])
-        encoding = guess_code_page(raw, _words_of(grids.values()) | foreign_words(names), source)
-        grids[at] = _text(raw, encoding, source, reading.no_header, names)
-    return [grids[at] for at in range(len(paths))]
+        words = _words_of(grids.values()) | foreign_words(names)
+        encoding = guess_code_page(raw, words, sources[at])
+        grids[at] = _text(raw, encoding, sources[at], reading.no_header, names)
+    return [grids[at] for at in range(len(sources))]
+
+
+def read_grids(paths: Sequence[Path], reading: Reading, expected: Iterable[str] = ()) -> list[Grid]:
+    """Read files that belong together. `expected` column names help to find each header."""
+    if [str(path) for path in paths].count("-") > 1:
+        raise InputError("Standard input can stand for one file only. Give the other by name.")
+    contents = (path if path.is_dir() else read_bytes(path) for path in paths)
+    return grids_from_bytes(contents, [source_name(path) for path in paths], reading, expected)

@@ -7,6 +7,7 @@ import lzma
 import sys
 import zipfile
 import zlib
+from contextlib import nullcontext
 from pathlib import Path
 from typing import IO, Any
 
@@ -62,12 +63,12 @@ def _unzipped(raw: bytes, source: str) -> bytes:
             return _read_within_limit(member, len(raw), source)
 
 
-def _stored_bytes(path: Path) -> bytes:
+def open_source(path: Path) -> Any:
+    """Open a file, or standard input for "-", to read bytes."""
     if str(path) == "-":
-        return _read_within_limit(sys.stdin.buffer, MAX_BYTES, source_name(path))
+        return nullcontext(sys.stdin.buffer)
     try:
-        check_size(path.stat().st_size, MAX_BYTES, str(path))
-        return path.read_bytes()
+        return path.open("rb")
     except FileNotFoundError as error:
         hint = suggestion(path.name, (other.name for other in path.parent.glob("*")))
         raise InputError(f"There is no file {path}.{hint or ' Check the path.'}") from error
@@ -75,15 +76,20 @@ def _stored_bytes(path: Path) -> bytes:
         raise InputError(f"Cannot read {path}: {error.strerror}. Name a readable file.") from error
 
 
+def decompressing(stream: Any, head: bytes) -> Any:
+    """Return a reader of what `stream`, which starts with `head`, holds."""
+    opener = next((opener for magic, opener in _OPENERS.items() if head.startswith(magic)), None)
+    return opener(stream) if opener else stream
+
+
 def read_bytes(path: Path) -> bytes:
     """Return a file's content. Compression is recognised by content, not by name."""
-    raw, source = _stored_bytes(path), source_name(path)
+    source = source_name(path)
+    check_size(path.stat().st_size if path.is_file() else 0, MAX_BYTES, source)
+    with open_source(path) as file:
+        raw = _read_within_limit(file, MAX_BYTES, source)
     try:
-        for magic, opener in _OPENERS.items():
-            if raw.startswith(magic):
-                with opener(io.BytesIO(raw)) as stream:
-                    raw = _read_within_limit(stream, len(raw), source)
-                break
+        raw = _read_within_limit(decompressing(io.BytesIO(raw), raw), len(raw), source)
         return _unzipped(raw, source) if raw.startswith(b"PK\x03\x04") else raw
     except DAMAGE as error:
         raise InputError(f"{source} is damaged or cut short ({error}). Copy it again.") from error

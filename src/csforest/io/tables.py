@@ -33,9 +33,11 @@ class FileTable(NamedTuple):
     """One file, read."""
 
     source: str
-    X: pd.DataFrame  # the features, under the first file's names and in its order
+    X: Any  # the features under the first file's names: a frame, or `Partitions` of frames
     y: NDArray[np.object_] | None  # None where a row has no label, or if the file has none
     ids: pd.DataFrame  # as they stand in the file
+    columns: list[str]  # all of the first file's
+    label: str
 
 
 def id_frame(grid: Grid, positions: Sequence[int]) -> pd.DataFrame:
@@ -53,14 +55,13 @@ def lacking(grid: Grid, absent: Sequence[str], wanted: Sequence[str]) -> InputEr
     )
 
 
-def _renumbered(grid: Grid, first: Grid, label: int) -> Grid:
-    """Give a headerless file the first file's names, allowing for a label column that it lacks."""
-    unlabelled = first.names[:label] + first.names[label + 1 :]
-    for names in (first.names, unlabelled):
-        if len(grid.names) == len(names):
-            return replace(grid, names=names)
+def renumbered(grid: Grid, names: list[str], label: str) -> Grid:
+    """Give a headerless file the training file's names, allowing for a label that it lacks."""
+    for own in (names, [name for name in names if name != label]):
+        if len(grid.names) == len(own):
+            return replace(grid, names=own)
     raise InputError(
-        f"{grid.source} has {len(grid.names)} columns and {first.source} has {len(first.names)}. "
+        f"{grid.source} has {len(grid.names)} columns and the training file has {len(names)}. "
         "Without a header they must be the same columns, with or without the label."
     )
 
@@ -144,9 +145,10 @@ def _read_features(sorter: _Sorter) -> dict[str, list[Any]]:
 def tables_from(grids: Sequence[Grid], roles: Roles, reading: Reading) -> list[FileTable]:
     """Interpret grids together. The first has the label column, and decides the features."""
     label_at = grids[0].require(roles.label, "--label")
-    grids = [_renumbered(grid, grids[0], label_at) if grid.numbered else grid for grid in grids]
+    names, label = grids[0].names, grids[0].names[label_at]
+    grids = [renumbered(grid, names, label) if grid.numbered else grid for grid in grids]
     sorter = _Sorter(grids, roles, reading)
-    labelled = sorter.across_files(grids[0].names[label_at])
+    labelled = sorter.across_files(label)
     columns = read_label_columns(list(labelled.values()), exact=(0, label_at) in sorter.exact)
     labels = dict(zip(labelled, columns, strict=True))
     features = _read_features(sorter)
@@ -156,6 +158,8 @@ def tables_from(grids: Sequence[Grid], roles: Roles, reading: Reading) -> list[F
             pd.DataFrame({name: values[i] for name, values in features.items()}, copy=False),
             labels.get(i),
             id_frame(grid, sorted(at for file, at in sorter.ids if file == i)),
+            names,
+            label,
         )
         for i, grid in enumerate(grids)
     ]

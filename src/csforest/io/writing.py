@@ -8,11 +8,14 @@ import lzma
 import re
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any, TextIO
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from csforest.errors import InputError
 from csforest.runtime.atomic import check_writable, replacing
@@ -131,23 +134,43 @@ def text_output(path: Path | None) -> Iterator[TextIO]:
         if hasattr(sys.stdout, "reconfigure"):
             sys.stdout.reconfigure(encoding="utf-8")
         yield sys.stdout
-        sys.stdout.flush()
         return
     opener = _COMPRESSORS.get(path.suffix.lower(), open)
     with replacing(path) as draft, opener(draft, "wt", encoding="utf-8", newline="") as stream:
         yield stream
 
 
-def write_table(table: pd.DataFrame, path: Path | None) -> None:
-    """Write to `path`, atomically, or as CSV to standard output."""
-    kind = output_format(path)
-    check_fits(path, *table.shape)
+def _write_parquet(pieces: Iterable[pd.DataFrame], path: Path) -> None:
+    with ExitStack() as stack:
+        writer = None
+        for piece in pieces:
+            table = pa.Table.from_pandas(piece, preserve_index=False).replace_schema_metadata()
+            writer = writer or stack.enter_context(pq.ParquetWriter(path, table.schema))
+            writer.write_table(table.cast(writer.schema))
+
+
+def write_pieces(pieces: Iterable[pd.DataFrame], path: Path | None) -> None:
+    """Write consecutive parts of one table to `path`, atomically, or as CSV to standard output."""
+    kind, parts = output_format(path), iter(pieces)
+    first = next(parts, None)
+    if first is None:
+        raise InputError("There are no rows to write. Give a table with at least one.")
+    parts = chain([first], parts)
     if path is None or kind not in ("parquet", "xlsx"):
         with text_output(path) as stream:
-            write_text(table, stream, kind)
+            for piece in parts:
+                write_text(piece, stream, kind, header=piece is first)
+                stream.flush()
         return
     with replacing(path) as draft:
-        if kind == "xlsx":
-            _write_sheet(table, draft)
+        if kind == "parquet":
+            _write_parquet(parts, draft)
         else:
-            table.to_parquet(draft, index=False)
+            table = pd.concat(parts)
+            check_fits(path, *table.shape)
+            _write_sheet(table, draft)
+
+
+def write_table(table: pd.DataFrame, path: Path | None) -> None:
+    """Write a whole table, as `write_pieces` does."""
+    write_pieces([table], path)

@@ -3,14 +3,12 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from csforest.conformal.levels import check_level
-from csforest.conformal.split import LabelledScores
 from csforest.errors import ArtefactWarning, SmallClassWarning, warn
 from csforest.features.artefacts import find_artefacts
 from csforest.features.encoding import Encoder
@@ -92,19 +90,6 @@ class SetClassifier(SetPredictor, ClassifierMixin, BaseEstimator):
         given = self.get_params(deep=False) | {"random_state": self.seed_}
         kept = {name: value for name, value in given.items() if name not in ("n_jobs", "verbose")}
         return {"method": type(self).__name__, **kept}
-
-    def _result(
-        self,
-        index: pd.Index,
-        p_values: NDArray[np.float64] | None,
-        alpha: float,
-        scores: NDArray[np.float64],
-        reference: LabelledScores,
-        **more: Any,
-    ) -> Prediction:
-        more.setdefault("n_calibration", reference.counts())
-        more |= {"index": index, "scores": scores, "reference": reference}
-        return Prediction(self.classes_, p_values, alpha, settings=self._settings(), **more)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -1,19 +1,27 @@
 """The conformalized semi-supervised random forest."""
 
 from dataclasses import fields
+from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
 
-from csforest.conformal.split import LabelledScores
-from csforest.errors import warn
-from csforest.methods.base import PValuePredictor, SetClassifier
-from csforest.methods.ensemble.adaptation import Adaptation
+from csforest.conformal.levels import check_level
+from csforest.errors import InputError, extra_module, warn
+from csforest.features.table import Table
+from csforest.methods.base import DEFAULT_ALPHA, PValuePredictor, SetClassifier
+from csforest.methods.ensemble.adaptation import Adaptation, Training
+from csforest.methods.ensemble.outcome import Outcome
+from csforest.methods.ensemble.panel import Scores, score_rows
+from csforest.methods.ensemble.partitions import Partitions, Scorer
 from csforest.methods.ensemble.settings import Settings
+from csforest.methods.frozen.model import FrozenCSForest, fingerprint
 from csforest.methods.parameters import RandomState, check_jobs
 from csforest.prediction import Prediction
-from csforest.runtime.parallel import Threads
+from csforest.runtime.cluster import choose_workers
 from csforest.runtime.progress import showing
 
 _FEW_TREES = 50  # below this, more than one pair in a thousand has no tree in common
@@ -42,8 +50,12 @@ class CSForest(PValuePredictor, SetClassifier):
         The number, or share, of the features that are tried at each node.
     min_node_size : int
         A node with this many draws or fewer is not split.
+    max_samples : "auto", int or None
+        The most draws that a tree takes from the batch and from each class. "auto" is 20,000 and
+        1,000 to 5,000, which makes time linear in rows; it also caps a class's calibration rows.
     n_jobs : int or None
-        The number of threads; -1 is one for each core. It never changes a result.
+        The number of threads; -1 is one for each core. An active Dask client is used instead.
+        Neither changes a result.
     random_state : int, NumPy generator or None
     verbose : bool
         Show progress on standard error.
@@ -70,6 +82,7 @@ class CSForest(PValuePredictor, SetClassifier):
         w: Literal["auto"] | float = "auto",
         max_features: Literal["sqrt", "log2"] | float | None = "sqrt",
         min_node_size: int = 10,
+        max_samples: Literal["auto"] | int | None = "auto",
         n_jobs: int | None = -1,
         random_state: RandomState = None,
         verbose: bool = False,
@@ -78,6 +91,7 @@ class CSForest(PValuePredictor, SetClassifier):
         self.w = w
         self.max_features = max_features
         self.min_node_size = min_node_size
+        self.max_samples = max_samples
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
@@ -117,17 +131,67 @@ class CSForest(PValuePredictor, SetClassifier):
             warn(note)
         return notes
 
-    def _predict(self, X: Any, alpha: float) -> Prediction:
-        batch, threads = self._read(X), Threads(self.n_jobs)
+    def _batch(self, X: Any) -> Table | Partitions:
+        check_is_fitted(self)
+        return Partitions.of(X, self._schema) or self._read(X)
+
+    def _adapt(self, batch: Table | Partitions) -> tuple[Adaptation, Outcome]:
+        """Prepare the forests for a batch, and warn of whatever weakens them."""
         notes = self._cautions(len(batch))
-        p_values, scores = np.empty((2, len(batch), len(self.classes_)))
+        training = Training(self._train, self._labels)
+        adaptation = Adaptation(training, batch, self._checked(), self.seed_)
+        notes += self._artefacts(adaptation.sample, adaptation.encoder)
+        outcome = Outcome(self.classes_, adaptation.reference, self._settings(), tuple(notes))
+        return adaptation, outcome
+
+    def _grown(self, adaptation: Adaptation) -> Scorer:
+        panels = list(adaptation.panels(choose_workers(self.n_jobs)))
+        return Scorer(self._schema, adaptation.encoder, panels)
+
+    def _score(
+        self, batch: Table | Partitions, adaptation: Adaptation, scorer: Scorer | None = None
+    ) -> tuple[pd.Index, Scores]:
+        """Score the batch. Without `scorer`, each forest is dropped as soon as it has been used."""
+        if isinstance(batch, Partitions):
+            return batch.score(scorer or self._grown(adaptation), adaptation.drawn, self.n_jobs)
+        workers = choose_workers(self.n_jobs)
+        panels = scorer.panels if scorer else adaptation.panels(workers)
+        return batch.index, score_rows(
+            panels, len(self.classes_), adaptation.rows_of(batch), workers
+        )
+
+    def _predict(self, X: Any, alpha: float) -> Prediction:
+        batch = self._batch(X)
         with showing(bool(self.verbose)):
-            adaptation = Adaptation(self._train, self._labels, batch, self._checked(), self.seed_)
-            notes += self._artefacts(batch, adaptation.encoder)
-            reference = np.empty((len(self._labels), len(self.classes_)))
-            for panel, means in adaptation.panels(threads):
-                own = panel.grove.classes
-                scored = panel.score(adaptation.batch_rows, threads, "Scoring the batch")
-                p_values[:, own], scores[:, own], reference[:, own] = *scored, means
-        labelled = LabelledScores(reference, np.sort(self._labels))
-        return self._result(batch.index, p_values, alpha, scores, labelled, notes=tuple(notes))
+            adaptation, outcome = self._adapt(batch)
+            return outcome.prediction(*self._score(batch, adaptation), alpha)
+
+    def predict_partitions(self, X: Any, alpha: float = DEFAULT_ALPHA) -> Any:
+        """Grow the forests now, and return `to_frame()` of the result as a lazy Dask frame.
+
+        `X` is a Dask frame or the path of a Parquet folder. `predict_batch` takes these too, but
+        gathers its result in memory.
+        """
+        alpha, batch = check_level(alpha), self._batch(X)
+        if not isinstance(batch, Partitions):
+            raise InputError("Give a Dask frame or a Parquet folder, or else use predict_batch.")
+        with showing(bool(self.verbose)):
+            adaptation, outcome = self._adapt(batch)
+            scorer = self._grown(adaptation)
+        blank = Scores(*np.ones((2, 1, len(self.classes_))))
+        example = outcome.prediction(adaptation.sample.index[:1], blank, alpha).at(alpha)
+        tasks = batch.tasks(scorer, adaptation.drawn, self.n_jobs, partial(outcome.frame, alpha))
+        dask_frames = extra_module("dask.dataframe", "dask")
+        return dask_frames.from_delayed(tasks, meta=example.to_frame()[:0], verify_meta=False)
+
+    def freeze(self, X_batch: Any) -> FrozenCSForest:
+        """Adapt once to a reference batch, and return a model that scores rows one by one."""
+        batch = self._batch(X_batch)
+        with showing(bool(self.verbose)):
+            adaptation, outcome = self._adapt(batch)
+            scorer = self._grown(adaptation)
+            own = outcome.prediction(*self._score(batch, adaptation, scorer), DEFAULT_ALPHA)
+        seen = fingerprint(adaptation.rows_of(batch).codes) if isinstance(batch, Table) else [0, 0]
+        schema = scorer.encoder.schema(self._schema.names, self._schema.named)
+        frozen = scorer._replace(schema=schema), outcome._replace(notes=())
+        return FrozenCSForest(*frozen, seen, own, n_jobs=self.n_jobs)

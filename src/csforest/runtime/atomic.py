@@ -1,10 +1,10 @@
-"""Write a file or a folder so that readers see the old one or the new one, never a part."""
+"""Write a file so that readers see the old one or the new one, never a part."""
 
 import os
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from csforest.errors import InputError
@@ -27,16 +27,20 @@ def _is_device(path: Path) -> bool:
     return path.is_char_device() or path.is_fifo()
 
 
-def check_writable(path: PathLike, inputs: Iterable[PathLike] = (), folder: bool = False) -> None:
+def check_writable(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
     """Fail now, before any work, if `path` cannot be written or would replace an input."""
     if _is_device(Path(path)):
         return
     target = Path(path).resolve()
     for source in map(Path, inputs):
         same = target.exists() and source.exists() and target.samefile(source)
-        if same or target == source.resolve() or target in source.resolve().parents:
+        if (
+            same
+            or target == source.resolve()
+            or (source.is_dir() and target.exists() and source.resolve() in target.parents)
+        ):
             raise InputError(f"Writing {path} would overwrite {source}. Choose another name.")
-    if target.is_dir() and not folder:
+    if target.is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file.")
     if target.exists() and not os.access(target, os.W_OK):
         raise InputError(f"Cannot write {path}: it is read-only. Choose another name.")
@@ -58,16 +62,13 @@ def replacing(path: PathLike) -> Iterator[Path]:
     draft = _draft_beside(target)
     try:
         yield draft
-        if draft.is_file():
-            with draft.open("rb+") as written:
-                os.fsync(written.fileno())
-            if target.exists():
-                shutil.copymode(target, draft)
+        with draft.open("rb+") as written:
+            os.fsync(written.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
         draft.replace(target)
     except OSError as error:
         raise _cannot_write(path, error) from error
     finally:
-        if draft.is_dir():
-            shutil.rmtree(draft)
-        elif draft.exists():
+        with suppress(OSError):
             draft.unlink()

@@ -27,7 +27,7 @@ class _CompileNotice(event.Listener):
 
 
 @contextmanager
-def showing(enabled: bool = True) -> Iterator[None]:
+def showing(enabled: bool = True, bars: bool = True) -> Iterator[None]:
     """Show the progress of the work done in this block. Bars appear on a terminal only."""
     if not enabled or _display.get() is not None:
         yield
@@ -41,7 +41,7 @@ def showing(enabled: bool = True) -> Iterator[None]:
         console=console,
         transient=True,
         redirect_stdout=False,
-        disable=not (console.is_terminal or console.is_jupyter),
+        disable=not (bars and (console.is_terminal or console.is_jupyter)),
     )
     token = _display.set(display)
     try:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from csforest.conformal.jackknife import MAX_MEMBERS
@@ -14,6 +15,7 @@ from csforest.features.table import Table
 from csforest.methods.base import SetClassifier
 from csforest.methods.baselines.learners import ClassifierLearner, ForestLearner, Learner
 from csforest.methods.parameters import RandomState, bad_parameter, check_count, check_jobs
+from csforest.prediction import Prediction
 from csforest.runtime.parallel import Threads
 from csforest.runtime.progress import showing
 
@@ -48,6 +50,19 @@ class SplitClassifier(SetClassifier):
         rows = self._calibrating
         scores = score(self._train.take(rows)) if len(rows) else np.zeros((0, len(self.classes_)))
         return LabelledScores(scores, self._labels[rows])
+
+    def _result(
+        self,
+        index: pd.Index,
+        p_values: NDArray[np.float64] | None,
+        alpha: float,
+        scores: NDArray[np.float64],
+        reference: LabelledScores,
+        **more: Any,
+    ) -> Prediction:
+        more.setdefault("n_calibration", reference.counts())
+        more |= {"index": index, "scores": scores, "reference": reference}
+        return Prediction(self.classes_, p_values, alpha, settings=self._settings(), **more)
 
     def _batch_rng(self) -> np.random.Generator:
         """Return a generator for the work on a batch, independent of the one that `fit` used."""

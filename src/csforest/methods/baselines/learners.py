@@ -30,7 +30,7 @@ class _FittedForest(NamedTuple):
     threads: Threads
 
     def probabilities(self, codes: NDArray[Any]) -> NDArray[np.float64]:
-        rows = Rows.fresh(codes)
+        rows = Rows(codes)
         shares = np.vstack(self.threads.map(_shares, (self.grove, rows), self.grove.blocks(rows)))
         total = np.maximum(shares.sum(axis=1, keepdims=True), np.finfo(float).tiny)
         return np.round(shares / total, DECIMALS)

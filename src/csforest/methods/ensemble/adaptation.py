@@ -1,49 +1,106 @@
 """Grow and calibrate the forests against one batch."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from csforest.conformal.split import LabelledScores
 from csforest.features.encoding import Encoder
-from csforest.features.table import Table
+from csforest.features.table import RowSource, Table
 from csforest.forest.bags import Bags, in_bag_bits, new_seeds
 from csforest.forest.growing import Order, grow_forest
 from csforest.forest.records import Binned, Rules
-from csforest.methods.ensemble.panel import Grove, Panel, Rows, calibrate
+from csforest.methods.ensemble.panel import Drawn, Grove, Panel, Rows, calibrate
 from csforest.methods.ensemble.plan import Plan, draw_tree_counts
+from csforest.methods.ensemble.roles import assign_roles
 from csforest.methods.ensemble.settings import Settings
 from csforest.methods.parameters import n_candidates
 from csforest.runtime.parallel import Workers
 
 
+class Training(NamedTuple):
+    """The labelled rows."""
+
+    table: Table
+    labels: NDArray[np.intp]
+
+
+def _sample(n_rows: int, size: int, rng: np.random.Generator) -> NDArray[np.intp]:
+    return np.sort(rng.choice(n_rows, size, replace=False)) if size < n_rows else np.arange(n_rows)
+
+
+def _binning_rows(n_rows: int, chance: float, rng: np.random.Generator) -> NDArray[np.intp]:
+    """Choose each row with the same chance, so that training and batch rows are treated alike."""
+    return _sample(n_rows, rng.binomial(n_rows, min(chance, 1)), rng)
+
+
 class Adaptation:
-    """Everything that is fixed before a tree is grown: codes, bootstraps and numbers of trees."""
+    """Everything that is fixed before a tree is grown: codes, bootstraps and numbers of trees.
 
-    def __init__(
-        self, train: Table, labels: NDArray[np.intp], batch: Table, settings: Settings, seed: int
-    ) -> None:
+    Of a batch larger than the pool, only random samples are read here. They are chosen by
+    position, so the result is the same however the batch is partitioned.
+
+    Attributes
+    ----------
+    encoder : Encoder
+    sample : Table
+        The batch rows that the bins were made from.
+    drawn : Drawn
+        Which trees drew which batch rows.
+    reference : LabelledScores
+        The calibration rows' mean scores, filled in as `panels` are grown.
+    """
+
+    def __init__(self, training: Training, batch: RowSource, settings: Settings, seed: int) -> None:
+        table, labels = training
         self._rng = rng = np.random.default_rng(seed)
-        self._settings = settings
-        self.n_calibration = sizes = np.bincount(labels)
-        self.encoder = Encoder.fit(train, batch)
-        order = np.argsort(labels, kind="stable")
-        self._labels = labels[order]
-        codes = np.vstack([self.encoder.encode(train)[order], self.encoder.encode(batch)])
-        tree_labels = np.concatenate([self._labels, np.full(len(batch), len(sizes))])
-        self._data = Binned.of(codes, tree_labels, self.encoder.is_category)
+        self._settings, self._n_classes = settings, int(labels.max()) + 1
+        caps = settings.caps(self._n_classes)
+        roles = assign_roles(labels, caps.calibration_rows, rng)
+        blank = np.zeros((len(roles.calibrating), self._n_classes))
+        self.reference = LabelledScores(blank, labels[roles.calibrating])
 
-        n_trees = draw_tree_counts(settings.n_estimators, sizes, sizes, rng)
-        most = int(n_trees.max())
-        draws = len(batch) if len(batch) > 1 else 0  # a lone row would be in every bag
-        bags = Bags(np.array([0, len(batch)]), np.full((most, 1), draws), new_seeds(rng, most, 1))
+        pool = _sample(len(batch), caps.pool, rng)
+        own, new = (_binning_rows(len(t), caps.pool / len(batch), rng) for t in (table, batch))
+        wanted = np.union1d(pool, new)
+        fetched = batch.take(wanted)
+        self.sample = fetched.take(wanted.searchsorted(new))
+        self.encoder = Encoder.fit(table.take(own), self.sample)
+
+        known = self.encoder.encode(table)
+        unlabelled = self.encoder.encode(fetched.take(wanted.searchsorted(pool)))
+        self._data = Binned.of(
+            np.vstack([known[roles.fitting], unlabelled]),
+            np.concatenate([labels[roles.fitting], np.full(len(unlabelled), self._n_classes)]),
+            self.encoder.is_category,
+        )
+        place = np.full(len(table), -1)  # of each labelled row in `_data`
+        place[roles.fitting] = np.arange(len(roles.fitting))
+        self._calibration = known[roles.calibrating], place[roles.calibrating]
+
+        draws = np.minimum(roles.sizes, caps.class_draws)
+        n_trees = draw_tree_counts(settings.n_estimators, roles.sizes[:, 0], draws[:, 0], rng)
+        bags = self._batch_bags(len(unlabelled), caps.batch_draws, int(n_trees.max()))
+        used = roles.sizes > 0
         others = settings.other_draws(len(batch))
-        self._plan = Plan(sizes, sizes, np.arange(len(sizes)), others, n_trees, bags)
-        drawn = np.arange(len(batch))
-        self.batch_rows = Rows(codes[len(train) :], drawn, in_bag_bits(bags, drawn))
+        self._plan = Plan(roles.sizes[used], draws[used], used.nonzero()[0], others, n_trees, bags)
+        self.drawn = Drawn(pool, in_bag_bits(bags, np.arange(len(pool))))
+        self._whole_batch = unlabelled if len(pool) == len(batch) else None
 
-    def panels(self, workers: Workers) -> Iterator[tuple[Panel, NDArray[np.float64]]]:
-        """Grow one forest at a time; yield its panel and the calibration rows' mean scores."""
+    def _batch_bags(self, n_rows: int, cap: int, n_trees: int) -> Bags:
+        draws = min(n_rows, cap) if n_rows > 1 else 0  # a lone row would be in every bag
+        seeds = new_seeds(self._rng, n_trees, 1)
+        return Bags(np.array([0, n_rows]), np.full((n_trees, 1), draws), seeds)
+
+    def rows_of(self, batch: Table) -> Rows:
+        """Return the batch that this was made for, ready to score."""
+        codes = self.encoder.encode(batch) if self._whole_batch is None else self._whole_batch
+        return Rows(codes, self.drawn)
+
+    def panels(self, workers: Workers) -> Iterator[Panel]:
+        """Grow and calibrate one forest at a time."""
         forests = list(self._plan.forests())
         for at, classes in enumerate(forests, start=1):
             bags = self._plan.bags(classes, self._rng)
@@ -52,11 +109,16 @@ class Adaptation:
                 int(self._settings.min_node_size),
                 int(classes[0]),
                 int(classes[-1]),
-                batch_label=len(self.n_calibration),
+                batch_label=self._n_classes,
             )
             order = Order(self._data, rules, bags, new_seeds(self._rng, len(bags.seeds)))
             forest = grow_forest(order, workers, f"Growing forest {at} of {len(forests)}")
-            own = np.arange(len(self._labels))
-            rows = Rows(self._data.by_row[own], own, in_bag_bits(bags, own))
+            codes, place = self._calibration
+            drawn = np.flatnonzero(place >= 0)
+            rows = Rows(codes, Drawn(drawn, in_bag_bits(bags, place[drawn])))
             grove = Grove(forest, classes)
-            yield calibrate(grove, rows, self._labels, self._plan.n_trees, workers)
+            panel, means = calibrate(
+                grove, rows, self.reference.labels, self._plan.n_trees, workers
+            )
+            self.reference.scores[:, classes] = means
+            yield panel

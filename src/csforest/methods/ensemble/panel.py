@@ -1,6 +1,6 @@
 """A forest with the calibration of the classes that it serves."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,26 +14,31 @@ from csforest.forest.traversal import rows_per_block, tree_scores
 from csforest.runtime.parallel import Workers, blocks
 
 
-class Rows(NamedTuple):
-    """Rows to score. Each is scored only by the trees that did not draw it."""
+class Drawn(NamedTuple):
+    """The rows that some tree may have drawn. All others are out of every bag."""
 
-    codes: NDArray[np.uint8]  # (n_rows, n_features)
-    drawn: NDArray[np.intp]  # ascending: the rows that some tree may have drawn
-    in_bag: NDArray[np.uint8]  # one row of bits for each of those
+    positions: NDArray[np.intp] = np.zeros(0, np.intp)  # ascending
+    in_bag: NDArray[np.uint8] = np.zeros((0, 0), np.uint8)  # one row of bits for each
 
-    @classmethod
-    def fresh(cls, codes: NDArray[np.uint8]) -> "Rows":
-        """Describe rows that no tree has drawn."""
-        return cls(codes, np.zeros(0, np.intp), np.zeros((0, 0), np.uint8))
+    def within(self, block: slice) -> "Drawn":
+        """Keep the rows of a block, numbered from its start."""
+        own = slice(*self.positions.searchsorted([block.start, block.stop]))
+        return Drawn(self.positions[own] - block.start, self.in_bag[own])
 
     def out_of_bag(self, block: slice, n_trees: int) -> NDArray[np.bool_]:
         """Return the mask of a block, of shape (n_rows, n_trees)."""
         mask = np.ones((block.stop - block.start, n_trees), bool)
-        first, last = self.drawn.searchsorted([block.start, block.stop])
-        if first < last:
-            own = self.drawn[first:last] - block.start
-            mask[own] = out_of_bag(self.in_bag[first:last], n_trees)
+        if len(self.positions):
+            positions, in_bag = self.within(block)
+            mask[positions] = out_of_bag(in_bag, n_trees)
         return mask
+
+
+class Rows(NamedTuple):
+    """Rows to score. Each is scored only by the trees that did not draw it."""
+
+    codes: NDArray[np.uint8]  # (n_rows, n_features)
+    drawn: Drawn = Drawn()
 
 
 class Scores(NamedTuple):
@@ -41,6 +46,11 @@ class Scores(NamedTuple):
 
     p_values: NDArray[np.float64]
     mean: NDArray[np.float64]  # the class's share in the row's leaves, over its out-of-bag trees
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Scores"]) -> "Scores":
+        """Join the scores of consecutive blocks of rows."""
+        return cls(*(np.vstack(arrays) for arrays in zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +73,7 @@ class Grove:
         self, rows: Rows, block: slice
     ) -> tuple[list[NDArray[np.uint8]], NDArray[np.bool_], NDArray[np.float64]]:
         """Return each class's tree scores, the out-of-bag mask, and the mean scores."""
-        mask = rows.out_of_bag(block, len(self.forest.roots))
+        mask = rows.drawn.out_of_bag(block, len(self.forest.roots))
         scores = tree_scores(self.forest, self.n_scored, rows.codes[block], mask)
         served = self.classes - self.classes[0]
         n_out = np.maximum(mask.view(np.uint8).sum(axis=1, keepdims=True, dtype=np.int32), 1)
@@ -77,11 +87,6 @@ class Panel:
     grove: Grove
     calibrations: Sequence[Jackknife]
 
-    def score(self, rows: Rows, workers: Workers, description: str | None = None) -> Scores:
-        """Score rows for this panel's classes."""
-        parts = workers.map(_score_block, (self, rows), self.grove.blocks(rows), description)
-        return Scores(*(np.vstack(arrays) for arrays in zip(*parts, strict=True)))
-
 
 def _score_block(shared: tuple[Panel, Rows], block: slice) -> Scores:
     panel, rows = shared
@@ -91,6 +96,16 @@ def _score_block(shared: tuple[Panel, Rows], block: slice) -> Scores:
         for calibration, scores in zip(panel.calibrations, each, strict=True)
     ]
     return Scores(np.column_stack(p_values), mean)
+
+
+def score_rows(panels: Iterable[Panel], n_classes: int, rows: Rows, workers: Workers) -> Scores:
+    """Score rows for all classes. `panels` may be made one at a time, to hold memory down."""
+    scores = Scores(*np.empty((2, len(rows.codes), n_classes)))
+    for panel in panels:
+        pieces, own = panel.grove.blocks(rows), panel.grove.classes
+        parts = workers.map(_score_block, (panel, rows), pieces, "Scoring")
+        scores.p_values[:, own], scores.mean[:, own] = Scores.stacked(parts)
+    return scores
 
 
 def _own_scores(
@@ -112,6 +127,6 @@ def calibrate(
     calibrations = []
     for at, k in enumerate(grove.classes):
         scores = np.vstack([own[at][:, : n_trees[k]] for own, _ in parts])
-        mask = rows.out_of_bag(slice(*labels.searchsorted([k, k + 1])), n_trees[k])
+        mask = rows.drawn.out_of_bag(slice(*labels.searchsorted([k, k + 1])), n_trees[k])
         calibrations.append(Jackknife.of(scores, mask))
     return Panel(grove, calibrations), np.vstack([mean for _, mean in parts])

@@ -1,14 +1,27 @@
 """CSForest's parameters, checked, and what their automatic values come to."""
 
 import math
+import sys
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from csforest.conformal.jackknife import MAX_MEMBERS
 from csforest.conformal.levels import as_written
-from csforest.methods.parameters import bad_parameter, check_count, is_real, n_candidates
+from csforest.methods.parameters import bad_parameter, check_count, is_real, is_whole, n_candidates
 
 _AUTO_OTHERS = 1_000  # w="auto" draws at least this many rows of the other classes
+_AUTO_BATCH_DRAWS = 20_000
+_AUTO_TRAINING_DRAWS, _AUTO_CLASS_DRAWS = 30_000, (1_000, 5_000)  # shared out, within these
+_POOL_PER_DRAW = 5
+
+
+class Caps(NamedTuple):
+    """The limits that make cost linear in rows."""
+
+    batch_draws: int  # by one tree
+    class_draws: int  # by one tree, from one class
+    calibration_rows: int  # of one class
+    pool: int  # batch rows that trees draw from
 
 
 @dataclass(frozen=True)
@@ -19,6 +32,7 @@ class Settings:
     w: Any
     max_features: Any
     min_node_size: int
+    max_samples: Any
 
     def __post_init__(self) -> None:
         check_count("n_estimators", self.n_estimators, MAX_MEMBERS)
@@ -26,9 +40,24 @@ class Settings:
         n_candidates(self.max_features, 1)
         if not (self.w == "auto" if isinstance(self.w, str) else is_real(self.w) and self.w >= 0):
             raise bad_parameter("w", self.w, '"auto" or a number from 0 to infinity')
+        cap = self.max_samples
+        if not (cap >= 1 if is_whole(cap) else cap is None or str(cap) == "auto"):
+            raise bad_parameter("max_samples", cap, '"auto", a number of rows or None')
 
     def other_draws(self, n_batch: int) -> float:
         """Return ceil(w * n_te): the most rows that class k's trees draw from other classes."""
         if isinstance(self.w, str):
             return max(n_batch, _AUTO_OTHERS)
         return math.inf if math.isinf(self.w) else math.ceil(as_written(self.w) * n_batch)
+
+    def caps(self, n_classes: int) -> Caps:
+        """Return the limits for a problem with `n_classes` known classes."""
+        if self.max_samples is None:
+            return Caps(*[sys.maxsize] * 4)
+        low, high = _AUTO_CLASS_DRAWS
+        per_class = min(max(_AUTO_TRAINING_DRAWS // n_classes, low), high)
+        pool = _POOL_PER_DRAW * _AUTO_BATCH_DRAWS
+        if isinstance(self.max_samples, str):
+            return Caps(_AUTO_BATCH_DRAWS, per_class, per_class, pool)
+        cap = int(self.max_samples)
+        return Caps(cap, cap, max(cap, per_class), max(_POOL_PER_DRAW * cap, pool))

@@ -1,0 +1,94 @@
+"""Measure time and memory on large inputs, and what the caps cost in power.
+
+Usage: python benchmarks/scale.py DATA_FOLDER [kdd|linear|cap|shapes]...
+
+Each case runs in a process of its own, so that its peak memory is its own.
+"""
+
+import resource
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from csforest import CSForest, metrics
+from csforest.experiments.datasets import load_dataset
+from csforest.experiments.protocols import Dataset, Protocol, Task
+
+
+def gaussians(n_train: int, n_batch: int, n_classes: int = 3, n_columns: int = 20) -> Task:
+    """Draw rows that never repeat. One batch row in a thousand is of a new class."""
+    rng = np.random.default_rng(0)
+    centres = rng.normal(size=(n_classes + 1, n_columns)).astype(np.float32)
+    centres *= 4 / n_columns**0.25 / 20**0.25
+
+    def draw(y: np.ndarray) -> Dataset:
+        return Dataset(centres[y] + rng.standard_normal((len(y), n_columns), np.float32), y)
+
+    in_batch = np.where(np.arange(n_batch) % 1000, rng.integers(n_classes, size=n_batch), n_classes)
+    return Task(draw(np.arange(n_train) % n_classes), draw(in_batch))
+
+
+def kdd(folder: Path) -> Task:
+    """Take 2,000 rows of each of the three large classes; the batch is the whole file."""
+    data = load_dataset("KDD", folder)
+    known = dict.fromkeys(["normal", "neptune", "smurf"], 2000)
+    return Task(Protocol(known, {}).draw(data, 0).train, data)
+
+
+def _measure(make: Callable[..., Task], arguments: tuple, parameters: dict) -> tuple[float, str]:
+    train, batch = make(*arguments)
+    CSForest(50).fit(*gaussians(90, 9).train).predict_p(gaussians(90, 9).batch.X)  # load kernels
+    start = time.perf_counter()
+    result = CSForest(random_state=0, **parameters).fit(*train).predict_batch(batch.X)
+    seconds = time.perf_counter() - start
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # Linux counts in kB
+    rates = metrics.evaluate(batch.y, result)
+    return seconds, (
+        f"{seconds:.1f} s, {peak:.2f} GB, type I {rates.type_i:.3f}, type II {rates.type_ii:.3f}, "
+        f"new rows caught {1 - rates.type_ii_outlier:.3f}"
+    )
+
+
+def measure(title: str, make: Callable[..., Task], *arguments: Any, **parameters: Any) -> float:
+    """Print one case, and return its seconds."""
+    with ProcessPoolExecutor(1) as process:
+        seconds, line = process.submit(_measure, make, arguments, parameters).result()
+    print(f"{title}: {line}", flush=True)
+    return seconds
+
+
+def main(folder: Path, parts: list[str]) -> None:
+    """Run the chosen parts."""
+    if "kdd" in parts:
+        measure("KDD Cup, 494,021 rows", kdd, folder)
+    if "linear" in parts:
+        sizes = [(3000, 10_000), (3000, 100_000), (3000, 1_000_000), (30_000, 10_000)]
+        sizes += [(300_000, 10_000)]
+        times = {
+            size: measure(
+                f"{size[0]:,} training, {size[1]:,} batch", gaussians, *size, n_estimators=500
+            )
+            for size in sizes
+        }
+        for small, large in [(0, 1), (1, 2), (0, 3), (3, 4)]:
+            ratio = times[sizes[large]] / times[sizes[small]]
+            print(f"{sizes[small]} to {sizes[large]}: {ratio:.1f} times the time")
+    if "cap" in parts:
+        for cap in ("auto", None):
+            parameters = {"max_samples": cap, "n_estimators": 500}
+            measure(
+                f"200,000 batch rows, max_samples={cap}", gaussians, 3000, 200_000, **parameters
+            )
+    if "shapes" in parts:
+        measure("100 classes, shared forest", gaussians, 10_000, 10_000, 100, 20)
+        measure("100 classes, a forest each", gaussians, 10_000, 2_000, 100, 20)
+        measure("20,000 columns", gaussians, 1500, 1500, 3, 20_000)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), sys.argv[2:] or ["kdd", "linear", "cap", "shapes"])

@@ -1,0 +1,49 @@
+"""`csforest freeze`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from csforest.cli import options
+from csforest.cli.terminal import say
+
+
+def freeze(
+    train: options.Train,
+    batch: Annotated[Path, Argument(help="The reference batch: rows like those to come.")],
+    output: Annotated[Path, Option("--output", "-o", metavar="MODEL", help="The model file.")],
+    training: options.TrainingOptions,
+    forest: options.ForestOptions,
+    files: options.FileOptions,
+    results: Annotated[
+        Path | None, Option(metavar="OUT", help="Also write the reference rows' own results.")
+    ] = None,
+    alpha: options.Alpha = 0.05,
+) -> None:
+    """Adapt once to a reference batch, and save a model for `score`."""
+    from csforest.cli import inputs
+    from csforest.cli.summary import summarise
+    from csforest.conformal.levels import check_level
+    from csforest.io.writing import check_output, with_ids, write_table
+    from csforest.runtime.atomic import check_writable
+    from csforest.runtime.cluster import connected
+
+    check_level(alpha, "--alpha")
+    check_writable(output, [train, batch])
+    check_output(results, [train, batch, output])
+    model = inputs.model_from("csforest", forest)
+    with connected(forest.scheduler):
+        known, new = inputs.fit_for_batch(model, train, batch, training, files)
+        frozen = model.freeze(new.X)
+    frozen.metadata["table"] = {
+        "columns": known.columns,
+        "label": known.label,
+        "ids": new.ids.columns.tolist(),
+    }
+    frozen.save(output)
+    own = frozen.reference_.at(alpha)
+    if results:
+        write_table(with_ids(new.ids, own.to_frame()), results)
+    summarise(own, new.y)
+    say(f"Saved {output} ({output.stat().st_size / 1e6:.1f} MB).")

@@ -1,0 +1,52 @@
+"""`csforest score`."""
+
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument
+
+from csforest.cli import options
+from csforest.cli.terminal import say
+
+
+def score(
+    model: Annotated[Path, Argument(help="A file that `freeze` wrote.")],
+    files: options.FileOptions,
+    rows: Annotated[Path, Argument(help="Rows to score; standard input if not given.")] = Path("-"),
+    output: options.Output = None,
+    ids: options.Ids = None,
+    alpha: options.Alpha = 0.05,
+    jobs: options.Jobs = -1,
+) -> None:
+    """Score rows as they arrive, each on its own, with a frozen model."""
+    from csforest.cli.inputs import reading_from
+    from csforest.conformal.levels import check_level
+    from csforest.io.recipe import Recipe
+    from csforest.io.streaming import stream_grids
+    from csforest.io.writing import check_output, with_ids, write_pieces
+    from csforest.methods.frozen.model import load
+    from csforest.methods.parameters import check_jobs
+    from csforest.runtime.progress import showing
+
+    check_level(alpha, "--alpha")
+    check_jobs(jobs)
+    check_output(output, [model, rows])
+    frozen, reading = load(model), reading_from(files)
+    frozen.n_jobs = jobs
+    recipe = Recipe.for_model(frozen, reading, ids or [])
+    counts: Counter[str] = Counter()
+
+    def results() -> Iterator[Any]:
+        for grid in map(recipe.named, stream_grids(rows, reading, list(recipe.features))):
+            for name in ids or []:
+                grid.require(name, "--id")
+            features = recipe.frame(grid).set_axis(list(frozen.columns_), axis=1)
+            result = frozen.predict_batch(features, alpha)
+            yield with_ids(recipe.id_columns(grid), result.to_frame(), counts.total() + 1)
+            counts.update(result.counts())
+
+    with showing(bars=False):
+        write_pieces(results(), output)
+    say(", ".join([f"{counts.total():,} rows", *(f"{n:,} {s}" for s, n in counts.items())]))

@@ -1,0 +1,1 @@
+"""A model that no longer adapts, and its file."""

@@ -1,0 +1,198 @@
+"""Version 1 of the model file. `docs/deployment.md` describes it."""
+
+import ast
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from csforest.conformal.jackknife import Jackknife
+from csforest.conformal.split import LabelledScores
+from csforest.errors import InputError
+from csforest.features.encoding import CategoryCoder, Encoder, NumberCoder
+from csforest.forest.records import LEFT, N_CODES, RIGHT, Forest
+from csforest.forest.validation import check_forest, has_form, require, within
+from csforest.methods.ensemble.panel import Grove, Panel
+from csforest.methods.ensemble.partitions import Scorer
+from csforest.methods.frozen.archive import Arrays, read_archive, write_archive
+from csforest.runtime.atomic import PathLike
+
+
+class Contents(NamedTuple):
+    """What a model file holds."""
+
+    scorer: Scorer
+    classes: NDArray[Any]
+    reference: LabelledScores
+    extras: dict[str, Any]  # settings, fingerprint and metadata
+
+
+def _plain(value: Any) -> Any:
+    """Return a label or a column name as JSON can hold it."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if type(value) in (str, int, float, bool, type(None)):
+        return value
+    try:
+        if ast.literal_eval(repr(value)) == value:
+            return {"literal": repr(value)}
+    except (ValueError, SyntaxError):
+        pass
+    raise InputError(
+        f"A model file cannot hold {value!r}. Use text or numbers as labels and names."
+    )
+
+
+def _restored(values: Sequence[Any]) -> list[Any]:
+    return [ast.literal_eval(v["literal"]) if isinstance(v, dict) else v for v in values]
+
+
+def _planes(values: NDArray[np.int32]) -> NDArray[np.uint8]:
+    """Store integers byte by byte, low bytes together: the high ones then compress away."""
+    as_bytes = np.ascontiguousarray(values, "<i4")[..., None].view(np.uint8)
+    return np.ascontiguousarray(as_bytes.T)
+
+
+def _from_planes(planes: NDArray[np.uint8]) -> NDArray[np.int32]:
+    require(planes.dtype == np.uint8 and len(planes) == 4, "array of integers")
+    return np.ascontiguousarray(planes.T).view("<i4")[..., 0].astype(np.int32, copy=False)
+
+
+def _relative(nodes: NDArray[np.int32], restore: bool = False) -> NDArray[np.int32]:
+    """Write a child node as its distance from its parent, and a leaf as a step from the last."""
+    nodes = nodes.copy()
+    for side in (LEFT, RIGHT):
+        children = nodes[:, side]
+        inner, leaves = np.flatnonzero(children >= 0), np.flatnonzero(children < ~0)
+        if restore:
+            children[inner] += inner
+            steps = (~children[leaves]).astype(np.int64) - 1
+            children[leaves] = np.cumsum(steps >> 1 ^ -(steps & 1))
+        else:
+            children[inner] -= inner
+            steps = children[leaves].astype(np.int64)
+            steps[1:] -= children[leaves[:-1]]
+            children[leaves] = ~((steps << 1 ^ steps >> 63) + 1)  # the sign goes in the low bit
+    return nodes
+
+
+def _describe_column(name: Any, coder: NumberCoder | CategoryCoder) -> dict[str, Any]:
+    if isinstance(coder, CategoryCoder):
+        return {"name": _plain(name), "levels": coder.levels}
+    edges = coder.edges.astype(str) if coder.edges.dtype.itemsize > 8 else coder.edges
+    return {"name": _plain(name), "dtype": coder.edges.dtype.name, "edges": edges.tolist()}
+
+
+def _read_column(column: dict[str, Any]) -> NumberCoder | CategoryCoder:
+    if "levels" in column:
+        require(all(isinstance(level, str) for level in column["levels"]), "categories")
+        return CategoryCoder(list(column["levels"]))
+    edges = np.array(column["edges"], column["dtype"])
+    whole = edges.dtype == object and all(isinstance(edge, int) for edge in edges)
+    require(edges.ndim == 1 and (whole or edges.dtype.kind in "iuf"), "bins")
+    require(len(edges) < N_CODES - 1 and (edges[:-1] <= edges[1:]).all(), "bins")
+    return NumberCoder(edges)
+
+
+def _panel_arrays(at: int, panel: Panel) -> dict[str, NDArray[Any]]:
+    forest = panel.grove.forest
+    arrays = {
+        f"forest{at}/roots": _planes(forest.roots),
+        f"forest{at}/nodes": _planes(_relative(forest.nodes)),
+        f"forest{at}/tests": forest.tests,
+        f"forest{at}/entries": _planes(forest.entries),
+    }
+    for k, calibration in zip(panel.grove.classes, panel.calibrations, strict=True):
+        if isinstance(calibration, Jackknife):
+            mask = calibration.out_of_bag.view(np.bool_)
+            arrays[f"class{k}/out_of_bag"] = np.packbits(mask, axis=1)
+            arrays[f"class{k}/scores"] = calibration.scores[mask]
+    return arrays
+
+
+def _read_calibration(arrays: Arrays, k: int, reference: LabelledScores, n_trees: int) -> Jackknife:
+    bits, stored = arrays[f"class{k}/out_of_bag"], arrays[f"class{k}/scores"]
+    n_rows = int(reference.counts()[k])
+    require(has_form(bits, np.uint8, None, -(-n_rows // 8)) and len(bits) <= n_trees, "bags")
+    mask = np.unpackbits(bits, axis=1, count=n_rows).view(np.bool_)
+    require(has_form(stored, np.uint8, int(mask.sum())), "calibration scores")
+    scores = np.zeros(mask.shape, np.uint8)
+    scores[mask] = stored
+    return Jackknife.of(scores.T, mask.T)
+
+
+def _read_panel(
+    arrays: Arrays, at: int, served: Sequence[int], reference: LabelledScores, n_features: int
+) -> Panel:
+    roots, nodes, entries = (
+        _from_planes(arrays[f"forest{at}/{name}"]) for name in ("roots", "nodes", "entries")
+    )
+    forest = Forest(roots, _relative(nodes, restore=True), arrays[f"forest{at}/tests"], entries)
+    grove = Grove(forest, np.array(served, np.intp))
+    require((np.diff(grove.classes) > 0).all(), "classes")
+    check_forest(forest, n_features, grove.n_scored)
+    calibrations = [_read_calibration(arrays, k, reference, len(roots)) for k in served]
+    return Panel(grove, calibrations)
+
+
+def write_model(contents: Contents, path: PathLike) -> None:
+    """Write a model file."""
+    (schema, encoder, panels), classes, reference, extras = contents
+    arrays = {
+        "reference/scores": reference.scores,
+        "reference/labels": reference.labels.astype("i8"),
+    }
+    for at, panel in enumerate(panels):
+        arrays |= _panel_arrays(at, panel)
+    model = extras | {
+        "settings": {name: _plain(value) for name, value in extras["settings"].items()},
+        "named": schema.named,
+        "columns": [
+            _describe_column(*pair) for pair in zip(schema.names, encoder.coders, strict=True)
+        ],
+        "forests": [panel.grove.classes.tolist() for panel in panels],
+    }
+    if classes.dtype == object:
+        model["classes"] = [_plain(label) for label in classes]
+    else:
+        arrays["classes"] = classes
+    write_archive(model, arrays, path)
+
+
+def _contents(model: dict[str, Any], arrays: Arrays) -> Contents:
+    classes = arrays.get("classes")
+    if classes is None:
+        classes = np.fromiter(_restored(model["classes"]), object)
+    served = sorted(k for forest in model["forests"] for k in forest)
+    require(classes.ndim == 1 and served and served == list(range(len(classes))), "classes")
+    scores, labels = arrays["reference/scores"], arrays["reference/labels"]
+    require(has_form(labels, np.int64, None) and within(labels, 0, len(classes)), "labels")
+    require(has_form(scores, np.float64, len(labels), len(classes)), "reference scores")
+    reference = LabelledScores(scores, labels)
+
+    encoder = Encoder([_read_column(column) for column in model["columns"]])
+    names = _restored([column["name"] for column in model["columns"]])
+    require(0 < len(set(names)) == len(names), "column names")
+    panels = [
+        _read_panel(arrays, at, served, reference, encoder.starts[-1])
+        for at, served in enumerate(model["forests"])
+    ]
+    extras = {name: dict(model[name]) for name in ("settings", "metadata")}
+    n_rows, checksum = map(int, model["fingerprint"])
+    scorer = Scorer(encoder.schema(names, bool(model["named"])), encoder, panels)
+    return Contents(scorer, classes, reference, extras | {"fingerprint": [n_rows, checksum]})
+
+
+def read_model(path: PathLike) -> Contents:
+    """Read a model file, and check every index in it."""
+    try:
+        return _contents(*read_archive(path))
+    except InputError:
+        raise
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    except Exception as error:  # a damaged archive can fail in zipfile, zlib, JSON or NumPy
+        raise InputError(
+            f"{path} is not a whole csforest model file ({error}). Copy it again, or freeze the "
+            "model again."
+        ) from error

@@ -1,0 +1,94 @@
+"""Score rows as they arrive, with forests that were grown once."""
+
+import zlib
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from csforest.errors import warn
+from csforest.methods.base import PValuePredictor
+from csforest.methods.ensemble.outcome import Outcome
+from csforest.methods.ensemble.panel import Rows, score_rows
+from csforest.methods.ensemble.partitions import Scorer
+from csforest.methods.frozen.file import Contents, read_model, write_model
+from csforest.prediction import Prediction
+from csforest.runtime.atomic import PathLike
+from csforest.runtime.parallel import Threads
+
+
+def fingerprint(codes: NDArray[np.uint8]) -> list[int]:
+    """Return what recognises a batch when it comes again."""
+    return [len(codes), zlib.crc32(codes.data)]
+
+
+@dataclass(eq=False, repr=False)
+class FrozenCSForest(PValuePredictor):
+    """A CSForest adapted once to a reference batch. Get one from `CSForest.freeze` or `load`.
+
+    Each row is scored independently of the others. Coverage holds for fresh rows. Power is aimed
+    at what the reference batch contained.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+    reference_ : Prediction or None
+        The reference rows' own results, from the trees that left them out. It is not saved.
+    metadata : dict
+        Anything that JSON can hold; it is saved with the model.
+    n_jobs : int or None
+    """
+
+    _scorer: Scorer
+    _outcome: Outcome
+    _fingerprint: list[int]
+    reference_: Prediction | None = None
+    metadata: dict[str, Any] = field(default_factory=dict)
+    n_jobs: int | None = -1
+
+    @property
+    def classes_(self) -> NDArray[Any]:
+        """The known classes, in the order of all columns."""
+        return self._outcome.classes
+
+    @property
+    def columns_(self) -> dict[Any, list[str] | None]:
+        """Each feature's name, with its known categories or None if it is numeric."""
+        pairs = zip(self._scorer.schema.names, self._scorer.encoder.coders, strict=True)
+        return {name: getattr(coder, "levels", None) for name, coder in pairs}
+
+    def _predict(self, X: Any, alpha: float) -> Prediction:
+        schema, encoder, panels = self._scorer
+        table = schema.read(X, type(self).__name__)
+        codes = encoder.encode(table)
+        if len(codes) == self._fingerprint[0] > 1 and fingerprint(codes) == self._fingerprint:
+            warn(
+                "These are the reference rows, which the trees were grown on, so too many will "
+                "look novel. Take their results from `reference_`, or from `freeze --results`."
+            )
+        scores = score_rows(panels, len(self.classes_), Rows(codes), Threads(self.n_jobs))
+        return self._outcome.prediction(table.index, scores, alpha)
+
+    def save(self, path: PathLike) -> None:
+        """Write the model to one file, atomically. The file holds arrays and JSON, no code."""
+        classes, reference, settings, _ = self._outcome
+        extras = {"settings": settings, "fingerprint": self._fingerprint, "metadata": self.metadata}
+        write_model(Contents(self._scorer, classes, reference, extras), path)
+
+    def __repr__(self) -> str:
+        n_trees = sum(len(panel.grove.forest.roots) for panel in self._scorer.panels)
+        return f"<FrozenCSForest of {len(self.classes_):,} classes and {n_trees:,} trees>"
+
+
+def load(path: PathLike) -> FrozenCSForest:
+    """Read a model that `FrozenCSForest.save` wrote.
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, altered or from a newer release.
+    """
+    scorer, classes, reference, extras = read_model(path)
+    outcome = Outcome(classes, reference, extras["settings"])
+    return FrozenCSForest(scorer, outcome, extras["fingerprint"], metadata=extras["metadata"])

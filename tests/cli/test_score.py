@@ -1,0 +1,70 @@
+import gzip
+import io
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import csforest
+from csforest.io import streaming
+from tests.cli.test_predict import p_columns
+from tests.helpers import traffic
+
+FRESH = traffic(60, ["web", "worm"], 5).assign(key=[f"k{i}" for i in range(60)])
+TEXT = FRESH.to_csv(index=False)
+
+
+@pytest.fixture
+def frozen(run, files):
+    common = ["train.csv", "batch.csv", "--label", "label", "--trees", 100]
+    assert run("freeze", *common, "-o", "model", "--results", "own.csv").status == 0
+    assert Path("own.csv").read_text() == run("predict", *common).out
+    return csforest.load("model")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        TEXT.encode(),
+        gzip.compress(TEXT.replace("\n", "\r").encode()),
+        ("Title\r\n\r\n" + TEXT.upper().replace("K", "k").replace("\n", "\r\n")).encode("utf-16"),
+        FRESH.to_csv(index=False, sep=";", decimal=",").encode(),
+        FRESH.to_json(orient="records", lines=True).encode(),
+        FRESH.to_parquet(),
+    ],
+    ids=["csv", "gzip", "utf-16", "decimal comma", "jsonl", "parquet"],
+)
+def test_any_form_in_any_pieces_gives_the_librarys_p_values(run, frozen, content, monkeypatch):
+    monkeypatch.setattr(streaming, "_BYTES_AT_ONCE", 301)
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BufferedReader(io.BytesIO(content))))
+    status, out, err = run("score", "model", "--id", "key")
+    assert (status, err[:7]) == (0, "60 rows")
+    np.testing.assert_allclose(p_columns(out), frozen.predict_p(FRESH))
+    assert pd.read_csv(io.StringIO(out)).iloc[:, 0].tolist() == FRESH["key"].tolist()
+
+
+def test_each_row_is_answered_before_the_next_is_sent(frozen):
+    command = [sys.executable, "-m", "csforest", "score", "model"]
+    header, *rows = TEXT.encode().splitlines(keepends=True)
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0
+    ) as child:
+        child.stdin.write(header + rows[0])
+        assert child.stdout.readline().startswith(b"row,status")
+        for number in (1, 2, 3):
+            assert child.stdout.readline().startswith(b"%d," % number)
+            child.stdin.write(rows[number])
+        assert child.communicate(timeout=60)[0].startswith(b"4,")
+
+
+def test_a_bad_row_is_located_and_leaves_the_earlier_output(run, frozen, monkeypatch):
+    monkeypatch.setattr(streaming, "_BYTES_AT_ONCE", 500)
+    Path("rows.csv").write_text(TEXT + "many,1,1,tcp,x,True,web,k\n", encoding="utf-8")
+    Path("out.csv").write_text("earlier")
+    status, _, err = run("score", "model", "rows.csv", "-o", "out.csv")
+    assert (status, Path("out.csv").read_text()) == (2, "earlier")
+    assert "line 62, column 'bytes'" in err
+    assert "not a whole csforest model" in run("score", "rows.csv", "rows.csv").err
