@@ -24,7 +24,7 @@ def gaussians(n_train: int, n_batch: int, n_classes: int = 3, n_columns: int = 2
     """Draw rows that never repeat. One batch row in a thousand is of a new class."""
     rng = np.random.default_rng(0)
     centres = rng.normal(size=(n_classes + 1, n_columns)).astype(np.float32)
-    centres *= 4 / n_columns**0.25 / 20**0.25
+    centres *= 6 / n_columns**0.25 / 20**0.25
 
     def draw(y: np.ndarray) -> Dataset:
         return Dataset(centres[y] + rng.standard_normal((len(y), n_columns), np.float32), y)
@@ -80,13 +80,11 @@ def main(folder: Path, parts: list[str]) -> None:
             print(f"{sizes[small]} to {sizes[large]}: {ratio:.1f} times the time")
     if "cap" in parts:
         for cap in ("auto", None):
-            parameters = {"max_samples": cap, "n_estimators": 500}
             measure(
-                f"200,000 batch rows, max_samples={cap}", gaussians, 3000, 200_000, **parameters
+                f"100,000 batch rows, max_samples={cap}", gaussians, 6000, 100_000, max_samples=cap
             )
     if "shapes" in parts:
-        measure("100 classes, shared forest", gaussians, 10_000, 10_000, 100, 20)
-        measure("100 classes, a forest each", gaussians, 10_000, 2_000, 100, 20)
+        measure("100 classes", gaussians, 10_000, 5_000, 100, 20)
         measure("20,000 columns", gaussians, 1500, 1500, 3, 20_000)
 
 

@@ -8,9 +8,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from csforest.conformal.fdr import benjamini_hochberg, rows_for_discoveries
 from csforest.conformal.levels import check_level, rows_needed
 from csforest.conformal.split import LabelledScores
-from csforest.errors import InputError, SmallClassWarning, warn
+from csforest.errors import InputError, SmallClassWarning, listing, warn
+from csforest.insight.drift import check_drift
+from csforest.insight.prevalence import estimate_shares
 
 STATUSES = ("novel", "single", "multiple")  # by the size of the set
 _SEPARATORS = ("|", ";", " + ", "\t")
@@ -132,6 +135,64 @@ class Prediction:
         if note := result.small_class_note:
             warn(note, SmallClassWarning)
         return result
+
+    def discoveries(self, fdr: float = 0.1) -> NDArray[np.bool_]:
+        """Return an alert list in which known-class rows make up at most `fdr`, on average.
+
+        This is Benjamini and Hochberg's rule on `novelty_p`. The bound is proved for
+        `calibration="exact"`, CRF and DC; for the other methods it is only observed.
+        """
+        found = benjamini_hochberg(self.novelty_p, check_level(fdr, "fdr"))
+        if not found.any():
+            k = int(self.n_calibration.argmin())
+            smallest = int(self.n_calibration[k])
+            at_floor = int((self.novelty_p <= 1 / (smallest + 1)).sum())
+            needed = rows_for_discoveries(at_floor or len(self), len(self), fdr)
+            if needed > smallest:
+                warn(
+                    f"No discovery at fdr={fdr:g}: class {str(self.classes[k])!r} has {smallest} "
+                    f"calibration rows, too few for p-values that small. To discover the "
+                    f"{at_floor or len(self):,} most novel rows, every class needs at least "
+                    f"{needed:,}. Add rows, or raise fdr.",
+                    SmallClassWarning,
+                )
+        return found
+
+    def prevalence(self, confidence: float = 0.95) -> pd.DataFrame:
+        """Estimate the batch's share of each known class and, in the last row, of new rows.
+
+        The columns are `share`, `low` and `high`. The last row is named "novel", in brackets if a
+        class has that name. It is a lower bound where new classes resemble known ones.
+        """
+        level, novel = check_level(confidence, "confidence"), "novel"
+        while novel in class_names(self.classes):
+            novel = f"({novel})"
+        shares = estimate_shares(self.scores, self.reference, level)
+        return pd.DataFrame(shares._asdict(), self._class_index(novel))
+
+    def drift(self) -> pd.DataFrame:
+        """Test each class for signs that its coverage may not hold in this batch.
+
+        Of the rows that a class `accepted`, the `core_share` that score above its median should
+        be the `expected` share. A `suspect` class has drifted, or has a new class beside it, or
+        is `absent`.
+        """
+        return pd.DataFrame(check_drift(self.scores, self.reference)._asdict(), self._class_index())
+
+    def _class_index(self, *more: str) -> pd.Index:
+        return pd.Index([*self.classes.tolist(), *more], name="class", tupleize_cols=False)
+
+    @property
+    def drift_note(self) -> str | None:
+        """A warning, if `drift` finds a suspect class."""
+        suspects = self.classes[self.drift()["suspect"].to_numpy()]
+        if not len(suspects):
+            return None
+        return (
+            f"Coverage may not hold for {listing(suspects)}. Each has drifted, or has a new class "
+            "beside it, or is absent from the batch. If it has drifted, calibrate on a few recent "
+            "labelled rows (--calibrate-on, or calibrate_on in Python)."
+        )
 
     def _labels(self) -> NDArray[np.object_]:
         names = np.array(class_names(self.classes), object)

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from csforest import CSForest
+from tests.helpers import traffic
 
 
 def error_rates(summary):
@@ -153,3 +154,31 @@ main("predict train.csv batch.csv --label label --method dc -o out.csv".split())
 def test_help_imports_nothing_heavy():
     program = "import sys, csforest.cli.app; print({'numpy', 'numba', 'pandas'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", program]).strip() == b"set()"
+
+
+def test_exact_discoveries_shares_and_drift(predict):
+    traffic(1200, ["web", "mail", "scan"], 7).to_csv("large.csv", index=False)
+    _, out, err = predict("--calibration", "exact", "--fdr", 0.2, train="large.csv")
+    found, is_new = (
+        pd.read_csv(io.StringIO(out))["discovery"],
+        pd.read_csv("batch.csv")["label"] == "worm",
+    )
+    assert found[is_new].mean() > 0.8
+    assert found[~is_new].mean() < 0.2
+    assert "(proved)" in err
+    assert re.search(r"novel +2\d\.\d% +[\d.]+% to", err)
+    assert "no class is suspect" in err
+    assert "observed, not proved" in predict("--fdr", 0.2, "--neighbors").err
+
+
+def test_calibrating_on_recent_rows(predict, files):
+    stale = traffic(900, ["web", "mail", "scan"], 7)
+    stale.assign(rate=stale["rate"] + 2).to_csv("stale.csv", index=False)
+    traffic(200, ["web", "mail", "scan", "worm"], 8).to_csv("recent.csv", index=False)
+    before = predict(train="stale.csv").err
+    after = predict("--calibrate-on", "recent.csv", train="stale.csv").err
+    assert "Coverage may not hold" in before
+    assert error_rates(before)[0] > 0.3
+    assert error_rates(after)[0] < 0.12
+    assert "training lacks: 'worm'" in after
+    assert predict("--calibrate-on", "recent.csv", "--method", "crf").status == 2

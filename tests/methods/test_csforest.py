@@ -111,5 +111,5 @@ def test_300_classes():
     rng = np.random.default_rng(0)
     centres, y = rng.normal(size=(300, 6)) * 5, np.arange(1500) % 300
     X, batch = centres[y] + rng.normal(size=(2, 1500, 6)) / 2
-    model = CSForest(400, w=np.inf, random_state=0).fit(X, y)
+    model = CSForest(400, random_state=0).fit(X, y)
     assert (model.predict(batch) == y).mean() > 0.9

@@ -45,7 +45,7 @@ def compare(
     from csforest.experiments import comparison
     from csforest.io.spellings import find_classes
     from csforest.io.writing import check_output, write_table
-    from csforest.methods.catalogue import PAPER_METHODS, make_method, method_name
+    from csforest.methods.catalogue import COMPARED_METHODS, make_method, method_name
     from csforest.runtime.progress import showing
 
     if hold_out and hold_out_each:
@@ -53,7 +53,9 @@ def compare(
     paths = [train, test] if test else [train]
     check_level(alpha, "--alpha")
     check_output(output, paths)
-    models = {method_name(m): make_method(m, trees, n_jobs=jobs) for m in method or PAPER_METHODS}
+    models = {
+        method_name(m): make_method(m, trees, n_jobs=jobs) for m in method or COMPARED_METHODS
+    }
     known, *tested = map(inputs.labelled, inputs.read(paths, training, files))
     classes = sorted(set(inputs.chosen_classes(known, training).y), key=str)
     unseen = find_classes(hold_out or [], known.y, "--hold-out")

@@ -29,12 +29,13 @@ def freeze(
     from csforest.runtime.atomic import check_writable
     from csforest.runtime.cluster import connected
 
+    paths = [train, batch, *filter(None, [forest.calibrate_on])]
     check_level(alpha, "--alpha")
-    check_writable(output, [train, batch])
-    check_output(results, [train, batch, output])
+    check_writable(output, paths)
+    check_output(results, [*paths, output])
     model = inputs.model_from("csforest", forest)
     with connected(forest.scheduler):
-        known, new = inputs.fit_for_batch(model, train, batch, training, files)
+        known, new = inputs.fit_for_batch(model, paths, training, files)
         frozen = model.freeze(new.X)
     frozen.metadata["table"] = {
         "columns": known.columns,

@@ -14,7 +14,7 @@ from csforest.experiments.protocols import Dataset
 from csforest.io.folders import read_with_folder
 from csforest.io.grid import Reading
 from csforest.io.spellings import find_classes
-from csforest.io.tables import FileTable, Roles, read_tables
+from csforest.io.tables import FileTable, Roles, read_tables, stacked
 from csforest.methods.catalogue import make_method
 from csforest.methods.csforest import CSForest
 
@@ -75,19 +75,42 @@ def chosen_classes(data: Dataset, training: TrainingOptions) -> Dataset:
 def model_from(method: str, forest: ForestOptions) -> Any:
     """Return the estimator that the options describe."""
     model = make_method(method, forest.trees, n_jobs=forest.jobs, random_state=forest.seed)
-    if not isinstance(model, CSForest) and forest.scheduler:
-        raise InputError("--scheduler works with --method csforest only. Drop one of the two.")
-    return model.set_params(verbose=True)
+    own: dict[str, Any] = {"n_neighbors": 10} if forest.neighbors else {}
+    own |= {"calibration": "exact"} if forest.calibration == "exact" else {}
+    if not isinstance(model, CSForest) and (own or forest.scheduler or forest.calibrate_on):
+        raise InputError(
+            "--neighbors, --calibration, --calibrate-on and --scheduler work with --method "
+            "csforest only. Drop them, or the method."
+        )
+    return model.set_params(verbose=True, **own)
+
+
+def _fit_with_recent(model: CSForest, old: Dataset, table: FileTable) -> None:
+    recent = labelled(table)
+    is_known = pd.Series(recent.y).isin(old.y).to_numpy()
+    if not is_known.any():
+        raise InputError(f"{table.source} has no row of a training class. Check its labels.")
+    if not is_known.all():
+        others = listing(pd.unique(recent.y[~is_known]))
+        notice(f"{table.source}: left out the classes that training lacks: {others}.")
+    recent = recent.take(np.flatnonzero(is_known))
+    X, y = stacked([old.X, recent.X]), np.concatenate([old.y, recent.y])
+    model.fit(X, y, calibrate_on=np.arange(len(y)) >= len(old.y))
 
 
 def fit_for_batch(
-    model: Any, train: Path, batch: Path, training: TrainingOptions, files: FileOptions
+    model: Any, paths: Sequence[Path], training: TrainingOptions, files: FileOptions
 ) -> list[FileTable]:
-    """Read both files and fit `model`. With Dask installed, a Parquet folder stays on disk."""
-    roles, reading = roles_from(training), reading_from(files, training)
-    if batch.is_dir() and isinstance(model, CSForest) and find_spec("dask"):
-        known, new = read_with_folder(train, batch, roles, reading)
+    """Read the training file, the batch and any recent rows; fit `model`; return the first two.
+
+    With Dask installed, a batch that is a Parquet folder stays on disk.
+    """
+    on_disk = isinstance(model, CSForest) and not model.n_neighbors and find_spec("dask")
+    reader = read_with_folder if on_disk and paths[1].is_dir() else read_tables
+    known, new, *recent = reader(paths, roles_from(training), reading_from(files, training))
+    data = chosen_classes(labelled(known), training)
+    if recent:
+        _fit_with_recent(model, data, recent[0])
     else:
-        known, new = read_tables([train, batch], roles, reading)
-    model.fit(*chosen_classes(labelled(known), training))
+        model.fit(*data)
     return [known, new]

@@ -79,6 +79,17 @@ class ForestOptions:
     """How and where to grow the forest."""
 
     trees: Trees = None
+    neighbors: Annotated[
+        bool, Option("--neighbors", help="Add neighbour features; `compare` shows if they help.")
+    ] = False
+    calibration: Annotated[
+        Literal["jackknife", "exact"],
+        Option(help="exact has the stronger guarantee, and larger sets."),
+    ] = "jackknife"
+    calibrate_on: Annotated[
+        Path | None,
+        Option(metavar="RECENT", help="Labelled rows from the batch's period: the cure for drift."),
+    ] = None
     seed: Seed = 0
     jobs: Jobs = -1
     scheduler: Annotated[

@@ -1,21 +1,56 @@
 """The few lines that follow a run."""
 
+import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from csforest.cli.terminal import rate, say, show_table
+from csforest.cli.terminal import say, show_table
 from csforest.metrics import evaluate
 from csforest.prediction import Prediction
+from csforest.runtime.text import percent, rate, visible
 
 _MEANING = {
     "single": "single (one class)",
     "multiple": "multiple (several)",
     "novel": "novel (empty set)",
 }
+_MOST_CLASSES = 20
+
+
+def _show_classes(result: Prediction) -> None:
+    shares, drift = result.prevalence(), result.drift()
+    verdicts = np.select([drift["absent"], drift["suspect"]], ["absent?", "suspect"], "ok").tolist()
+    rows = [
+        (
+            visible(row.Index, 40),
+            percent(row.share),
+            f"{percent(row.low)} to {percent(row.high)}",
+            v,
+        )
+        for row, v in zip(shares.itertuples(), [*verdicts, ""], strict=True)
+    ]
+    largest = np.sort(np.argsort(-shares["share"].to_numpy()[:-1])[:_MOST_CLASSES])
+    say()
+    header = ["class", "estimated share", "95% interval", "drift"]
+    show_table(header, [rows[k] for k in (*largest, -1)])
+    if len(verdicts) > _MOST_CLASSES:
+        say(f"These are the {_MOST_CLASSES} largest of {len(verdicts):,} classes.")
+    say(f"Warning: {note}" if (note := result.drift_note) else "Drift check: no class is suspect.")
+
+
+def summarise_discoveries(result: Prediction, found: NDArray[np.bool_], fdr: float) -> None:
+    """Say what the alert list is worth."""
+    proved = result.settings.get("calibration") == "exact" or result.settings["method"] in (
+        "CRF",
+        "DC",
+    )
+    basis = "proved" if proved else "observed, not proved; --calibration exact proves it"
+    claim = f"On average at most {100 * fdr:g}% of such a list are known-class rows"
+    say(f"{found.sum():,} discoveries. {claim} ({basis}).")
 
 
 def summarise(result: Prediction, truth: ArrayLike | None = None) -> None:
-    """Print the counts by status and, given true labels, the error rates."""
+    """Print the counts by status, the class shares, the drift check and, given true labels, the error rates."""
     say(f"{len(result):,} rows, {len(result.classes):,} known classes, alpha = {result.alpha:g}")
     counts = result.counts().items()
     show_table(
@@ -26,6 +61,7 @@ def summarise(result: Prediction, truth: ArrayLike | None = None) -> None:
         f"Up to about {100 * result.alpha:g}% of known-class rows get an empty set too, "
         "so not every novel row is new."
     )
+    _show_classes(result)
     if truth is not None:
         if unlabelled := int(pd.isna(truth).sum()):
             say(f"{unlabelled:,} row(s) with no label are left out of the error rates.")

@@ -34,8 +34,3 @@ def show_table(
 def show_frame(frame: Any, stream: TextIO | None = None) -> None:
     """Print a pandas frame of text, without its index."""
     show_table(frame.columns.tolist(), frame.to_numpy().tolist(), stream)
-
-
-def rate(value: float) -> str:
-    """Write a rate to three places, or a dash if it is over no rows."""
-    return "-" if value != value else f"{value:.3f}"

@@ -76,6 +76,7 @@ def find_artefacts(
     """Return a warning, with the evidence, for each column that separates the two tables."""
     kept = _thinned(len(train))
     known, new, labels = train.take(kept), batch.take(_thinned(len(batch))), labels[kept]
+    # `batch` and `encoder` may go on with derived columns, which are not the user's to correct.
     encoder = encoder or Encoder.fit(known, new)
     sizes = np.bincount(labels)
     # The Kolmogorov-Smirnov bound on what chance alone gives in one of the columns.
@@ -83,7 +84,7 @@ def find_artefacts(
     needed = max(_SEPARATION, np.sqrt(by_chance))
     codes = [np.empty((1, len(table)), np.uint8) for table in (known, new)]
     found = {}
-    for at, (coder, old, fresh) in enumerate(zip(encoder.coders, known, new, strict=True)):
+    for at, (coder, old, fresh) in enumerate(zip(encoder.coders, known, new, strict=False)):
         if isinstance(coder, NumberCoder):
             coder.encode(old, codes[0])
             coder.encode(fresh, codes[1])

@@ -130,7 +130,7 @@ def _from_objects(values: NDArray[np.object_], name: object) -> Column:
 
 def column_of(series: pd.Series, name: object) -> Column:
     """Copy a pandas column."""
-    dtype, column = series.dtype, None
+    dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return _categories(series.array.codes, [_level(level) for level in dtype.categories])
     if dtype.kind == "c":
@@ -144,8 +144,12 @@ def column_of(series: pd.Series, name: object) -> Column:
         column = Numbers(plain.values, plain.missing | series.isna().to_numpy())
     else:
         column = numbers_of(np.array(series.to_numpy()))
-    is_float = isinstance(column, Numbers) and column.values.dtype.kind == "f"
-    if is_float and (infinite := np.isinf(column[0])).any():
+    return checked(column, name) if isinstance(column, Numbers) else column
+
+
+def checked(column: Numbers, name: object) -> Numbers:
+    """Return `column` if it has no infinite value."""
+    if column.values.dtype.kind == "f" and (infinite := np.isinf(column.values)).any():
         raise infinite_error(name, int(infinite.argmax()))
     return column
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +21,7 @@ class _Measurement:
     origin: int  # subtracted from integers that are too long for a float
     fill: float
     has_gaps: bool
+    precision: Any = np.float64  # the coarsest of the tables' floats, for all of them
 
     @classmethod
     def fit(cls, columns: Sequence[Column]) -> "_Measurement":
@@ -30,14 +32,16 @@ class _Measurement:
         middle = np.partition(values, len(values) // 2)[len(values) // 2]
         if values.dtype.kind != "f" and abs(int(middle)) > 2**52:
             return cls(int(middle), 0.0, has_gaps)
-        return cls(0, float(middle), has_gaps)
+        return cls(0, float(middle), has_gaps, values.dtype if values.dtype.kind == "f" else float)
 
     def expand(self, column: Column) -> list[NDArray[np.generic]]:
         values = np.full(len(column.missing), self.fill)
         if isinstance(column, Numbers):
             present = column.present()
             values[~column.missing] = (
-                present.astype(object) - self.origin if self.origin else present
+                present.astype(object) - self.origin
+                if self.origin
+                else present.astype(self.precision)
             )
         return [values, column.missing] if self.has_gaps else [values]
 

@@ -93,9 +93,9 @@ class Encoder:
     coders: list[NumberCoder | CategoryCoder]
 
     @classmethod
-    def fit(cls, *tables: Table) -> "Encoder":
+    def fit(cls, *tables: Table, n_classes: int = 1) -> "Encoder":
         """Make the bins and category codes from the rows of all `tables`, pooled."""
-        max_bins = bin_budget(len(tables[0].names))
+        max_bins = bin_budget(len(tables[0].names), n_classes)
         return cls([_coder(columns, max_bins) for columns in zip(*tables, strict=True)])
 
     @cached_property

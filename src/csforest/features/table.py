@@ -16,10 +16,13 @@ from csforest.features.columns import (
     Column,
     as_categories,
     as_numbers,
+    checked,
     column_of,
     infinite_error,
     numbers_of,
 )
+
+_FEW_ROWS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +55,11 @@ class Table:
 
     def __iter__(self) -> Iterator[Column]:
         return (self.columns[at] for at in range(len(self.names)))
+
+    def extended(self, columns: Sequence[Column]) -> "Table":
+        """Append derived columns."""
+        names = [*self.names, *(("derived", at) for at in range(len(columns)))]
+        return replace(self, names=names, columns=[*self, *columns])
 
     def take(self, rows: NDArray[np.intp]) -> "Table":
         """Select rows by position."""
@@ -169,7 +177,17 @@ def _from_frame(frame: pd.DataFrame, named: bool) -> Table:
     names = frame.columns.tolist()
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"Column name(s) {listing(repeated)} occur twice. Rename or drop one.")
-    return Table(names, [column_of(c, name) for name, c in frame.items()], frame.index, named)
+    if len(frame) > _FEW_ROWS:
+        return Table(names, [column_of(c, name) for name, c in frame.items()], frame.index, named)
+    # Making a Series of each column would take longer than scoring so few rows.
+    cells = frame.to_numpy(object)
+    columns = [
+        checked(numbers_of(cells[:, at].astype(dtype)), name)
+        if isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+        else column_of(frame.iloc[:, at], name)
+        for at, (name, dtype) in enumerate(zip(names, frame.dtypes, strict=True))
+    ]
+    return Table(names, columns, frame.index, named)
 
 
 def read_table(X: Any) -> Table:

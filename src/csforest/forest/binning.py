@@ -7,13 +7,14 @@ from numpy.typing import NDArray
 
 from csforest.forest.records import N_CODES
 
-# With many features no single one needs fine bins, and coarser ones are a third faster.
-_WIDE, _BINS_IF_WIDE = 200, 48
+# With many features no single one needs fine bins, and with many classes each bin is costly.
+MANY_FEATURES, MANY_CLASSES = 200, 20
+_COARSE_BINS = 48
 
 
-def bin_budget(n_features: int) -> int:
+def bin_budget(n_features: int, n_classes: int) -> int:
     """Return the most bins that a feature gets. Code 0 is kept for missing values."""
-    return N_CODES - 1 if n_features <= _WIDE else _BINS_IF_WIDE
+    return _COARSE_BINS if n_features > MANY_FEATURES or n_classes > MANY_CLASSES else N_CODES - 1
 
 
 def _tally(values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.intp]]:

@@ -20,7 +20,6 @@ _ROW_BITS = 12
 _ROW_MASK = (1 << _ROW_BITS) - 1
 _POSITION_SHIFT = 32
 _WHO_MASK = (1 << _POSITION_SHIFT) - 1
-_PREFETCH_FROM_ROWS = 100  # so many rows will visit most of a tree
 _BLOCK_BYTES = 24_000_000
 
 
@@ -38,6 +37,7 @@ def _advance(forest: Forest, codes: NDArray[np.uint8], moving: NDArray[np.int64]
         node = np.uint32(max(walker >> _POSITION_SHIFT, 0))
         code = codes[walker & _ROW_MASK, np.uint32(forest.nodes[node, FEATURE])]
         child = forest.nodes[node, LEFT + goes_right(forest.tests, forest.nodes[node, TEST], code)]
+        prefetch(forest.nodes, max(child, 0) * 4)
         at_leaf = walker >> 63  # all ones or all zeros: a branch here would be unpredictable
         stepped = child << _POSITION_SHIFT | walker & _WHO_MASK
         moving[i] = walker & at_leaf | stepped & ~at_leaf
@@ -87,9 +87,6 @@ def _score(
     n, n_trees = 0, len(forest.roots)
     for tree in range(n_trees):
         at_root = forest.roots[tree] << _POSITION_SHIFT | tree << _ROW_BITS
-        if len(codes) >= _PREFETCH_FROM_ROWS and tree + 1 < n_trees and forest.roots[tree] >= 0:
-            for node in range(forest.roots[tree], forest.roots[tree + 1], 4):  # 4 to a cache line
-                prefetch(forest.nodes, node * 4)
         for row in range(len(codes)):
             moving[np.uint64(n)] = at_root | row
             n += wanted[row, tree]

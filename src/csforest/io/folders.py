@@ -1,6 +1,6 @@
 """A folder of Parquet files as a batch that is read one partition at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -31,21 +31,21 @@ def _features(piece: Parcel, common: Parcel) -> pd.DataFrame:
     return recipe.frame(arrow_grid(piece.content.to_table(schema=schema), piece.content.path))
 
 
-def read_with_folder(train: Path, folder: Path, roles: Roles, reading: Reading) -> list[FileTable]:
-    """Read a training file, and a batch whose features stay on disk as `Partitions`.
+def read_with_folder(paths: Sequence[Path], roles: Roles, reading: Reading) -> list[FileTable]:
+    """Read as `read_tables` does, but leave the second file's features on disk as `Partitions`.
 
     Types are decided on the training file and the batch's first rows. The ids and labels of the
     batch are read into memory.
     """
+    train, folder, *others = paths
     dataset = parquet_dataset(folder.resolve())
     pieces = [piece for piece in _pieces(dataset) if piece.count_rows()]
     if not pieces:
         raise InputError(f"{folder} has no rows of data. Give a table with at least one.")
     first = arrow_grid(dataset.head(_CELLS_FOR_TYPES // len(dataset.schema) + 1), str(folder))
-    known, sample = tables_from(
-        [*read_grids([train], reading, [roles.label]), first], roles, reading
-    )
-    recipe, schema = Recipe.like([known, sample], reading), dataset.schema
+    grids = read_grids([train, *others], reading, [roles.label])
+    known, sample, *rest = tables_from([grids[0], first, *grids[1:]], roles, reading)
+    recipe, schema = Recipe.like([known, sample, *rest], reading), dataset.schema
 
     task, common = extra_module("dask", "dask").delayed(_features), shipped((schema, recipe))
     parts = [task(shipped(piece), common) for piece in pieces]
@@ -59,4 +59,4 @@ def read_with_folder(train: Path, folder: Path, roles: Roles, reading: Reading) 
         grid = replace(arrow_grid(table, str(folder)), names=[first.names[at] for at in wanted])
         classes = pd.Series(np.asarray(known.y)).dropna().unique().tolist()
         ids, labels = recipe.id_columns(grid), recipe.labels(grid, classes)
-    return [known, sample._replace(X=batch, y=labels, ids=ids)]
+    return [known, sample._replace(X=batch, y=labels, ids=ids), *rest]

@@ -28,8 +28,8 @@ class Recipe:
 
     @classmethod
     def like(cls, tables: Sequence[FileTable], reading: Reading) -> "Recipe":
-        """Read as `tables` were: a training file, and a part of the batch."""
-        train, batch = tables
+        """Read as `tables` were: a training file, a part of the batch, and any others."""
+        train, batch = tables[:2]
 
         def levels(name: str) -> list[str] | None:
             if not isinstance(train.X[name].dtype, pd.CategoricalDtype):

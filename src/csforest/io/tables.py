@@ -168,3 +168,16 @@ def tables_from(grids: Sequence[Grid], roles: Roles, reading: Reading) -> list[F
 def read_tables(paths: Sequence[Path], roles: Roles, reading: Reading) -> list[FileTable]:
     """Read files together, so that each column has one type and one spelling in all of them."""
     return tables_from(read_grids(paths, reading, [roles.label]), roles, reading)
+
+
+def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Join the features of files that were read together, keeping each column's type."""
+    columns = {}
+    for name in frames[0]:
+        parts = [frame[name] for frame in frames]
+        if isinstance(parts[0].dtype, pd.CategoricalDtype):
+            parts = [part.astype(object) for part in parts]
+        elif floats := [part.dtype for part in parts if part.dtype.kind == "f"]:
+            parts = [part.astype(min(floats)) for part in parts]  # as `comparable` does
+        columns[name] = pd.concat(parts, ignore_index=True)
+    return pd.DataFrame(columns)

@@ -17,10 +17,13 @@ METHODS: dict[str, tuple[type, dict[str, Any]]] = {
     "CRF": (CRF, {}),
     "ACRF": (ACRF, {}),
     "ACRFShift": (ACRFShift, {}),
+    "CSForest-neighbors": (CSForest, {"n_neighbors": 10}),
+    "CSForest-exact": (CSForest, {"calibration": "exact"}),
     "ACRF-randomized": (ACRF, {"randomized": True}),
     "ACRFShift-randomized": (ACRFShift, {"randomized": True}),
 }
 PAPER_METHODS = tuple(METHODS)[:6]
+COMPARED_METHODS = tuple(METHODS)[:7]
 
 
 def method_name(typed: str) -> str:

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from csforest.conformal.levels import check_level
 from csforest.errors import InputError, extra_module, warn
+from csforest.features.neighbours import with_neighbours
 from csforest.features.table import Table
 from csforest.methods.base import DEFAULT_ALPHA, PValuePredictor, SetClassifier
 from csforest.methods.ensemble.adaptation import Adaptation, Training
@@ -19,7 +20,7 @@ from csforest.methods.ensemble.panel import Scores, score_rows
 from csforest.methods.ensemble.partitions import Partitions, Scorer
 from csforest.methods.ensemble.settings import Settings
 from csforest.methods.frozen.model import FrozenCSForest, fingerprint
-from csforest.methods.parameters import RandomState, check_jobs
+from csforest.methods.parameters import RandomState, check_jobs, check_mask
 from csforest.prediction import Prediction
 from csforest.runtime.cluster import choose_workers
 from csforest.runtime.progress import showing
@@ -46,6 +47,7 @@ class CSForest(PValuePredictor, SetClassifier):
         A tree for one class draws at most `w` rows of the other classes for each batch row.
         Larger values favour telling known classes apart, and smaller ones finding new classes.
         "auto" is 1 for a batch of 1,000 rows or more, and 1000 / n_rows for a smaller one.
+        With more than 20 classes it is infinite, so that they all share one forest.
     max_features : "sqrt", "log2", int, float or None
         The number, or share, of the features that are tried at each node.
     min_node_size : int
@@ -53,6 +55,12 @@ class CSForest(PValuePredictor, SetClassifier):
     max_samples : "auto", int or None
         The most draws that a tree takes from the batch and from each class. "auto" is 20,000 and
         1,000 to 5,000, which makes time linear in rows; it also caps a class's calibration rows.
+    n_neighbors : int or None
+        If given (10 is a good value), add features from the neighbour graph of the training and
+        batch rows. They shrink the sets much on images, and little on most tables.
+    calibration : "jackknife" or "exact"
+        "exact" holds out a quarter of each class. Coverage is then at least 1 - alpha, and the
+        false discovery rate of `Prediction.discoveries` is controlled, but sets are larger.
     n_jobs : int or None
         The number of threads; -1 is one for each core. An active Dask client is used instead.
         Neither changes a result.
@@ -83,6 +91,8 @@ class CSForest(PValuePredictor, SetClassifier):
         max_features: Literal["sqrt", "log2"] | float | None = "sqrt",
         min_node_size: int = 10,
         max_samples: Literal["auto"] | int | None = "auto",
+        n_neighbors: int | None = None,
+        calibration: Literal["jackknife", "exact"] = "jackknife",
         n_jobs: int | None = -1,
         random_state: RandomState = None,
         verbose: bool = False,
@@ -92,6 +102,8 @@ class CSForest(PValuePredictor, SetClassifier):
         self.max_features = max_features
         self.min_node_size = min_node_size
         self.max_samples = max_samples
+        self.n_neighbors = n_neighbors
+        self.calibration = calibration
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
@@ -100,7 +112,7 @@ class CSForest(PValuePredictor, SetClassifier):
         check_jobs(self.n_jobs)
         return Settings(**{field.name: getattr(self, field.name) for field in fields(Settings)})
 
-    def fit(self, X: Any, y: ArrayLike) -> Self:
+    def fit(self, X: Any, y: ArrayLike, calibrate_on: ArrayLike | None = None) -> Self:
         """Check and keep the labelled rows.
 
         Parameters
@@ -109,9 +121,13 @@ class CSForest(PValuePredictor, SetClassifier):
             Numbers, booleans, times, text or categories. Values may be missing.
         y : array-like of shape (n_rows,)
             Labels of any type.
+        calibrate_on : bool array-like of shape (n_rows,), optional
+            Only the marked rows calibrate; all rows train. Mark labelled rows that were drawn at
+            random from the batch's period, and coverage holds however far the others have drifted.
         """
         self._checked()
         self._keep(X, y)
+        self._marked = check_mask("calibrate_on", calibrate_on, len(self._labels))
         return self
 
     def _cautions(self, n_batch: int) -> list[str]:
@@ -131,15 +147,25 @@ class CSForest(PValuePredictor, SetClassifier):
             warn(note)
         return notes
 
-    def _batch(self, X: Any) -> Table | Partitions:
+    def _inputs(self, X: Any) -> tuple[Training, Table | Partitions]:
+        """Return the training rows and the batch, with any neighbour features."""
         check_is_fitted(self)
-        return Partitions.of(X, self._schema) or self._read(X)
+        train, batch = self._train, Partitions.of(X, self._schema) or self._read(X)
+        if n_neighbors := self._checked().n_neighbors:
+            if isinstance(batch, Partitions):
+                raise InputError(
+                    "Neighbour features need the whole batch in memory. Give it as one frame or "
+                    "file, or do without them."
+                )
+            train, batch = with_neighbours(train, batch, n_neighbors, self.seed_)
+        return Training(train, self._labels, self._marked), batch
 
-    def _adapt(self, batch: Table | Partitions) -> tuple[Adaptation, Outcome]:
+    def _adapt(
+        self, training: Training, batch: Table | Partitions, mix: bool = True
+    ) -> tuple[Adaptation, Outcome]:
         """Prepare the forests for a batch, and warn of whatever weakens them."""
         notes = self._cautions(len(batch))
-        training = Training(self._train, self._labels)
-        adaptation = Adaptation(training, batch, self._checked(), self.seed_)
+        adaptation = Adaptation(training, batch, self._checked(), self.seed_, mix)
         notes += self._artefacts(adaptation.sample, adaptation.encoder)
         outcome = Outcome(self.classes_, adaptation.reference, self._settings(), tuple(notes))
         return adaptation, outcome
@@ -161,9 +187,9 @@ class CSForest(PValuePredictor, SetClassifier):
         )
 
     def _predict(self, X: Any, alpha: float) -> Prediction:
-        batch = self._batch(X)
         with showing(bool(self.verbose)):
-            adaptation, outcome = self._adapt(batch)
+            training, batch = self._inputs(X)
+            adaptation, outcome = self._adapt(training, batch)
             return outcome.prediction(*self._score(batch, adaptation), alpha)
 
     def predict_partitions(self, X: Any, alpha: float = DEFAULT_ALPHA) -> Any:
@@ -172,11 +198,11 @@ class CSForest(PValuePredictor, SetClassifier):
         `X` is a Dask frame or the path of a Parquet folder. `predict_batch` takes these too, but
         gathers its result in memory.
         """
-        alpha, batch = check_level(alpha), self._batch(X)
+        alpha, (training, batch) = check_level(alpha), self._inputs(X)
         if not isinstance(batch, Partitions):
             raise InputError("Give a Dask frame or a Parquet folder, or else use predict_batch.")
         with showing(bool(self.verbose)):
-            adaptation, outcome = self._adapt(batch)
+            adaptation, outcome = self._adapt(training, batch)
             scorer = self._grown(adaptation)
         blank = Scores(*np.ones((2, 1, len(self.classes_))))
         example = outcome.prediction(adaptation.sample.index[:1], blank, alpha).at(alpha)
@@ -186,11 +212,22 @@ class CSForest(PValuePredictor, SetClassifier):
 
     def freeze(self, X_batch: Any) -> FrozenCSForest:
         """Adapt once to a reference batch, and return a model that scores rows one by one."""
-        batch = self._batch(X_batch)
+        if self.n_neighbors is not None:
+            raise InputError(
+                "A model with neighbour features cannot be frozen: they come from a graph of all "
+                "the rows together, so a later row would not be treated as the calibration rows "
+                "were. Freeze without them."
+            )
+        training, batch = self._inputs(X_batch)
         with showing(bool(self.verbose)):
-            adaptation, outcome = self._adapt(batch)
+            # Fresh rows are in no bag, so the exact mode's held-out rows must be in none either;
+            # the reference rows then need a forest of their own.
+            adaptation, outcome = self._adapt(training, batch, mix=False)
             scorer = self._grown(adaptation)
-            own = outcome.prediction(*self._score(batch, adaptation, scorer), DEFAULT_ALPHA)
+            if self.calibration == "exact":
+                own = self._predict(X_batch, DEFAULT_ALPHA)
+            else:
+                own = outcome.prediction(*self._score(batch, adaptation, scorer), DEFAULT_ALPHA)
         seen = fingerprint(adaptation.rows_of(batch).codes) if isinstance(batch, Table) else [0, 0]
         schema = scorer.encoder.schema(self._schema.names, self._schema.named)
         frozen = scorer._replace(schema=schema), outcome._replace(notes=())

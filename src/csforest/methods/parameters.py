@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from csforest.errors import InputError
 
@@ -38,6 +39,16 @@ def check_jobs(n_jobs: Any) -> None:
     """Check a number of threads."""
     if n_jobs is not None and (not is_whole(n_jobs) or n_jobs == 0):
         raise bad_parameter("n_jobs", n_jobs, "a number of threads, or -1 for one a core")
+
+
+def check_mask(name: str, mask: Any, n_rows: int) -> NDArray[np.bool_]:
+    """Return a copy of a boolean mask over rows; None marks them all."""
+    marked = np.ones(n_rows, bool) if mask is None else np.array(mask)
+    if marked.shape != (n_rows,) or not np.isin(marked, [False, True]).all() or not marked.any():
+        raise InputError(
+            f"{name} must hold True or False for each of the {n_rows:,} rows, with some True."
+        )
+    return marked.astype(bool)
 
 
 def n_candidates(max_features: Any, n_features: int) -> int:

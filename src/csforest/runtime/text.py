@@ -16,3 +16,13 @@ def visible(text: object, longest: int | None = None) -> str:
     """Spell out the characters that a terminal would obey, and shorten to `longest`."""
     shown = _INVISIBLE.sub(lambda found: repr(found[0])[1:-1], str(text))
     return shown if longest is None or len(shown) <= longest else shown[: longest - 1] + "…"
+
+
+def rate(value: float) -> str:
+    """Write a rate to three places, or a dash if it is over no rows."""
+    return "-" if value != value else f"{value:.3f}"
+
+
+def percent(share: float) -> str:
+    """Write a share as a percentage, or a dash if it is unknown."""
+    return "-" if share != share else f"{share:.1%}"

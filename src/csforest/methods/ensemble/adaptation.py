@@ -25,6 +25,7 @@ class Training(NamedTuple):
 
     table: Table
     labels: NDArray[np.intp]
+    marked: NDArray[np.bool_]  # the rows that may calibrate
 
 
 def _sample(n_rows: int, size: int, rng: np.random.Generator) -> NDArray[np.intp]:
@@ -53,41 +54,58 @@ class Adaptation:
         The calibration rows' mean scores, filled in as `panels` are grown.
     """
 
-    def __init__(self, training: Training, batch: RowSource, settings: Settings, seed: int) -> None:
-        table, labels = training
+    def __init__(
+        self, training: Training, batch: RowSource, settings: Settings, seed: int, mix: bool = True
+    ) -> None:
+        """With `mix`, the exact mode's held-out rows join the batch, unlabelled."""
+        table, labels, marked = training
         self._rng = rng = np.random.default_rng(seed)
         self._settings, self._n_classes = settings, int(labels.max()) + 1
         caps = settings.caps(self._n_classes)
-        roles = assign_roles(labels, caps.calibration_rows, rng)
+        roles = assign_roles(labels, marked, settings.exact, caps.calibration_rows, rng)
         blank = np.zeros((len(roles.calibrating), self._n_classes))
         self.reference = LabelledScores(blank, labels[roles.calibrating])
 
-        pool = _sample(len(batch), caps.pool, rng)
-        own, new = (_binning_rows(len(t), caps.pool / len(batch), rng) for t in (table, batch))
-        wanted = np.union1d(pool, new)
-        fetched = batch.take(wanted)
-        self.sample = fetched.take(wanted.searchsorted(new))
-        self.encoder = Encoder.fit(table.take(own), self.sample)
+        held = roles.calibrating if settings.exact and mix else roles.calibrating[:0]
+        n_unlabelled = len(batch) + len(held)
+        pool = _sample(n_unlabelled, caps.pool, rng)
+        pool, held = pool[pool < len(batch)], held[pool[pool >= len(batch)] - len(batch)]
+        pool_codes = self._fit_encoder(table, batch, pool, caps.pool / len(batch))
+        self._whole_batch = pool_codes if len(pool) == len(batch) else None
 
         known = self.encoder.encode(table)
-        unlabelled = self.encoder.encode(fetched.take(wanted.searchsorted(pool)))
-        self._data = Binned.of(
-            np.vstack([known[roles.fitting], unlabelled]),
-            np.concatenate([labels[roles.fitting], np.full(len(unlabelled), self._n_classes)]),
-            self.encoder.is_category,
-        )
-        place = np.full(len(table), -1)  # of each labelled row in `_data`
+        codes = np.vstack([known[roles.fitting], pool_codes, known[held]])
+        tree_labels = np.full(len(codes), self._n_classes)
+        tree_labels[: len(roles.fitting)] = labels[roles.fitting]
+        self._data = Binned.of(codes, tree_labels, self.encoder.is_category)
+        place = np.full(len(table), -1)  # of each labelled row in `codes`
         place[roles.fitting] = np.arange(len(roles.fitting))
+        place[held] = np.arange(len(codes) - len(held), len(codes))
         self._calibration = known[roles.calibrating], place[roles.calibrating]
 
         draws = np.minimum(roles.sizes, caps.class_draws)
-        n_trees = draw_tree_counts(settings.n_estimators, roles.sizes[:, 0], draws[:, 0], rng)
-        bags = self._batch_bags(len(unlabelled), caps.batch_draws, int(n_trees.max()))
-        used = roles.sizes > 0
-        others = settings.other_draws(len(batch))
+        n_trees = np.full(self._n_classes, settings.n_estimators)
+        if not settings.exact:
+            n_trees = draw_tree_counts(settings.n_estimators, roles.sizes[:, 0], draws[:, 0], rng)
+        n_drawn, cap = len(pool) + len(held), caps.batch_draws
+        if settings.exact and settings.max_samples == "auto":
+            # Held-out rows tip the balance towards the batch; drawing less of it restores power.
+            cap = min(cap, max(n_unlabelled // 2, int(draws.sum())))
+        bags = self._batch_bags(n_drawn, cap, int(n_trees.max()))
+        used, others = roles.sizes > 0, settings.other_draws(n_unlabelled, self._n_classes)
         self._plan = Plan(roles.sizes[used], draws[used], used.nonzero()[0], others, n_trees, bags)
         self.drawn = Drawn(pool, in_bag_bits(bags, np.arange(len(pool))))
-        self._whole_batch = unlabelled if len(pool) == len(batch) else None
+
+    def _fit_encoder(
+        self, table: Table, batch: RowSource, pool: NDArray[np.intp], chance: float
+    ) -> NDArray[np.uint8]:
+        """Make the bins, and return the codes of the batch rows `pool`. The batch is read once."""
+        own, new = (_binning_rows(len(rows), chance, self._rng) for rows in (table, batch))
+        wanted = np.union1d(pool, new)
+        fetched = batch.take(wanted)
+        self.sample = fetched.take(wanted.searchsorted(new))
+        self.encoder = Encoder.fit(table.take(own), self.sample, n_classes=self._n_classes)
+        return self.encoder.encode(fetched.take(wanted.searchsorted(pool)))
 
     def _batch_bags(self, n_rows: int, cap: int, n_trees: int) -> Bags:
         draws = min(n_rows, cap) if n_rows > 1 else 0  # a lone row would be in every bag
@@ -117,8 +135,7 @@ class Adaptation:
             drawn = np.flatnonzero(place >= 0)
             rows = Rows(codes, Drawn(drawn, in_bag_bits(bags, place[drawn])))
             grove = Grove(forest, classes)
-            panel, means = calibrate(
-                grove, rows, self.reference.labels, self._plan.n_trees, workers
-            )
+            n_trees = None if self._settings.exact else self._plan.n_trees
+            panel, means = calibrate(grove, rows, self.reference.labels, n_trees, workers)
             self.reference.scores[:, classes] = means
             yield panel

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from csforest.conformal.jackknife import Jackknife
+from csforest.conformal.split import rank_among
 from csforest.forest.bags import out_of_bag
 from csforest.forest.records import MAX_SCORE, Forest
 from csforest.forest.traversal import rows_per_block, tree_scores
@@ -85,15 +86,15 @@ class Panel:
     """Gives p-values for the classes of one grove."""
 
     grove: Grove
-    calibrations: Sequence[Jackknife]
+    calibrations: Sequence[Jackknife | NDArray[np.float64]]  # in exact mode, sorted mean scores
 
 
 def _score_block(shared: tuple[Panel, Rows], block: slice) -> Scores:
     panel, rows = shared
     each, mask, mean = panel.grove.read(rows, block)
     p_values = [
-        calibration.p_values(scores, mask)
-        for calibration, scores in zip(panel.calibrations, each, strict=True)
+        own.p_values(scores, mask) if isinstance(own, Jackknife) else rank_among(own, means)
+        for own, scores, means in zip(panel.calibrations, each, mean.T, strict=True)
     ]
     return Scores(np.column_stack(p_values), mean)
 
@@ -117,16 +118,25 @@ def _own_scores(
 
 
 def calibrate(
-    grove: Grove, rows: Rows, labels: NDArray[np.intp], n_trees: NDArray[np.int64], workers: Workers
+    grove: Grove,
+    rows: Rows,
+    labels: NDArray[np.intp],
+    n_trees: NDArray[np.int64] | None,
+    workers: Workers,
 ) -> tuple[Panel, NDArray[np.float64]]:
     """Score the calibration rows, whose `labels` ascend; return the panel and their mean scores.
 
-    Class k uses the first `n_trees[k]` trees.
+    The jackknife for class k uses the first `n_trees[k]` trees. None is the exact mode.
     """
-    parts = workers.map(_own_scores, (grove, rows, labels), grove.blocks(rows), "Calibrating")
-    calibrations = []
+    pieces = grove.blocks(rows) or [slice(0, 0)]
+    parts = workers.map(_own_scores, (grove, rows, labels), pieces, "Calibrating")
+    means = np.vstack([mean for _, mean in parts])
+    calibrations: list[Jackknife | NDArray[np.float64]] = []
     for at, k in enumerate(grove.classes):
+        if n_trees is None:
+            calibrations.append(np.sort(means[labels == k, at]))
+            continue
         scores = np.vstack([own[at][:, : n_trees[k]] for own, _ in parts])
         mask = rows.drawn.out_of_bag(slice(*labels.searchsorted([k, k + 1])), n_trees[k])
         calibrations.append(Jackknife.of(scores, mask))
-    return Panel(grove, calibrations), np.vstack([mean for _, mean in parts])
+    return Panel(grove, calibrations), means

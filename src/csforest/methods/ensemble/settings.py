@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from csforest.conformal.jackknife import MAX_MEMBERS
 from csforest.conformal.levels import as_written
+from csforest.forest.binning import MANY_CLASSES
 from csforest.methods.parameters import bad_parameter, check_count, is_real, is_whole, n_candidates
 
 _AUTO_OTHERS = 1_000  # w="auto" draws at least this many rows of the other classes
@@ -33,6 +34,8 @@ class Settings:
     max_features: Any
     min_node_size: int
     max_samples: Any
+    n_neighbors: int | None
+    calibration: str
 
     def __post_init__(self) -> None:
         check_count("n_estimators", self.n_estimators, MAX_MEMBERS)
@@ -43,11 +46,21 @@ class Settings:
         cap = self.max_samples
         if not (cap >= 1 if is_whole(cap) else cap is None or str(cap) == "auto"):
             raise bad_parameter("max_samples", cap, '"auto", a number of rows or None')
+        if self.n_neighbors is not None:
+            check_count("n_neighbors", self.n_neighbors, 1000)
+        if str(self.calibration) not in ("jackknife", "exact"):
+            raise bad_parameter("calibration", self.calibration, '"jackknife" or "exact"')
 
-    def other_draws(self, n_batch: int) -> float:
+    @property
+    def exact(self) -> bool:
+        """Whether calibration rows are held out."""
+        return self.calibration == "exact"
+
+    def other_draws(self, n_batch: int, n_classes: int) -> float:
         """Return ceil(w * n_te): the most rows that class k's trees draw from other classes."""
         if isinstance(self.w, str):
-            return max(n_batch, _AUTO_OTHERS)
+            # Drawing everything lets many classes share one forest, rather than grow one each.
+            return math.inf if n_classes > MANY_CLASSES else max(n_batch, _AUTO_OTHERS)
         return math.inf if math.isinf(self.w) else math.ceil(as_written(self.w) * n_batch)
 
     def caps(self, n_classes: int) -> Caps:

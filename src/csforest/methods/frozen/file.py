@@ -110,7 +110,9 @@ def _panel_arrays(at: int, panel: Panel) -> dict[str, NDArray[Any]]:
     return arrays
 
 
-def _read_calibration(arrays: Arrays, k: int, reference: LabelledScores, n_trees: int) -> Jackknife:
+def _read_calibration(arrays: Arrays, k: int, reference: LabelledScores, n_trees: int) -> Any:
+    if f"class{k}/scores" not in arrays:  # the exact mode
+        return reference.own(k)
     bits, stored = arrays[f"class{k}/out_of_bag"], arrays[f"class{k}/scores"]
     n_rows = int(reference.counts()[k])
     require(has_form(bits, np.uint8, None, -(-n_rows // 8)) and len(bits) <= n_trees, "bags")

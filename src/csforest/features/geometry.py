@@ -1,0 +1,60 @@
+"""Place the rows of mixed tables in a space where distance is sensible. No label is used."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.stats import rankdata
+from sklearn.decomposition import PCA
+
+_SIGNAL_COLUMNS = 50  # this many columns of like range are taken for pixels, spectra or embeddings
+_LIKE_RANGE = 4
+
+
+def _share_a_unit(matrix: NDArray[np.float64]) -> bool:
+    ranges = np.ptp(matrix, axis=0)
+    low, middle, high = np.percentile(ranges, [25, 50, 100])
+    similar = middle <= _LIKE_RANGE * low and high <= _LIKE_RANGE**2 * middle
+    return len(ranges) >= _SIGNAL_COLUMNS and bool(similar)
+
+
+class Points(NamedTuple):
+    """Rows as points."""
+
+    values: NDArray[np.float32]
+    is_signal: bool  # many columns in one unit, such as pixels
+
+
+def on_one_scale(matrix: NDArray[np.float64]) -> Points:
+    """Scale a design matrix so that no column dominates by its unit or its outliers.
+
+    Columns that share a unit keep their relative sizes; intensities are evened out by a square
+    root. Otherwise each column becomes its ranks, scaled to run from 0 to 1, so a gap or a
+    changed category counts as much as a column's whole range.
+    """
+    matrix = matrix[:, matrix.min(axis=0) < matrix.max(axis=0)] / 2  # halved: ranges stay finite
+    if not matrix.shape[1]:
+        return Points(np.zeros((len(matrix), 1), np.float32), False)
+    if _share_a_unit(matrix):
+        matrix = np.sqrt(matrix) if matrix.min() >= 0 else matrix
+        matrix -= matrix.min(axis=0)
+        return Points((matrix / matrix.max()).astype(np.float32), True)
+    for column in matrix.T:
+        ranks = rankdata(column)
+        column[:] = (ranks - ranks.min()) / np.ptp(ranks)
+    return Points(matrix.astype(np.float32), False)
+
+
+def principal_components(points: NDArray[np.float32], most: int, seed: int) -> NDArray[np.float32]:
+    """Return the points' first principal components."""
+    n_components = min(most, *points.shape)
+    if not np.ptp(points, axis=0).any():
+        return np.zeros((len(points), 1), np.float32)
+    return np.asarray(PCA(n_components, random_state=seed).fit_transform(points))
+
+
+def directions(components: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Half whiten the components of a signal and drop their length, which is mostly brightness."""
+    tiny = np.finfo(np.float32).tiny
+    whitened = components / np.sqrt(components.std(axis=0) + tiny)
+    return np.asarray(whitened / (np.linalg.norm(whitened, axis=1, keepdims=True) + tiny))

@@ -1,0 +1,116 @@
+"""Features from the neighbour graph of training and batch rows, pooled and without labels.
+
+All work is done on the *distinct* rows in sorted order. Nothing, not a tie between distances nor
+a random start, can then depend on where a row stood, and so on whether it is a training row.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from sklearn.neighbors import NearestNeighbors
+
+from csforest.features.columns import numbers_of
+from csforest.features.design import Design
+from csforest.features.geometry import directions, on_one_scale, principal_components
+from csforest.features.table import Table
+
+_COMPONENTS, _SMOOTHINGS, _COORDINATES = 50, 3, 30
+_ONE_WAY_WEIGHT = 0.15  # of a link that only one end chose: those often cross between classes
+_EXACT_UP_TO = 40_000  # distinct rows
+_FILTER_DEGREE, _FILTER_ROUNDS = 20, 4
+
+
+def _distinct(matrix: NDArray[np.float32]) -> tuple[NDArray[np.float32], NDArray[np.intp]]:
+    rows = np.ascontiguousarray(matrix + 0.0)  # the sum turns -0.0 to 0.0
+    _, first, position = np.unique(
+        rows.view(f"V{rows.strides[0]}")[:, 0], return_index=True, return_inverse=True
+    )
+    return rows[first], position
+
+
+def _nearest(points: NDArray[np.float32], k: int) -> NDArray[np.integer]:
+    """Return each point's `k` nearest points, itself among them."""
+    if len(points) <= _EXACT_UP_TO:
+        search = NearestNeighbors(n_neighbors=k).fit(points)
+        return np.asarray(search.kneighbors(points, return_distance=False))
+    from usearch.index import Index
+
+    index = Index(ndim=points.shape[1], metric="l2sq", dtype="f32")
+    index.add(np.arange(len(points)), points, threads=1)  # with more, the index depends on timing
+    found: Any = index.search(points, k)
+    exists = np.arange(k) < found.counts[:, None]
+    return np.where(exists, found.keys.astype(np.intp), np.arange(len(points))[:, None])
+
+
+def neighbour_graph(points: NDArray[np.float32], n_neighbors: int) -> sparse.csr_array:
+    """Return symmetric weights that join each point to itself and to its neighbours."""
+    n = len(points)
+    nearest = _nearest(points, min(n_neighbors + 1, n))
+    rows = np.repeat(np.arange(n), nearest.shape[1])
+    directed = sparse.csr_array((np.ones(len(rows), np.float32), (rows, nearest.ravel())), (n, n))
+    graph = sparse.csr_array(directed + directed.T)
+    graph.data = np.where(graph.data > 1, 1, _ONE_WAY_WEIGHT).astype(np.float32)
+    return graph
+
+
+def spectral_coordinates(graph: sparse.csr_array, most: int, seed: int) -> NDArray[np.float32]:
+    """Return the slowest modes of a random walk on the graph.
+
+    A fixed number of Chebyshev-filtered subspace iterations is used: unlike an eigensolver, it
+    cannot fail to converge when a graph in many pieces repeats the top eigenvalue.
+    """
+    scale = sparse.diags_array(graph.sum(axis=1) ** -0.5)
+    walk, n = scale @ graph @ scale, graph.shape[0]
+    basis = np.random.default_rng(seed).standard_normal((n, min(most + 10, n)), np.float32)
+    for _ in range(_FILTER_ROUNDS):
+        before, basis = basis, 1.04 * (walk @ basis) + 0.04 * basis
+        for _ in range(_FILTER_DEGREE - 1):  # damps the eigenvalues from -1 to 0.92
+            before, basis = basis, 2.08 * (walk @ basis) + 0.08 * basis - before
+        basis = np.linalg.qr(basis)[0]
+    modes = np.linalg.eigh(basis.T @ (walk @ basis))[1][:, ::-1]
+    return np.asarray(scale @ basis @ modes[:, : most + 1])
+
+
+def neighbour_features(
+    matrix: NDArray[np.float64], n_neighbors: int, seed: int
+) -> NDArray[np.float32]:
+    """Return new columns for the rows of a design matrix."""
+    scaled = on_one_scale(matrix)
+    points, position = _distinct(scaled.values)
+    components = principal_components(points, _COMPONENTS, seed)
+    start = directions(components) if scaled.is_signal else components
+    graph = neighbour_graph(start, n_neighbors)
+    smoothed = start
+    for _ in range(_SMOOTHINGS):
+        smoothed = graph @ smoothed / graph.sum(axis=1)[:, None]
+    spectral = spectral_coordinates(graph, _COORDINATES, seed)
+
+    # Trees try features at random, so the number of new columns is their weight. In a table the
+    # user's own columns each mean something, and must not be crowded out.
+    width = points.shape[1]
+    if not scaled.is_signal:
+        few = max(width // 10, 1)
+        return np.asarray(np.hstack([smoothed[:, :few], spectral[:, : few + 1]])[position])
+    unexplained = np.square(points - points.mean(axis=0)).sum(axis=1) - np.square(components).sum(
+        axis=1
+    )
+    oddness = np.column_stack([np.linalg.norm(start - smoothed, axis=1), unexplained])
+    parts = [
+        components,
+        *[smoothed, spectral] * min(1 + width // 300, 3),
+        *[oddness] * min(1 + width // 80, 10),
+    ]
+    return np.asarray(np.hstack(parts)[position])
+
+
+def with_neighbours(train: Table, batch: Table, n_neighbors: int, seed: int) -> list[Table]:
+    """Return both tables with the neighbour features appended."""
+    design = Design.fit(train, batch)
+    pooled = np.vstack([design.encode(train), design.encode(batch)])
+    parts = np.split(neighbour_features(pooled, n_neighbors, seed % 2**32), [len(train)])
+    return [
+        table.extended([numbers_of(column) for column in np.ascontiguousarray(part.T)])
+        for table, part in zip((train, batch), parts, strict=True)
+    ]

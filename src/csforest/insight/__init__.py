@@ -1,0 +1,1 @@
+"""What a batch holds as a whole: class shares, drift, novel groups. Functions of arrays."""

@@ -1,0 +1,63 @@
+"""How often the rows of each class, and the batch, fall in each class's region of high scores.
+
+If the batch is a mixture of the known classes with shares s, plus new rows that fall in no
+region, then `batch = by_class @ s`. Both class shares and the drift test rest on this.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from csforest.conformal.split import LabelledScores
+
+_RIDGE = 1e-6  # two classes that cannot be told apart get huge intervals rather than an error
+# Scores learned from the batch tie its rows to the calibration rows. On random resplits of real
+# data, that made errors up to this many times what independent rows would give.
+_COUPLING = 1.25
+
+
+class Regions(NamedTuple):
+    """One region for each class."""
+
+    members: NDArray[np.float64]  # (n_reference, n_classes): 1 where a labelled row is inside
+    by_class: NDArray[np.float64]  # [j, k]: the share of class k's rows inside region j
+    batch: NDArray[np.float64]  # the share of the batch inside each region
+
+    @classmethod
+    def above(
+        cls, tail: float, scores: NDArray[np.float64], reference: LabelledScores
+    ) -> "Regions":
+        """Let each region leave out the lowest `tail` of its class's own scores."""
+        n_classes, counts = scores.shape[1], reference.counts()
+        own = [reference.own(k) for k in range(n_classes)]
+        cuts = np.array([s[int(tail * len(s))] if len(s) else np.inf for s in own])
+        members = (reference.scores >= cuts).astype(float)
+        totals = np.zeros((n_classes, n_classes))
+        np.add.at(totals, reference.labels, members)
+        # A class's cut is one of its own rows, so a fresh row is inside with chance m / (n + 1).
+        by_class = totals.T / np.maximum(counts + np.eye(n_classes), 1)
+        return cls(members, by_class, (scores >= cuts).mean(axis=0))
+
+    def unmixing(self) -> NDArray[np.float64]:
+        """Return the matrix that turns shares of regions into shares of classes."""
+        return np.asarray(np.linalg.inv(self.by_class + _RIDGE * np.eye(len(self.batch))), float)
+
+
+def standard_errors(
+    effects: NDArray[np.float64],
+    labels: NDArray[np.intp],
+    shares: NDArray[np.float64],
+    n_batch: int,
+) -> NDArray[np.float64]:
+    """Return the standard errors of statistics that are means over the batch's rows.
+
+    `effects`, of shape (n_reference, n_statistics), is what each labelled row would contribute.
+    Each class adds the noise of its batch rows, and that of its calibration rows.
+    """
+    variance = np.full(effects.shape[1], 1 / n_batch**2)  # never surer than one row
+    for k in np.unique(labels):
+        own = effects[labels == k]
+        spread = own.var(axis=0) + 1 / (len(own) + 1) ** 2
+        variance += spread * (shares[k] / n_batch + shares[k] ** 2 / len(own))
+    return np.asarray(_COUPLING * np.sqrt(variance))
