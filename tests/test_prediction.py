@@ -19,6 +19,7 @@ def result(classes=("a", "b")):
         index=pd.Index(list("vwxyz")),
         scores=np.tile([0.0, 1.0], (5, 1)),
         reference=LabelledScores(np.zeros((0, 2)), np.zeros(0, int)),
+        n_training=np.array([99, 99]),
         n_calibration=np.array([99, 99]),
     )
 
@@ -64,3 +65,10 @@ def test_rates_by_hand():
     np.testing.assert_array_equal(table["type_i"], [0, 1, np.nan])
     with pytest.raises(InputError, match="one true label for each row"):
         metrics.evaluate(truth[1:], result())
+
+
+def test_a_notebook_shows_names_as_text():
+    shown = result(["<b>x</b>", "$y$"])._repr_html_()
+    assert "p_&lt;b&gt;x" in shown
+    assert "<b>" not in shown
+    assert "2 single" in shown

@@ -3,8 +3,10 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from csforest.version import __version__ as __version__
+
 if TYPE_CHECKING:
-    from csforest import metrics
+    from csforest import metrics, report
     from csforest.errors import ArtefactWarning, CSForestWarning, InputError, SmallClassWarning
     from csforest.methods.baselines.acrf import ACRF
     from csforest.methods.baselines.acrf_shift import ACRFShift
@@ -14,8 +16,6 @@ if TYPE_CHECKING:
     from csforest.methods.csforest import CSForest
     from csforest.methods.frozen.model import FrozenCSForest, load
     from csforest.prediction import Prediction
-
-__version__ = "0.1.0"
 
 __all__ = [
     "ACRF",
@@ -32,6 +32,7 @@ __all__ = [
     "SmallClassWarning",
     "load",
     "metrics",
+    "report",
 ]
 
 # Names are imported on first use, so that `csforest --help` does not wait for Numba.

@@ -17,6 +17,15 @@ from csforest.prediction import Prediction
 
 __all__ = ["Rates", "evaluate", "per_class"]
 
+HEADINGS = {
+    "type_i": "type I",
+    "type_ii": "type II",
+    "type_ii_inlier": "type II known",
+    "type_ii_outlier": "type II new",
+    "mean_size": "set size",
+    "empty": "empty",
+}
+
 
 class Rates(NamedTuple):
     """How good the sets of a batch are."""

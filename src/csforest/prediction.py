@@ -1,5 +1,6 @@
 """The result of scoring a batch."""
 
+import html
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
@@ -53,6 +54,7 @@ class Prediction:
         The same scores for the calibration rows.
     n_calibration : int ndarray of shape (n_classes,)
         The number of calibration rows behind each column of p-values.
+    n_training : int ndarray of shape (n_classes,)
     notes : tuple of str
         The warnings that were raised while the batch was scored.
     settings : mapping
@@ -67,6 +69,7 @@ class Prediction:
     scores: NDArray[np.float64]
     reference: LabelledScores
     n_calibration: NDArray[np.intp]
+    n_training: NDArray[np.intp]
     rule: Callable[[float], NDArray[np.bool_]] | None = None  # alpha to sets, without p-values
     notes: tuple[str, ...] = ()
     settings: Mapping[str, Any] = field(default_factory=dict)
@@ -74,7 +77,7 @@ class Prediction:
 
     def __post_init__(self) -> None:
         alpha = check_level(self.alpha)
-        sets = self._p >= alpha if self.rule is None else self.rule(alpha)
+        sets = self.defined_p_values >= alpha if self.rule is None else self.rule(alpha)
         self.__setstate__({**vars(self), "alpha": alpha, "sets": sets})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -85,7 +88,8 @@ class Prediction:
         return len(self.sets)
 
     @property
-    def _p(self) -> NDArray[np.float64]:
+    def defined_p_values(self) -> NDArray[np.float64]:
+        """`p_values`, or an error that says why there are none."""
         if self.p_values is None:
             method = self.settings.get("method", "This method")
             raise InputError(
@@ -101,7 +105,7 @@ class Prediction:
     @property
     def novelty_p(self) -> NDArray[np.float64]:
         """Each row's largest p-value: small when no known class fits."""
-        return np.asarray(self._p.max(axis=1))
+        return np.asarray(self.defined_p_values.max(axis=1))
 
     @property
     def status(self) -> NDArray[np.object_]:
@@ -221,3 +225,9 @@ class Prediction:
         counts = ", ".join(f"{count:,} {status}" for status, count in self.counts().items())
         size = f"{len(self):,} rows, {len(self.classes):,} classes, alpha={self.alpha:g}"
         return f"<Prediction of {size}: {counts}>"
+
+    def _repr_html_(self) -> str:
+        notes = filter(None, [*self.notes, self.small_class_note, self.drift_note])
+        lines = "".join(f"<p>{html.escape(line)}</p>" for line in [repr(self)[1:-1], *notes])
+        head = self.to_frame().head().to_html(max_cols=12, float_format="{:.3f}".format)
+        return f'<div class="tex2jax_ignore mathjax_ignore">{lines}{head}</div>'

@@ -84,5 +84,5 @@ def test_cifar_images_through_a_network_and_predict(run, data_folder):
         write_images(name, X[rows], y[rows])
         run("embed", name, *network, "-o", f"{name}.parquet")
     _, out, err = run("predict", "train.parquet", "batch.parquet", "--label", "label")
-    assert out.startswith("path,status,labels,p_1,p_6\n1/")
+    assert out.startswith("path,status,labels,p_1,p_6,group\n1/")
     assert max(error_rates(err)) < 0.2

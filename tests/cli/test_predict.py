@@ -22,8 +22,16 @@ def test_the_table_goes_to_standard_output_and_equals_the_library(predict, files
     train, batch = files
     model = CSForest(100, random_state=4).fit(train.drop(columns="label"), train["label"])
     assert status == 0
-    assert table.columns.tolist() == ["row", "status", "labels", "p_mail", "p_scan", "p_web"]
-    np.testing.assert_allclose(table.filter(like="p_"), model.predict_p(batch))
+    assert table.columns.tolist() == [
+        "row",
+        "status",
+        "labels",
+        "p_mail",
+        "p_scan",
+        "p_web",
+        "group",
+    ]
+    np.testing.assert_allclose(p_columns(out), model.predict_p(batch))
     assert "Up to about 5% of known-class rows" in err
     assert len(error_rates(err)) == 2
 
@@ -113,7 +121,7 @@ def test_each_format_keeps_ids_and_runs_no_formula(predict, files, name):
 @pytest.mark.parametrize("method", ["bcops", "crf", "dc", "acrf", "acrf-shift"])
 def test_each_method_writes_the_same_columns(predict, method):
     status, out, _ = predict("--method", method)
-    assert (status, out.splitlines()[0]) == (0, "row,status,labels,p_mail,p_scan,p_web")
+    assert (status, out.splitlines()[0]) == (0, "row,status,labels,p_mail,p_scan,p_web,group")
 
 
 @pytest.mark.parametrize(
@@ -175,6 +183,7 @@ def test_calibrating_on_recent_rows(predict, files):
     stale = traffic(900, ["web", "mail", "scan"], 7)
     stale.assign(rate=stale["rate"] + 2).to_csv("stale.csv", index=False)
     traffic(200, ["web", "mail", "scan", "worm"], 8).to_csv("recent.csv", index=False)
+    traffic(600, ["web", "mail", "scan", "worm"], 9).to_csv("batch.csv", index=False)
     before = predict(train="stale.csv").err
     after = predict("--calibrate-on", "recent.csv", train="stale.csv").err
     assert "Coverage may not hold" in before

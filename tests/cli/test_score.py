@@ -21,7 +21,7 @@ TEXT = FRESH.to_csv(index=False)
 def frozen(run, files):
     common = ["train.csv", "batch.csv", "--label", "label", "--trees", 100]
     assert run("freeze", *common, "-o", "model", "--results", "own.csv").status == 0
-    assert Path("own.csv").read_text() == run("predict", *common).out
+    assert Path("own.csv").read_text() == run("predict", *common, "--no-groups").out
     return csforest.load("model")
 
 

@@ -105,4 +105,5 @@ def test_a_cluster_gives_the_local_result_though_a_worker_dies(model, cluster, r
     assert run("predict", "train.csv", "folder", *common) == local
     address = cluster.scheduler_address
     run("predict", "train.csv", "folder", *common, "--scheduler", address, "-o", "out.parquet")
-    assert pd.read_parquet("out.parquet").to_csv(index=False, lineterminator="\n") == local.out
+    written = pd.read_parquet("out.parquet").astype({"group": "Int64"})
+    assert written.to_csv(index=False, lineterminator="\n") == local.out

@@ -3,11 +3,11 @@
 import os
 import sys
 import warnings
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from csforest import __version__
+from csforest.cli import transcript
 from csforest.cli.compare import compare
 from csforest.cli.demo import demo
 from csforest.cli.embed import embed
@@ -17,9 +17,8 @@ from csforest.cli.predict import predict
 from csforest.cli.reproduce import reproduce
 from csforest.cli.score import score
 from csforest.cli.terminal import say
-from csforest.errors import CSForestWarning, InputError, ReadingNotice, SmallClassWarning
-
-_RARE_CLASSES = " To leave classes out, pass --min-class-size N or --classes A,B."
+from csforest.errors import CSForestWarning, InputError
+from csforest.version import __version__
 
 app = typer.Typer(
     add_completion=False,
@@ -49,17 +48,9 @@ def _root(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. Bad input ends in one message and exit status 2."""
-    said: set[str] = set()
-
-    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in said:
-            said.add(str(message))
-            heading = "Note" if isinstance(message, ReadingNotice) else "Warning"
-            remedy = _RARE_CLASSES if isinstance(message, SmallClassWarning) else ""
-            say(f"{heading}: {message}{remedy}")
-
+    transcript.current = transcript.Transcript(sys.argv[1:] if arguments is None else arguments)
     with warnings.catch_warnings():
-        warnings.showwarning = show_warning
+        warnings.showwarning = transcript.current.show_warning
         warnings.simplefilter("always", CSForestWarning)
         try:
             app(arguments, prog_name="csforest")

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from csforest.cli import options
+from csforest.cli import options, transcript
 from csforest.cli.terminal import say, show_frame
 from csforest.errors import InputError
 
@@ -34,6 +34,7 @@ def compare(
     output: Annotated[
         Path | None, Option("--output", "-o", metavar="OUT", help="Also write the table here.")
     ] = None,
+    report: options.Report = None,
     alpha: options.Alpha = 0.05,
     trees: options.Trees = None,
     seed: options.Seed = 0,
@@ -46,6 +47,7 @@ def compare(
     from csforest.io.spellings import find_classes
     from csforest.io.writing import check_output, write_table
     from csforest.methods.catalogue import COMPARED_METHODS, make_method, method_name
+    from csforest.runtime.atomic import check_writable
     from csforest.runtime.progress import showing
 
     if hold_out and hold_out_each:
@@ -53,6 +55,8 @@ def compare(
     paths = [train, test] if test else [train]
     check_level(alpha, "--alpha")
     check_output(output, paths)
+    if report:
+        check_writable(report, [*paths, *filter(None, [output])])
     models = {
         method_name(m): make_method(m, trees, n_jobs=jobs) for m in method or COMPARED_METHODS
     }
@@ -63,7 +67,8 @@ def compare(
     scenarios = comparison.scenarios(known, tested[0] if test else None, classes, groups)
     seeds = range(seed, seed + (repeats or (1 if test else 5)))
     with showing():
-        table = comparison.comparison_table(comparison.compare(scenarios, models, seeds, alpha))
+        rates = comparison.compare(scenarios, models, seeds, alpha)
+    table = comparison.comparison_table(rates)
     show_frame(table, sys.stdout)
     say(
         f"alpha = {alpha:g}; mean ± sd of {len(seeds)} repeats."
@@ -74,3 +79,8 @@ def compare(
     say('"Type II new" is the share of rows of unseen classes that were not caught.')
     if output:
         write_table(table, output)
+    if report:
+        from csforest.report.page import write_comparison
+
+        how = transcript.current.for_report(every_warning=True)
+        write_comparison(rates, table, report, alpha, **how)

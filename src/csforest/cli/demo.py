@@ -2,17 +2,27 @@
 
 import sys
 
-from csforest.cli import options
+from csforest.cli import options, transcript
 from csforest.cli.terminal import say, show_table
 
 
-def demo(alpha: options.Alpha = 0.05, trees: options.Trees = None, seed: options.Seed = 0) -> None:
+def demo(
+    report: options.Report = None,
+    alpha: options.Alpha = 0.05,
+    trees: options.Trees = None,
+    seed: options.Seed = 0,
+) -> None:
     """Train on the handwritten digits 0 to 6, and catch 7, 8 and 9. Needs no download."""
     from csforest.cli.summary import summarise
+    from csforest.conformal.levels import check_level
     from csforest.experiments.protocols import held_out_digits
     from csforest.methods.csforest import CSForest
     from csforest.metrics import per_class
+    from csforest.runtime.atomic import check_writable
 
+    check_level(alpha, "--alpha")
+    if report:
+        check_writable(report)
     train, batch = held_out_digits(seed)
     say("Training on the digits 0 to 6. The batch also holds 7, 8 and 9.", sys.stdout)
     model = CSForest(trees or 3000, random_state=seed, verbose=True).fit(*train)
@@ -29,3 +39,8 @@ def demo(alpha: options.Alpha = 0.05, trees: options.Trees = None, seed: options
     show_table(["digit", "rows", "right class in set", "flagged novel"], rows, sys.stdout)
     say()
     summarise(result, batch.y)
+    if report:
+        from csforest.report import write_report
+
+        how = transcript.current.for_report()
+        write_report(result, report, model=model, X=batch.X, y_true=batch.y, **how)

@@ -25,7 +25,8 @@ def freeze(
     from csforest.cli import inputs
     from csforest.cli.summary import summarise
     from csforest.conformal.levels import check_level
-    from csforest.io.writing import check_output, with_ids, write_table
+    from csforest.io.results import result_table
+    from csforest.io.writing import check_output, write_table
     from csforest.runtime.atomic import check_writable
     from csforest.runtime.cluster import connected
 
@@ -45,6 +46,6 @@ def freeze(
     frozen.save(output)
     own = frozen.reference_.at(alpha)
     if results:
-        write_table(with_ids(new.ids, own.to_frame()), results)
+        write_table(result_table(new.ids, own), results)
     summarise(own, new.y)
     say(f"Saved {output} ({output.stat().st_size / 1e6:.1f} MB).")

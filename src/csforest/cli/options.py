@@ -18,6 +18,9 @@ Output = Annotated[
     Path | None,
     Option("--output", "-o", metavar="OUT", help="Where to write; standard output if not given."),
 ]
+Report = Annotated[
+    Path | None, Option(metavar="PAGE.html", help="Also write a page that explains the result.")
+]
 Ids = Annotated[
     list[str] | None,
     Option("--id", metavar="COLUMN", help="Not a feature; copied to the output. Repeatable."),

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from csforest.cli import options
+from csforest.cli import options, transcript
 from csforest.errors import InputError
 
 
@@ -16,6 +16,7 @@ def predict(
     forest: options.ForestOptions,
     files: options.FileOptions,
     output: options.Output = None,
+    report: options.Report = None,
     alpha: options.Alpha = 0.05,
     method: Annotated[
         str, Option(metavar="M", help="csforest, bcops, crf, dc, acrf or acrfshift.")
@@ -24,12 +25,15 @@ def predict(
         float | None,
         Option(metavar="Q", help="Add a `discovery` column: alerts with about this share false."),
     ] = None,
+    groups: Annotated[bool, Option(help="Cluster the novel rows into a `group` column.")] = True,
 ) -> None:
     """Give each row of BATCH its set of plausible classes from TRAIN."""
     from csforest.cli import inputs
-    from csforest.cli.summary import summarise, summarise_discoveries
+    from csforest.cli.summary import summarise, summarise_discoveries, summarise_groups
     from csforest.conformal.levels import check_level
-    from csforest.io.writing import check_fits, check_output, with_ids, write_table
+    from csforest.io.results import result_table, row_names
+    from csforest.io.writing import check_fits, check_output, write_table
+    from csforest.runtime.atomic import check_writable
     from csforest.runtime.cluster import connected
 
     paths = [train, batch, *filter(None, [forest.calibrate_on])]
@@ -37,6 +41,8 @@ def predict(
     if fdr is not None:
         check_level(fdr, "--fdr")
     check_output(output, paths)
+    if report:
+        check_writable(report, [*paths, *filter(None, [output])])
     model = inputs.model_from(method, forest)
     if fdr is not None and not hasattr(model, "predict_p"):
         raise InputError(f"--fdr needs p-values, which {method} lacks. Choose another method.")
@@ -44,10 +50,21 @@ def predict(
         _, new = inputs.fit_for_batch(model, paths, training, files)
         check_fits(output, len(new.X), len(model.classes_))
         result = model.predict_batch(new.X, alpha)
-    table = result.to_frame()
-    if fdr is not None:
-        table["discovery"] = result.discoveries(fdr)
-    write_table(with_ids(new.ids, table), output)
-    summarise(result, new.y)
-    if fdr is not None:
-        summarise_discoveries(result, table["discovery"].to_numpy(), fdr)
+        alerts = None if fdr is None else result.discoveries(fdr)
+        found = model.novel_groups(new.X, result) if groups else None
+        write_table(result_table(new.ids, result, found, alerts), output)
+        summarise(result, new.y)
+        if fdr is not None and alerts is not None:
+            summarise_discoveries(result, alerts, fdr)
+        if found:
+            summarise_groups(found)
+        if report:
+            from csforest.report import write_report
+
+            page = {"groups": found, "discoveries": alerts, "row_names": row_names(new.ids)}
+            batch_parts = {
+                "model": model,
+                "X": new.X,
+                "y_true": new.y,
+            } | transcript.current.for_report()
+            write_report(result, report, **page, **batch_parts)

@@ -24,8 +24,9 @@ def score(
     from csforest.cli.inputs import reading_from
     from csforest.conformal.levels import check_level
     from csforest.io.recipe import Recipe
+    from csforest.io.results import result_table
     from csforest.io.streaming import stream_grids
-    from csforest.io.writing import check_output, with_ids, write_pieces
+    from csforest.io.writing import check_output, write_pieces
     from csforest.methods.frozen.model import load
     from csforest.methods.parameters import check_jobs
     from csforest.runtime.progress import showing
@@ -44,7 +45,7 @@ def score(
                 grid.require(name, "--id")
             features = recipe.frame(grid).set_axis(list(frozen.columns_), axis=1)
             result = frozen.predict_batch(features, alpha)
-            yield with_ids(recipe.id_columns(grid), result.to_frame(), counts.total() + 1)
+            yield result_table(recipe.id_columns(grid), result, first_row=counts.total() + 1)
             counts.update(result.counts())
 
     with showing(bars=False):

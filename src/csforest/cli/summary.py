@@ -5,6 +5,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from csforest.cli.terminal import say, show_table
+from csforest.insight.groups import CAVEAT, NovelGroups
 from csforest.metrics import evaluate
 from csforest.prediction import Prediction
 from csforest.runtime.text import percent, rate, visible
@@ -14,7 +15,7 @@ _MEANING = {
     "multiple": "multiple (several)",
     "novel": "novel (empty set)",
 }
-_MOST_CLASSES = 20
+_MOST_CLASSES, _MOST_GROUPS = 20, 3
 
 
 def _show_classes(result: Prediction) -> None:
@@ -49,8 +50,18 @@ def summarise_discoveries(result: Prediction, found: NDArray[np.bool_], fdr: flo
     say(f"{found.sum():,} discoveries. {claim} ({basis}).")
 
 
+def summarise_groups(groups: NovelGroups) -> None:
+    """Name the largest groups, each with its main trait."""
+    if not groups:
+        return
+    say(f"{np.count_nonzero(groups.labels):,} novel rows form {len(groups)} group(s). {CAVEAT}")
+    for group in groups.groups[:_MOST_GROUPS]:
+        trait = f": {visible(group.traits[0].text, 160)}" if group.traits else ""
+        say(f"  group {group.number}, {group.size:,} rows{trait}")
+
+
 def summarise(result: Prediction, truth: ArrayLike | None = None) -> None:
-    """Print the counts by status, the class shares, the drift check and, given true labels, the error rates."""
+    """Print counts by status, class shares, the drift check and any error rates."""
     say(f"{len(result):,} rows, {len(result.classes):,} known classes, alpha = {result.alpha:g}")
     counts = result.counts().items()
     show_table(

@@ -10,9 +10,9 @@ import pandas as pd
 from csforest.conformal.split import hold_out
 from csforest.errors import InputError
 from csforest.experiments.protocols import Dataset, Task
-from csforest.experiments.tables import HEADINGS, summarised
+from csforest.experiments.tables import summarised
 from csforest.features.labels import distinct_labels
-from csforest.metrics import Rates, evaluate
+from csforest.metrics import HEADINGS, Rates, evaluate
 from csforest.runtime.progress import stage
 
 Scenario = Callable[[int], Task]  # from a seed to the rows of one repeat

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from csforest.experiments.protocols import example_1
 from csforest.experiments.runs import ALPHA, Line, Results, Run
 from csforest.metrics import evaluate
-from csforest.report.plots import plot_classes, plot_set_sizes
-from csforest.report.style import BLUE, GREEN, MARKERS, SERIES, VERMILION, axes_or_new, name_rows
+from csforest.report.plots import plot_classes, plot_methods, plot_set_sizes
+from csforest.report.style import BLUE, GREEN, MARKERS, SERIES, VERMILION, axes_or_new
 
 _STEPS = (50, 100, 150, 200)
 SIZE_SWEEPS = {  # (training rows, batch rows) of each class
@@ -109,13 +109,8 @@ def sample_sizes(results: Results) -> Figure:
 
 
 def errors_by_method(results: Results) -> Figure:
-    """Draw each method's type II for inliers and for outliers, with one standard deviation."""
-    figure, grid = _figure(1, 1, 6.5, 3.6)
-    ax, rows = axes_or_new(grid[0, 0]), np.arange(len(results))
-    for measure, colour, offset in zip(_TYPE_II, (BLUE, VERMILION), (-0.2, 0.2), strict=True):
-        mean, sd = np.transpose([_mean_and_sd(runs, measure) for runs in results.values()])
-        ax.barh(rows + offset, mean, 0.38, xerr=sd, color=colour, label=_TYPE_II[measure])
-    name_rows(ax, (line.method for line in results))
-    ax.set(xlim=(0, 1.02), title=next(iter(results)).data)
-    _share_legend(figure, ax)
+    """Draw each method's errors."""
+    figure, grid = _figure(1, 1, 6.5, 4.5)
+    rates = {line.method: [evaluate(*run) for run in runs] for line, runs in results.items()}
+    plot_methods(rates, grid[0, 0])
     return figure

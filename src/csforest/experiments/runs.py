@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from csforest import __version__
 from csforest.errors import CSForestWarning
 from csforest.experiments import protocols
 from csforest.experiments.datasets import load_dataset
 from csforest.experiments.protocols import Dataset, Task
 from csforest.methods.catalogue import make_method
 from csforest.runtime.atomic import replacing
+from csforest.version import __version__
 
 ALPHA = 0.05
 

@@ -7,16 +7,7 @@ import pandas as pd
 
 from csforest.experiments.paper import reported
 from csforest.experiments.runs import Results
-from csforest.metrics import Rates, evaluate
-
-HEADINGS = {
-    "type_i": "type I",
-    "type_ii": "type II",
-    "type_ii_inlier": "type II known",
-    "type_ii_outlier": "type II new",
-    "mean_size": "set size",
-    "empty": "empty",
-}
+from csforest.metrics import HEADINGS, Rates, evaluate
 
 
 def _written(mean: float, sd: float | None) -> str:

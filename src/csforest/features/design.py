@@ -81,3 +81,9 @@ class Design:
         pairs = zip(self.expanders, table, strict=True)
         parts = [part for expander, column in pairs for part in expander.expand(column)]
         return np.ascontiguousarray(np.array(parts, np.float64).T)
+
+
+def pooled_matrix(tables: Sequence[Table]) -> NDArray[np.float64]:
+    """Return the design matrix of the rows of all `tables`, one table after another."""
+    design = Design.fit(*tables)
+    return np.vstack([design.encode(table) for table in tables])

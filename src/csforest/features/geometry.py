@@ -1,5 +1,6 @@
 """Place the rows of mixed tables in a space where distance is sensible. No label is used."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,10 @@ from numpy.typing import NDArray
 from scipy.stats import rankdata
 from sklearn.decomposition import PCA
 
+from csforest.features.design import pooled_matrix
+from csforest.features.table import Table
+
+_LAYOUT_COMPONENTS = 30
 _SIGNAL_COLUMNS = 50  # this many columns of like range are taken for pixels, spectra or embeddings
 _LIKE_RANGE = 4
 
@@ -58,3 +63,12 @@ def directions(components: NDArray[np.float32]) -> NDArray[np.float32]:
     tiny = np.finfo(np.float32).tiny
     whitened = components / np.sqrt(components.std(axis=0) + tiny)
     return np.asarray(whitened / (np.linalg.norm(whitened, axis=1, keepdims=True) + tiny))
+
+
+def layout(tables: Sequence[Table], seed: int) -> list[Points]:
+    """Return the rows of each table as points in one space of few dimensions."""
+    scaled = on_one_scale(pooled_matrix(tables))
+    points = principal_components(scaled.values, _LAYOUT_COMPONENTS, seed % 2**32)
+    ends = np.cumsum([len(table) for table in tables])
+    parts = np.split(directions(points) if scaled.is_signal else points, ends[:-1])
+    return [Points(part, scaled.is_signal) for part in parts]

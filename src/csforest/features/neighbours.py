@@ -12,13 +12,13 @@ from scipy import sparse
 from sklearn.neighbors import NearestNeighbors
 
 from csforest.features.columns import numbers_of
-from csforest.features.design import Design
+from csforest.features.design import pooled_matrix
 from csforest.features.geometry import directions, on_one_scale, principal_components
 from csforest.features.table import Table
 
 _COMPONENTS, _SMOOTHINGS, _COORDINATES = 50, 3, 30
 _ONE_WAY_WEIGHT = 0.15  # of a link that only one end chose: those often cross between classes
-_EXACT_UP_TO = 40_000  # distinct rows
+_EXACT_UP_TO = 150_000  # distinct rows
 _FILTER_DEGREE, _FILTER_ROUNDS = 20, 4
 
 
@@ -37,7 +37,7 @@ def _nearest(points: NDArray[np.float32], k: int) -> NDArray[np.integer]:
         return np.asarray(search.kneighbors(points, return_distance=False))
     from usearch.index import Index
 
-    index = Index(ndim=points.shape[1], metric="l2sq", dtype="f32")
+    index = Index(ndim=points.shape[1], metric="l2sq", dtype="f32", expansion_add=48)
     index.add(np.arange(len(points)), points, threads=1)  # with more, the index depends on timing
     found: Any = index.search(points, k)
     exists = np.arange(k) < found.counts[:, None]
@@ -53,6 +53,13 @@ def neighbour_graph(points: NDArray[np.float32], n_neighbors: int) -> sparse.csr
     graph = sparse.csr_array(directed + directed.T)
     graph.data = np.where(graph.data > 1, 1, _ONE_WAY_WEIGHT).astype(np.float32)
     return graph
+
+
+def averaged(points: NDArray[np.float32], graph: sparse.csr_array) -> NDArray[np.float32]:
+    """Move each point to the mean of its neighbours, a few times."""
+    for _ in range(_SMOOTHINGS):
+        points = graph @ points / graph.sum(axis=1)[:, None]
+    return points
 
 
 def spectral_coordinates(graph: sparse.csr_array, most: int, seed: int) -> NDArray[np.float32]:
@@ -82,9 +89,7 @@ def neighbour_features(
     components = principal_components(points, _COMPONENTS, seed)
     start = directions(components) if scaled.is_signal else components
     graph = neighbour_graph(start, n_neighbors)
-    smoothed = start
-    for _ in range(_SMOOTHINGS):
-        smoothed = graph @ smoothed / graph.sum(axis=1)[:, None]
+    smoothed = averaged(start, graph)
     spectral = spectral_coordinates(graph, _COORDINATES, seed)
 
     # Trees try features at random, so the number of new columns is their weight. In a table the
@@ -107,8 +112,7 @@ def neighbour_features(
 
 def with_neighbours(train: Table, batch: Table, n_neighbors: int, seed: int) -> list[Table]:
     """Return both tables with the neighbour features appended."""
-    design = Design.fit(train, batch)
-    pooled = np.vstack([design.encode(train), design.encode(batch)])
+    pooled = pooled_matrix([train, batch])
     parts = np.split(neighbour_features(pooled, n_neighbors, seed % 2**32), [len(train)])
     return [
         table.extended([numbers_of(column) for column in np.ascontiguousarray(part.T)])

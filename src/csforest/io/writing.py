@@ -29,7 +29,6 @@ _ROWS_AT_ONCE = 10_000
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
 _NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-_OUR_COLUMNS = ("status", "labels", "group", "discovery")
 
 
 def output_format(path: Path | None) -> str:
@@ -57,20 +56,6 @@ def check_fits(path: Path | None, n_rows: int, n_columns: int) -> None:
     """Fail before the work starts if the table is too large for its format."""
     if output_format(path) == "xlsx" and (n_rows > _SHEET_ROWS or n_columns > _SHEET_COLUMNS):
         raise InputError(f"{path}: the result is too large for a sheet. Write .parquet or .csv.")
-
-
-def with_ids(ids: pd.DataFrame, results: pd.DataFrame, first_row: int = 1) -> pd.DataFrame:
-    """Put the id columns, or else the row number, in front of the results.
-
-    An id whose name could pass for a result's gets the prefix "id_".
-    """
-    lead = {} if ids.shape[1] else {"row": range(first_row, first_row + len(results))}
-    for original, column in ids.items():
-        name = original
-        while name in _OUR_COLUMNS or name.startswith("p_") or (name != original and name in ids):
-            name = f"id_{name}"
-        lead[name] = column.array
-    return pd.concat([pd.DataFrame(lead), results.reset_index(drop=True)], axis=1)
 
 
 def as_text(cell: Any) -> Any:

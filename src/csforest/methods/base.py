@@ -9,15 +9,30 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from csforest.conformal.levels import check_level
-from csforest.errors import ArtefactWarning, SmallClassWarning, warn
+from csforest.errors import ArtefactWarning, InputError, SmallClassWarning, warn
 from csforest.features.artefacts import find_artefacts
 from csforest.features.encoding import Encoder
 from csforest.features.labels import read_labels
-from csforest.features.table import Schema, Table, read_table
+from csforest.features.table import RowSource, Schema, Table, read_table
+from csforest.insight.groups import NovelGroups, find_groups
+from csforest.methods.ensemble.partitions import Partitions
 from csforest.methods.parameters import RandomState, seed_from
 from csforest.prediction import Prediction
 
 DEFAULT_ALPHA = 0.05
+
+
+def batch_rows(X: Any, n_rows: int, model: Any = None) -> RowSource:
+    """Return the rows behind a result of `n_rows` rows, with `model`'s columns if it is given."""
+    if isinstance(X, Table):
+        rows: RowSource = X
+    elif isinstance(model, SetClassifier):
+        rows = model._rows(X)
+    else:
+        rows = X if isinstance(X, Partitions) and X.schema else read_table(X)
+    if len(rows) != n_rows:
+        raise InputError(f"X has {len(rows):,} rows but the result has {n_rows:,}. Give its batch.")
+    return rows
 
 
 class SetPredictor:
@@ -77,6 +92,20 @@ class SetClassifier(SetPredictor, ClassifierMixin, BaseEstimator):
     def _read(self, X: Any) -> Table:
         check_is_fitted(self)
         return self._schema.read(X, type(self).__name__)
+
+    def _rows(self, X: Any) -> Table | Partitions:
+        check_is_fitted(self)
+        return Partitions.of(X, self._schema) or self._read(X)
+
+    def novel_groups(self, X: Any, result: Prediction) -> NovelGroups:
+        """Cluster the rows of the batch `X` that `result` flags, and describe each group.
+
+        The groups are descriptive and carry no guarantee.
+        """
+        batch = batch_rows(X, len(result), self)
+        return find_groups(
+            self._train, self._labels, self.classes_, batch, result.is_novel, self.seed_
+        )
 
     def _artefacts(self, batch: Table, encoder: Encoder | None = None) -> tuple[str, ...]:
         """Warn of columns that alone separate the batch, and return the warnings."""

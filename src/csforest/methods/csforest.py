@@ -150,7 +150,7 @@ class CSForest(PValuePredictor, SetClassifier):
     def _inputs(self, X: Any) -> tuple[Training, Table | Partitions]:
         """Return the training rows and the batch, with any neighbour features."""
         check_is_fitted(self)
-        train, batch = self._train, Partitions.of(X, self._schema) or self._read(X)
+        train, batch = self._train, self._rows(X)
         if n_neighbors := self._checked().n_neighbors:
             if isinstance(batch, Partitions):
                 raise InputError(
@@ -167,7 +167,13 @@ class CSForest(PValuePredictor, SetClassifier):
         notes = self._cautions(len(batch))
         adaptation = Adaptation(training, batch, self._checked(), self.seed_, mix)
         notes += self._artefacts(adaptation.sample, adaptation.encoder)
-        outcome = Outcome(self.classes_, adaptation.reference, self._settings(), tuple(notes))
+        outcome = Outcome(
+            self.classes_,
+            adaptation.reference,
+            np.bincount(self._labels),
+            self._settings(),
+            tuple(notes),
+        )
         return adaptation, outcome
 
     def _grown(self, adaptation: Adaptation) -> Scorer:

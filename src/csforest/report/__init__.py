@@ -1,1 +1,23 @@
 """Plots and the HTML page."""
+
+from csforest.report.page import write_report
+from csforest.report.plots import (
+    plot_classes,
+    plot_errors,
+    plot_map,
+    plot_methods,
+    plot_p_values,
+    plot_set_sizes,
+    plot_shares,
+)
+
+__all__ = [
+    "plot_classes",
+    "plot_errors",
+    "plot_map",
+    "plot_methods",
+    "plot_p_values",
+    "plot_set_sizes",
+    "plot_shares",
+    "write_report",
+]

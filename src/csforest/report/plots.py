@@ -1,16 +1,26 @@
 """Plots of a prediction. Each function draws on the given axes, or new ones, and returns them."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
+from sklearn.manifold import TSNE
 
-from csforest.metrics import per_class
+from csforest.features.geometry import layout
+from csforest.insight.groups import NovelGroups
+from csforest.methods.base import batch_rows
+from csforest.metrics import HEADINGS, Rates, evaluate, per_class
 from csforest.prediction import Prediction
 from csforest.report.style import (
     BLUE,
     GREY,
     INK,
+    MOST_CLASSES,
     STATUS_COLOURS,
     VERMILION,
     axes_or_new,
@@ -21,6 +31,7 @@ from csforest.report.style import (
 )
 
 _LARGEST_SIZE = 6  # larger sets share one bar
+_MOST_MAPPED = 1_500
 
 
 def plot_classes(
@@ -37,12 +48,13 @@ def plot_classes(
     sets, with its `classes` and, for the line at 1 - alpha, its `alpha`.
     """
     table = per_class(y_true, result, classes)
+    table = table[table["rows"].rank(method="first", ascending=False) <= MOST_CLASSES]
     ax = axes_or_new(ax, height_for(len(table)))
     right = table["only_right"].where(table["known"], table["empty"])
     more = table["right_and_more"]
     rows, left = np.arange(len(table)), np.zeros(len(table))
     for share, colour, label in [
-        (right, BLUE, "right answer only"),
+        (right, BLUE, "right only"),
         (more, GREY, "right and more"),
         (1 - right - more, VERMILION, "missed"),
     ]:
@@ -71,4 +83,101 @@ def plot_set_sizes(result: Prediction | ArrayLike, ax: Axes | None = None) -> Ax
     ax.set(xlabel=f"classes in the set (mean {sizes.mean():.2f})", ylabel="share of rows")
     ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     ax.margins(y=0.1)
+    return ax
+
+
+def _largest_classes(result: Prediction) -> NDArray[np.intp]:
+    return np.sort(np.argsort(-result.sets.sum(axis=0), kind="stable")[:MOST_CLASSES])
+
+
+def plot_p_values(result: Prediction, ax: Axes | None = None) -> Axes:
+    """Draw for each class a histogram of the p-values of the rows that it accepts.
+
+    A class's own rows give a flat one. A heap on the left is drift, or another class nearby.
+    """
+    shown, p_values = _largest_classes(result), result.defined_p_values
+    ax = axes_or_new(ax, height_for(1.6 * len(shown)))
+    edges, suspect = np.linspace(result.alpha, 1, 20), result.drift()["suspect"].to_numpy()
+    for row, k in enumerate(shown):
+        counts = np.histogram(p_values[:, k], edges)[0]
+        base, colour = row + 0.4, VERMILION if suspect[k] else BLUE
+        heights = 0.8 * counts / max(counts.max(), 1)
+        ax.stairs(base - heights, edges, baseline=base, fill=True, color=colour)
+        ax.hlines(base, 0, 1, color=GREY, lw=0.5)
+    name_rows(ax, (literal(result.classes[k]) + " (suspect)" * int(suspect[k]) for k in shown))
+    ax.set(xlim=(0, 1), ylim=(len(shown) - 0.5, -0.6), xlabel="p-value of the accepted rows")
+    return ax
+
+
+def plot_shares(result: Prediction, ax: Axes | None = None) -> Axes:
+    """Draw each class's share in training beside its estimated share in the batch."""
+    shown = np.append(_largest_classes(result), -1)
+    table = result.prevalence().iloc[shown].fillna(0)
+    training = np.append(result.n_training / result.n_training.sum(), 0)[shown]
+    ax, rows = axes_or_new(ax, height_for(1.3 * len(shown))), np.arange(len(shown))
+    reach = [table["share"] - table["low"], table["high"] - table["share"]]
+    ax.barh(rows - 0.2, training, 0.38, color=GREY, label="training")
+    ax.barh(rows + 0.2, table["share"], 0.38, xerr=reach, color=BLUE, label="batch (95% interval)")
+    name_rows(ax, map(literal, table.index))
+    ax.set(xlabel="share of rows", xlim=(0, None))
+    ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    legend_above(ax)
+    return ax
+
+
+def plot_errors(result: Prediction, y_true: ArrayLike, ax: Axes | None = None) -> Axes:
+    """Draw type I and type II error against alpha. Type I should follow the diagonal."""
+    alphas = np.geomspace(0.005, max(0.3, result.alpha), 16)
+    rates = np.array([evaluate(y_true, replace(result, alpha=alpha))[:2] for alpha in alphas])
+    ax = axes_or_new(ax)
+    ax.plot(alphas, rates[:, 0], color=BLUE, marker="o", ms=3, label="type I")
+    ax.plot(alphas, rates[:, 1], color=VERMILION, marker="s", ms=3, label="type II")
+    ax.plot(alphas, alphas, color=INK, linestyle="--", lw=1, label="aim for type I")
+    ax.axvline(result.alpha, color=GREY, lw=1, zorder=0)
+    ax.set(
+        xlabel=f"alpha (this run: {result.alpha:g})", ylabel="error", xlim=(0, None), ylim=(0, None)
+    )
+    legend_above(ax)
+    return ax
+
+
+def plot_map(
+    result: Prediction, X: Any, ax: Axes | None = None, *, groups: NovelGroups | None = None
+) -> Axes:
+    """Draw a sample of the batch `X` in two dimensions (t-SNE), by status, with group numbers."""
+    rows = np.sort(np.random.default_rng(0).permutation(len(result))[:_MOST_MAPPED])
+    points = layout([batch_rows(X, len(result)).take(rows)], seed=0)[0].values
+    if points.shape[1] > 2 and len(points) > 10:
+        points = TSNE(
+            perplexity=min(30, len(points) / 4), max_iter=400, random_state=0
+        ).fit_transform(points)
+    x, y = np.pad(points, ((0, 0), (0, 1)))[:, :2].T
+    ax, status = axes_or_new(ax, 4.5), result.status[rows]
+    for (name, colour), marker in zip(STATUS_COLOURS.items(), "os^", strict=True):
+        own = status == name
+        ax.scatter(x[own], y[own], 10, colour, marker=marker, lw=0, label=name, rasterized=True)
+    numbers = groups.labels[rows] if groups else np.zeros(0, int)
+    for number in np.unique(numbers[numbers > 0])[:6]:
+        centre = np.median(x[numbers == number]), np.median(y[numbers == number])
+        ax.annotate(str(number), centre, (7, 5), textcoords="offset points", weight="bold")
+    ax.set(xticks=[], yticks=[])
+    ax.spines[:].set_visible(False)
+    legend_above(ax)
+    return ax
+
+
+def plot_methods(rates: Mapping[str, Sequence[Rates]], ax: Axes | None = None) -> Axes:
+    """Draw each method's errors: the mean over its repeats, with one standard deviation."""
+    ax, rows = axes_or_new(ax, height_for(2 * len(rates))), np.arange(len(rates))
+    frames = [pd.DataFrame(repeats) for repeats in rates.values()]
+    for measure, colour, offset in [
+        ("type_i", GREY, -0.27),
+        ("type_ii_inlier", BLUE, 0),
+        ("type_ii_outlier", VERMILION, 0.27),
+    ]:
+        mean, sd = np.nan_to_num([[f[measure].mean(), f[measure].std()] for f in frames]).T
+        ax.barh(rows + offset, mean, 0.26, xerr=sd, color=colour, label=HEADINGS[measure])
+    name_rows(ax, map(literal, rates))
+    ax.set(xlim=(0, 1.02), xlabel="error (lower is better)")
+    legend_above(ax)
     return ax

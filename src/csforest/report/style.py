@@ -10,6 +10,7 @@ from csforest.runtime.text import visible
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
 SKY, PURPLE, GREY, INK = "#56B4E9", "#CC79A7", "#B0B0B0", "#222222"
 SERIES = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, INK)
+MOST_CLASSES = 60  # a plot with one line for each class shows the largest
 MARKERS = "os^DvPX"
 STATUS_COLOURS = {"single": BLUE, "multiple": GREY, "novel": VERMILION}
 
@@ -29,7 +30,7 @@ def axes_or_new(ax: Axes | None, height: float = 3.5) -> Axes:
     return ax
 
 
-def height_for(n_rows: int) -> float:
+def height_for(n_rows: float) -> float:
     """Return the inches that a plot with one line for each class needs."""
     return 1.3 + 0.24 * n_rows
 
@@ -46,6 +47,8 @@ def legend_above(ax: Axes, columns: int = 3) -> None:
     """Put the legend where it hides no data."""
     ax.legend(
         loc="lower right",
+        handlelength=1.4,
+        handletextpad=0.4,
         bbox_to_anchor=(1, 1),
         borderaxespad=0.1,
         ncols=columns,

@@ -62,6 +62,7 @@ class SplitClassifier(SetClassifier):
     ) -> Prediction:
         more.setdefault("n_calibration", reference.counts())
         more |= {"index": index, "scores": scores, "reference": reference}
+        more["n_training"] = np.bincount(self._labels)
         return Prediction(self.classes_, p_values, alpha, settings=self._settings(), **more)
 
     def _batch_rng(self) -> np.random.Generator:

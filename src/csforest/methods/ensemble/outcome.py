@@ -15,6 +15,7 @@ class Outcome(NamedTuple):
 
     classes: NDArray[Any]
     reference: LabelledScores
+    n_training: NDArray[Any]
     settings: dict[str, Any]
     notes: tuple[str, ...] = ()
 
@@ -28,6 +29,7 @@ class Outcome(NamedTuple):
             scores=scores.mean,
             reference=self.reference,
             n_calibration=self.reference.counts(),
+            n_training=self.n_training,
             settings=dict(self.settings),
             notes=self.notes,
         )

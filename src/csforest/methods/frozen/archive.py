@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from csforest import __version__
 from csforest.errors import InputError
 from csforest.runtime.atomic import PathLike, replacing
+from csforest.version import __version__
 
 FORMAT, VERSION = "csforest-model", 1
 _HEADER = "model.json"

@@ -13,6 +13,7 @@ from csforest.errors import InputError
 from csforest.features.encoding import CategoryCoder, Encoder, NumberCoder
 from csforest.forest.records import LEFT, N_CODES, RIGHT, Forest
 from csforest.forest.validation import check_forest, has_form, require, within
+from csforest.methods.ensemble.outcome import Outcome
 from csforest.methods.ensemble.panel import Grove, Panel
 from csforest.methods.ensemble.partitions import Scorer
 from csforest.methods.frozen.archive import Arrays, read_archive, write_archive
@@ -23,9 +24,9 @@ class Contents(NamedTuple):
     """What a model file holds."""
 
     scorer: Scorer
-    classes: NDArray[Any]
-    reference: LabelledScores
-    extras: dict[str, Any]  # settings, fingerprint and metadata
+    outcome: Outcome
+    fingerprint: list[int]
+    metadata: dict[str, Any]
 
 
 def _plain(value: Any) -> Any:
@@ -139,15 +140,23 @@ def _read_panel(
 
 def write_model(contents: Contents, path: PathLike) -> None:
     """Write a model file."""
-    (schema, encoder, panels), classes, reference, extras = contents
+    (
+        (schema, encoder, panels),
+        (classes, reference, n_training, settings, _),
+        fingerprint,
+        metadata,
+    ) = contents
     arrays = {
         "reference/scores": reference.scores,
         "reference/labels": reference.labels.astype("i8"),
     }
     for at, panel in enumerate(panels):
         arrays |= _panel_arrays(at, panel)
-    model = extras | {
-        "settings": {name: _plain(value) for name, value in extras["settings"].items()},
+    model: dict[str, Any] = {
+        "fingerprint": fingerprint,
+        "metadata": metadata,
+        "n_training": n_training.tolist(),
+        "settings": {name: _plain(value) for name, value in settings.items()},
         "named": schema.named,
         "columns": [
             _describe_column(*pair) for pair in zip(schema.names, encoder.coders, strict=True)
@@ -179,10 +188,11 @@ def _contents(model: dict[str, Any], arrays: Arrays) -> Contents:
         _read_panel(arrays, at, served, reference, encoder.starts[-1])
         for at, served in enumerate(model["forests"])
     ]
-    extras = {name: dict(model[name]) for name in ("settings", "metadata")}
+    n_training = np.array(model["n_training"], np.intp).reshape(len(classes))
+    outcome = Outcome(classes, reference, n_training, dict(model["settings"]))
     n_rows, checksum = map(int, model["fingerprint"])
     scorer = Scorer(encoder.schema(names, bool(model["named"])), encoder, panels)
-    return Contents(scorer, classes, reference, extras | {"fingerprint": [n_rows, checksum]})
+    return Contents(scorer, outcome, [n_rows, checksum], dict(model["metadata"]))
 
 
 def read_model(path: PathLike) -> Contents:

@@ -72,9 +72,7 @@ class FrozenCSForest(PValuePredictor):
 
     def save(self, path: PathLike) -> None:
         """Write the model to one file, atomically. The file holds arrays and JSON, no code."""
-        classes, reference, settings, _ = self._outcome
-        extras = {"settings": settings, "fingerprint": self._fingerprint, "metadata": self.metadata}
-        write_model(Contents(self._scorer, classes, reference, extras), path)
+        write_model(Contents(self._scorer, self._outcome, self._fingerprint, self.metadata), path)
 
     def __repr__(self) -> str:
         n_trees = sum(len(panel.grove.forest.roots) for panel in self._scorer.panels)
@@ -89,6 +87,5 @@ def load(path: PathLike) -> FrozenCSForest:
     InputError
         If the file is damaged, altered or from a newer release.
     """
-    scorer, classes, reference, extras = read_model(path)
-    outcome = Outcome(classes, reference, extras["settings"])
-    return FrozenCSForest(scorer, outcome, extras["fingerprint"], metadata=extras["metadata"])
+    scorer, outcome, seen, metadata = read_model(path)
+    return FrozenCSForest(scorer, outcome, seen, metadata=metadata)

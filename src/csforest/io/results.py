@@ -1,0 +1,42 @@
+"""The table that the commands write."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from csforest.insight.groups import UNGROUPED, NovelGroups
+from csforest.prediction import Prediction
+
+_OUR_COLUMNS = ("status", "labels", "group", "discovery")
+
+
+def row_names(ids: pd.DataFrame, first_row: int = 1) -> pd.Index:
+    """Return the first id column, or else the row numbers."""
+    if ids.shape[1]:
+        return pd.Index(ids.iloc[:, 0])
+    return pd.RangeIndex(first_row, first_row + len(ids), name="row")
+
+
+def result_table(
+    ids: pd.DataFrame,
+    result: Prediction,
+    groups: NovelGroups | None = None,
+    discoveries: NDArray[np.bool_] | None = None,
+    first_row: int = 1,
+) -> pd.DataFrame:
+    """Put the id columns, or else the row number, in front of the results.
+
+    An id whose name could pass for a result's gets the prefix "id_".
+    """
+    lead = {} if ids.shape[1] else {"row": row_names(ids, first_row)}
+    for original, column in ids.items():
+        name = original
+        while name in _OUR_COLUMNS or name.startswith("p_") or (name != original and name in ids):
+            name = f"id_{name}"
+        lead[name] = column.array
+    table = pd.concat([pd.DataFrame(lead), result.to_frame().reset_index(drop=True)], axis=1)
+    if groups is not None:
+        table["group"] = pd.arrays.IntegerArray(groups.labels, groups.labels == UNGROUPED)
+    if discoveries is not None:
+        table["discovery"] = discoveries
+    return table

@@ -1,0 +1,37 @@
+"use strict";
+for (const box of document.querySelectorAll(".sortable")) {
+  const body = box.querySelector("tbody");
+  const rows = [...body.rows];
+  const headings = [...box.querySelectorAll("th")];
+  const search = box.querySelector("input");
+  const lower = (cell) => cell.textContent.toLowerCase();
+
+  // "name=value" matches one column exactly; any other text matches anywhere in a row.
+  const filter = () => {
+    const query = search.value.trim().toLowerCase();
+    const [name, ...value] = query.split("=");
+    const column = value.length ? headings.findIndex((th) => lower(th) === name.trim()) : -1;
+    for (const row of rows) {
+      row.hidden = column >= 0
+        ? lower(row.cells[column]) !== value.join("=").trim()
+        : ![...row.cells].some((cell) => lower(cell).includes(query));
+    }
+    box.querySelector("output").textContent = `${rows.filter((row) => !row.hidden).length} rows`;
+  };
+  search.addEventListener("input", filter);
+  filter();
+
+  const words = new Intl.Collator(undefined, { numeric: true });
+  const number = (text) => Number(text.split(" ±")[0].replaceAll(",", ""));
+  headings.forEach((heading, column) => heading.addEventListener("click", () => {
+    const sign = heading.getAttribute("aria-sort") === "ascending" ? -1 : 1;
+    headings.forEach((other) => other.removeAttribute("aria-sort"));
+    heading.setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
+    rows.sort((first, second) => {
+      const [a, b] = [first, second].map((row) => row.cells[column].textContent);
+      if (!a || !b) return !a - !b;  // empty cells go last either way
+      return sign * (number(a) - number(b) || words.compare(a, b));
+    });
+    body.append(...rows);
+  }));
+}

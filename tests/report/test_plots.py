@@ -1,0 +1,44 @@
+import itertools
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+from csforest import CSForest, metrics, report
+from tests.helpers import blob_task
+
+
+@pytest.fixture(scope="module", params=[2, 50])
+def case(request):
+    k = request.param
+    train, batch = blob_task([25] * k, [6] * (k + 1), gap=7, n_features=k + 1)
+    return CSForest(200, random_state=0).fit(*train).predict_batch(batch.X), batch
+
+
+def axes(height=15):
+    return Figure((6.4, height), layout="constrained").add_subplot()
+
+
+def test_class_bars_show_the_rates_and_their_names_do_not_collide(case):
+    result, batch = case
+    ax = axes()
+    assert report.plot_classes(result, batch.y, ax) is ax
+    widths = np.array([[bar.get_width() for bar in bars] for bars in ax.containers])
+    table = metrics.per_class(batch.y, result)
+    np.testing.assert_allclose(widths.sum(axis=0), 1)
+    np.testing.assert_allclose(widths[2], table["type_i"].fillna(table["type_ii"]), atol=1e-12)
+    ax.figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in ax.get_yticklabels()]
+    assert not any(a.overlaps(b) for a, b in itertools.pairwise(boxes))
+
+
+def test_the_other_plots_show_the_results_numbers(case):
+    result, batch = case
+    assert report.plot_set_sizes(result, axes()).patches[0].get_height() == result.is_novel.mean()
+    shares = [bar.get_width() for bar in report.plot_shares(result, axes()).containers[-1]]
+    np.testing.assert_allclose(shares, result.prevalence()["share"])
+    assert len(report.plot_p_values(result, axes()).patches) == len(result.classes)
+    alphas, type_i = report.plot_errors(result, batch.y, axes()).lines[0].get_data()
+    assert type_i[-1] == metrics.evaluate(batch.y, result.at(alphas[-1])).type_i
+    drawn = [len(c.get_offsets()) for c in report.plot_map(result, batch.X, axes()).collections]
+    assert drawn == list(result.counts().values())

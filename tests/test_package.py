@@ -1,0 +1,53 @@
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import csforest
+from tests.helpers import traffic
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def test_the_top_level_names():
+    names = """ACRF ACRFShift ArtefactWarning BCOPS CRF CSForest CSForestWarning DC FrozenCSForest
+        InputError Prediction SmallClassWarning load metrics report"""
+    assert sorted(csforest.__all__) == names.split()
+    assert all(getattr(csforest, name).__name__.endswith(name) for name in csforest.__all__)
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python") or blocks(p, "console")], ids=lambda p: p.name
+)
+def test_the_examples_in_the_docs_run(page, run):
+    """Python blocks and the `$ csforest` lines of console blocks run on small files."""
+    known = ["web", "mail", "scan"]
+    for seed, name in enumerate(["train", "recent", "batch", "rows"]):
+        traffic(300, known + ["worm"] * (seed > 1), seed).to_csv(f"{name}.csv", index=False)
+    Path("batch").mkdir()
+    traffic(300, known, 9).to_parquet("batch/part.0.parquet")
+    namespace = {}
+    for code in blocks(page, "python"):
+        exec(compile(code, page.name, "exec"), namespace)
+    for line in re.findall(r"^\$ csforest (.*)", "".join(blocks(page, "console")), re.M):
+        outcome = run(*shlex.split(line, comments=True))
+        assert outcome.status == 0, outcome.err
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_command_reference_names_every_option(run):
+    reference = (ROOT / "docs" / "command.md").read_text("utf-8")
+    for command in re.findall(r"^  (\w+)  ", run("--help").out.partition("Commands:")[2], re.M):
+        options = set(re.findall(r"--[a-z-]+[a-z]", run(command, "--help").out)) - {"--help"}
+        assert {word for word in (command, *options) if word not in reference} == set()
