@@ -138,6 +138,7 @@ GOOD = "x,y\n1,a\n2,a\n3,b\n"
         (["size,y\n1,a\n", "sizes\n1\n"], "file1.csv lacks.*'size'.*mean 'sizes'"),
         (["x,y\n" + "".join(f"1,{i / 7}\n" for i in range(30))], "continuous"),
         (["x,y\néé,a\néé,a\n".encode() + b"\xe9,a\n"], "line 4: a byte that is not UTF-8"),
+        (["x,class\n1,n\n2,y\n3,n\n"], "no column 'y'"),
         ([""], "is empty"),
         (["x,y\n"], "no rows"),
         (['{"x": 1, "y": 1}\n{"x": \n'], "line 2: not JSON Lines"),

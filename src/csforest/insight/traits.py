@@ -11,7 +11,7 @@ from csforest.features.table import Table
 
 _MOST_TRAITS, _SHORTLIST = 3, 40
 _RARE = 0.1  # a trait that is commoner than this in training is set against the nearest class
-_SMALLEST_GAP = 0.25
+_SMALLEST_GAP, _COMMON = 0.25, 0.35
 
 
 class Trait(NamedTuple):
@@ -98,7 +98,7 @@ def find_traits(
         own, everyone, near = group.columns[at], train.columns[at], nearest.columns[at]
         in_training, in_nearest = _share_like(own, everyone), _share_like(own, near)
         gap = min(_share_like(own, own), 0.9) - (in_training + in_nearest) / 2
-        if gap > _SMALLEST_GAP:
+        if gap > _SMALLEST_GAP and min(in_training, in_nearest) < _COMMON:
             found.append((-gap, at, in_training <= max(_RARE, in_nearest)))
     traits = []
     for _, at, against_all in sorted(found)[:_MOST_TRAITS]:

@@ -1,5 +1,6 @@
 """A file's cells under their column names, before any type is decided."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -13,6 +14,8 @@ from numpy.typing import NDArray
 
 from csforest.errors import InputError, listing, suggestion
 from csforest.runtime.text import folded
+
+_NUMBER = re.compile(r"\s*-?[\d.,]+\s*")
 
 MAX_COLUMNS = 200_000
 HEAD_RECORDS = 200  # the header must be among these
@@ -130,8 +133,9 @@ def _header_position(head: list[Record], expected: set[str]) -> int:
     """Find the header below any title: the first full row, or the one with the expected names."""
     usual = np.median([record.filled() for record in head[len(head) // 2 :]])
     full = [at for at, record in enumerate(head) if record.filled() > usual / 2]
-    matches = [len(expected.intersection(map(folded, head[at].cells))) for at in full[:30]]
-    return full[int(np.argmax(matches))]
+    # A row that holds a number is data, even if one of its cells happens to be an expected name.
+    wordy = full[:1] + [at for at in full[1:30] if not any(map(_NUMBER.fullmatch, head[at].cells))]
+    return max(wordy, key=lambda at: len(expected.intersection(map(folded, head[at].cells))))
 
 
 def split_header(

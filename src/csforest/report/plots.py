@@ -97,7 +97,7 @@ def plot_p_values(result: Prediction, ax: Axes | None = None) -> Axes:
     """
     shown, p_values = _largest_classes(result), result.defined_p_values
     ax = axes_or_new(ax, height_for(1.6 * len(shown)))
-    edges, suspect = np.linspace(result.alpha, 1, 20), result.drift()["suspect"].to_numpy()
+    edges, suspect = np.linspace(result.alpha, 1, 11), result.drift()["suspect"].to_numpy()
     for row, k in enumerate(shown):
         counts = np.histogram(p_values[:, k], edges)[0]
         base, colour = row + 0.4, VERMILION if suspect[k] else BLUE
