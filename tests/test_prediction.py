@@ -17,8 +17,8 @@ def result(classes=("a", "b")):
         P,
         0.05,
         index=pd.Index(list("vwxyz")),
-        scores=np.tile([0.0, 1.0], (5, 1)),
-        reference=LabelledScores(np.zeros((0, 2)), np.zeros(0, int)),
+        scores=np.tile([0.5, 1.0], (5, 1)),
+        reference=LabelledScores(np.eye(2), np.arange(2)),
         n_training=np.array([99, 99]),
         n_calibration=np.array([99, 99]),
     )
@@ -48,7 +48,7 @@ def test_another_level():
 def test_it_cannot_be_changed(fixed):
     with pytest.raises(dataclasses.FrozenInstanceError):
         fixed.alpha = 0.1
-    for array in (fixed.sets, fixed.p_values, fixed.classes):
+    for array in (fixed.sets, fixed.p_values, fixed.classes, fixed.reference.scores):
         with pytest.raises(ValueError, match="read-only"):
             array[0] = array[1]
 

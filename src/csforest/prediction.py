@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from csforest.conformal.fdr import benjamini_hochberg, rows_for_discoveries
-from csforest.conformal.levels import check_level, rows_needed
+from csforest.conformal.levels import as_written, check_level, rows_needed
 from csforest.conformal.split import LabelledScores
 from csforest.errors import InputError, SmallClassWarning, listing, warn
 from csforest.insight.drift import check_drift
@@ -20,10 +20,14 @@ STATUSES = ("novel", "single", "multiple")  # by the size of the set
 _SEPARATORS = ("|", ";", " + ", "\t")
 
 
-def _read_only(array: NDArray[Any]) -> NDArray[Any]:
-    copy = np.array(array)
-    copy.flags.writeable = False
-    return copy
+def _read_only(value: Any) -> Any:
+    """Return a copy of an array, or of labelled scores, that cannot be written to."""
+    if isinstance(value, LabelledScores):
+        return LabelledScores(*map(_read_only, value))
+    if isinstance(value, np.ndarray):
+        value = np.array(value)
+        value.flags.writeable = False
+    return value
 
 
 def class_names(classes: NDArray[Any]) -> list[str]:
@@ -82,7 +86,7 @@ class Prediction:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name, value in state.items():
-            vars(self)[name] = _read_only(value) if isinstance(value, np.ndarray) else value
+            vars(self)[name] = _read_only(value)
 
     def __len__(self) -> int:
         return len(self.sets)
@@ -114,8 +118,16 @@ class Prediction:
 
     @property
     def most_plausible(self) -> NDArray[Any]:
-        """Each row's class with the largest p-value; the score breaks ties."""
-        best = self.p_values is None or self.p_values == self.novelty_p[:, None]
+        """Each row's class with the largest p-value; the score breaks ties.
+
+        A p-value that is large only because its class is small does not count: one at the
+        class's floor, or one that comes from ties at a score of zero.
+        """
+        best = np.ones(self.sets.shape, bool)
+        if self.p_values is not None:
+            floor = np.where(self.n_calibration > 1, 1 / (self.n_calibration + 1), 1)
+            support = self.p_values * ((self.p_values > floor) & (self.scores != 0))
+            best = support == support.max(axis=1, keepdims=True)
         return self.classes[np.where(best, self.scores, -np.inf).argmax(axis=1)]
 
     @property
@@ -125,6 +137,13 @@ class Prediction:
         small = np.flatnonzero(self.n_calibration < needed)
         if not len(small):
             return None
+        if self.p_values is None:  # all classes share one threshold
+            if self.n_calibration[0] + 1 >= 1 / as_written(self.alpha):
+                return None
+            return (
+                f"There are only {self.n_calibration[0]} calibration rows, too few for a threshold "
+                f"at alpha={self.alpha:g}, so the sets say little. Add rows, or raise alpha."
+            )
         named = [f"{str(self.classes[k])!r} has {self.n_calibration[k]}" for k in small[:8]]
         more = f" and {len(small) - 8} more fall short" if len(small) > 8 else ""
         return (

@@ -2,6 +2,7 @@
 
 import datetime
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -28,6 +29,8 @@ def predict(X, y, batch):
     [
         pl.from_pandas,
         lambda frame: pl.from_pandas(frame).cast({"city": pl.Categorical}).lazy(),
+        lambda frame: pl.from_pandas(frame).cast({"bytes": pl.Int128}),
+        lambda frame: dd.from_pandas(frame.iloc[:, ::-1], npartitions=2),
         pa.Table.from_pandas,
         pd.DataFrame.convert_dtypes,
         lambda frame: frame.convert_dtypes(dtype_backend="pyarrow"),
@@ -44,7 +47,15 @@ def test_tables(convert):
 
 
 @pytest.mark.parametrize(
-    "convert", [sparse.csr_matrix, sparse.coo_array, pd.DataFrame, np.float32, np.ndarray.tolist]
+    "convert",
+    [
+        sparse.csr_matrix,
+        sparse.coo_array,
+        pd.DataFrame,
+        np.float32,
+        np.ndarray.tolist,
+        lambda X: np.ma.masked_array(X, dtype=np.float32),
+    ],
 )
 def test_matrices(convert):
     train, batch = blob_task([40, 40], [20, 20, 20])
@@ -136,3 +147,18 @@ def test_labels_of_any_type_come_back_unchanged(names):
 def test_bad_input_names_its_cause(X, y, batch, message):
     with pytest.raises(InputError, match=message):
         predict(X, y, batch)
+
+
+@pytest.mark.parametrize(
+    ("values", "convert"),
+    [
+        (pd.Series([0.1, 0.2]), lambda column: column.astype("float32").astype("category")),
+        (pd.Series(pd.to_datetime(["2020-01-01", "2021-01-01"])), lambda c: c.astype("category")),
+        (pd.Series(pd.to_timedelta([1, 2], "h")), lambda column: column.astype(object)),
+    ],
+)
+def test_the_same_values_in_another_dtype_are_not_novel(values, convert):
+    y = np.arange(60) % 2
+    plain, other = values[y].to_frame("x"), convert(values[y]).to_frame("x")
+    for train, batch in [(plain, other), (other, plain)]:
+        np.testing.assert_array_equal(predict(train, y, batch).sets, y[:, None] == [0, 1])

@@ -10,7 +10,7 @@ from sklearn.naive_bayes import GaussianNB
 from sklearn.svm import LinearSVC
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from csforest import ACRF, BCOPS, CRF, DC, ACRFShift, InputError, metrics
+from csforest import ACRF, BCOPS, CRF, DC, ACRFShift, InputError, SmallClassWarning, metrics
 from csforest.methods.baselines.dc import bandwidths
 from csforest.methods.catalogue import METHODS, make_method
 from tests.helpers import blob_task, margin, misses, traffic_pair
@@ -171,3 +171,9 @@ def test_acrf_has_no_p_values():
     assert not hasattr(model, "predict_p")
     with pytest.raises(InputError, match="ACRF gives sets but no p-values"):
         _ = model.predict_batch(batch.X).novelty_p
+
+
+def test_too_few_rows_for_a_shared_threshold():
+    train, batch = blob_task([15, 15], [40, 40])
+    with pytest.warns(SmallClassWarning, match="only 14 calibration rows"):
+        assert ACRF(n_estimators=20).fit(*train).predict_set(batch.X).all()

@@ -113,3 +113,9 @@ def test_300_classes():
     X, batch = centres[y] + rng.normal(size=(2, 1500, 6)) / 2
     model = CSForest(400, random_state=0).fit(X, y)
     assert (model.predict(batch) == y).mean() > 0.9
+
+
+@pytest.mark.parametrize("n_rare", [1, 2, 5])
+def test_a_rare_class_does_not_take_over_predict(n_rare):
+    train, batch = blob_task([200, 200, n_rare], [100, 100], gap=6)
+    assert CSForest(300, random_state=0).fit(*train).score(*batch) > 0.97

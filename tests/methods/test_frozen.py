@@ -3,6 +3,7 @@ import pickle
 import zipfile
 from pathlib import Path
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -133,3 +134,22 @@ def test_arrays_of_the_wrong_form_are_refused(tmp_path):
             archive.write_archive(description, {**arrays, name: wrong}, tmp_path / "model")
             with pytest.raises(InputError, match="not a whole"):
                 csforest.load(tmp_path / "model")
+
+
+def test_coverage_holds_for_fresh_rows_with_hundreds_of_rare_categories():
+    missed, sizes = [], []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        y = np.arange(2700) % 2
+        X = pd.DataFrame({"word": (rng.integers(200, size=2700) * 2 + y).astype(str)})
+        frozen = CSForest(200, random_state=seed).fit(X[:1600], y[:1600]).freeze(X[1600:1700])
+        result = frozen.predict_batch(X[1700:])
+        missed.append(np.mean(misses(result, y[1700:])))
+        sizes.append(result.sets.sum(axis=1).mean())
+    assert np.mean(missed) <= 0.05 + margin(missed)
+    assert np.mean(sizes) < 1.2
+
+
+def test_a_dask_frame_is_matched_by_name():
+    frozen, frame = model().freeze(BATCH), dd.from_pandas(FRESH.iloc[:, ::-1], npartitions=3)
+    pd.testing.assert_frame_equal(*(frozen.predict_batch(X).to_frame() for X in (frame, FRESH)))

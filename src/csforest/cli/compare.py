@@ -55,8 +55,7 @@ def compare(
     paths = [train, test] if test else [train]
     check_level(alpha, "--alpha")
     check_output(output, paths)
-    if report:
-        check_writable(report, [*paths, *filter(None, [output])])
+    check_writable(report, [*paths, output])
     models = {
         method_name(m): make_method(m, trees, n_jobs=jobs) for m in method or COMPARED_METHODS
     }

@@ -21,8 +21,7 @@ def demo(
     from csforest.runtime.atomic import check_writable
 
     check_level(alpha, "--alpha")
-    if report:
-        check_writable(report)
+    check_writable(report)
     train, batch = held_out_digits(seed)
     say("Training on the digits 0 to 6. The batch also holds 7, 8 and 9.", sys.stdout)
     model = CSForest(trees or 3000, random_state=seed, verbose=True).fit(*train)

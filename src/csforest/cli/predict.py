@@ -41,8 +41,7 @@ def predict(
     if fdr is not None:
         check_level(fdr, "--fdr")
     check_output(output, paths)
-    if report:
-        check_writable(report, [*paths, *filter(None, [output])])
+    check_writable(report, [*paths, output])
     model = inputs.model_from(method, forest)
     if fdr is not None and not hasattr(model, "predict_p"):
         raise InputError(f"--fdr needs p-values, which {method} lacks. Choose another method.")
@@ -61,10 +60,14 @@ def predict(
         if report:
             from csforest.report import write_report
 
-            page = {"groups": found, "discoveries": alerts, "row_names": row_names(new.ids)}
-            batch_parts = {
-                "model": model,
-                "X": new.X,
-                "y_true": new.y,
-            } | transcript.current.for_report()
-            write_report(result, report, **page, **batch_parts)
+            write_report(
+                result,
+                report,
+                model=model,
+                X=new.X,
+                y_true=new.y,
+                groups=found,
+                discoveries=alerts,
+                row_names=row_names(new.ids),
+                **transcript.current.for_report(),
+            )

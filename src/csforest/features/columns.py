@@ -119,6 +119,8 @@ def _from_objects(values: NDArray[np.object_], name: object) -> Column:
         return numbers_of(np.where(missing, np.nan, values).astype(np.float64))
     if kind in ("datetime", "datetime64", "date"):
         return _times(pd.Series(values))
+    if kind in ("timedelta", "timedelta64"):
+        return _times(pd.to_timedelta(pd.Series(values)))
     try:
         codes, uniques = pd.factorize(values)
     except TypeError as error:
@@ -132,7 +134,9 @@ def column_of(series: pd.Series, name: object) -> Column:
     """Copy a pandas column."""
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        return _categories(series.array.codes, [_level(level) for level in dtype.categories])
+        if dtype.categories.dtype.kind in "mM":
+            return _times(series.astype(dtype.categories.dtype))
+        return _categories(series.array.codes, [_level(v) for v in dtype.categories.to_numpy()])
     if dtype.kind == "c":
         raise InputError(f"Complex data not supported: split column {name!r} into two parts.")
     if dtype.kind in "mM":

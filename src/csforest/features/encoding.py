@@ -15,6 +15,7 @@ from csforest.forest.binning import apply_edges, bin_budget, find_edges
 from csforest.forest.records import MISSING, OTHER
 
 _LEVELS_PER_FEATURE = OTHER - 1
+_MOSTLY_UNIQUE = 0.9
 MAX_CATEGORIES = 16 * _LEVELS_PER_FEATURE  # in one column; rarer ones share the code OTHER
 
 
@@ -79,10 +80,12 @@ def _coder(columns: Sequence[Column], max_bins: int) -> NumberCoder | CategoryCo
     counts = level_counts(columns)
     if not counts:
         return NumberCoder(find_edges(pooled_values(columns), max_bins))
-    if len(counts) > _LEVELS_PER_FEATURE:
-        # A category of one row is never in the bag when that row is scored, so its own code
-        # would tell a tree nothing.
-        counts = [(level, count) for level, count in counts if count > 1]
+    n_once, n_rows = sum(count == 1 for _, count in counts), sum(count for _, count in counts)
+    if len(counts) > _LEVELS_PER_FEATURE and n_once > _MOSTLY_UNIQUE * n_rows:
+        # A category of one row is never in the bag when that row is scored, so such a column
+        # would only add features of noise. Elsewhere they stay: choosing categories by count
+        # would treat a frozen model's calibration rows, which are counted, unlike its fresh rows.
+        counts = counts[: len(counts) - n_once]
     return CategoryCoder([level for level, _ in counts[:MAX_CATEGORIES]])
 
 

@@ -136,10 +136,15 @@ class Schema:
 
 def _as_pandas(X: Any) -> Any:
     library = type(X).__module__.partition(".")[0]
+    if library == "dask" and hasattr(X, "columns"):
+        return X.compute()
     if library == "polars" and hasattr(X, "collect"):
         X = X.collect()
     if library == "polars" and hasattr(X, "columns"):
-        return X.to_pandas(use_pyarrow_extension_array=True)
+        # Arrow has no 128-bit integers, so those go through Python's.
+        long = [name for name, kind in X.schema.items() if str(kind).endswith("Int128")]
+        frame = X.cast(dict.fromkeys(long, str)).to_pandas(use_pyarrow_extension_array=True)
+        return frame.assign(**{name: np.array(X[name].to_list(), object) for name in long})
     if library == "pyarrow" and hasattr(X, "schema"):
         return X.to_pandas(types_mapper=pd.ArrowDtype)
     return X
@@ -162,7 +167,8 @@ def _check_shape(shape: Sequence[int]) -> None:
 
 def _as_array(X: Any) -> NDArray[Any]:
     if isinstance(X, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(X), np.array(None), X.data)
+        gap = np.nan if X.dtype.kind == "f" else np.array(None)
+        return np.where(np.ma.getmaskarray(X), gap, X.data)
     try:
         array = np.asarray(X)
     except ValueError as error:

@@ -10,7 +10,7 @@ from csforest.conformal.split import LabelledScores
 from csforest.insight.regions import Regions, standard_errors
 
 _ACCEPTED_TAIL, _CORE_TAIL = 0.05, 0.5
-_LEVEL = 0.05  # for all classes together
+_LEVEL = 0.02  # for all classes together
 _SMALLEST_GAP = 0.05  # in the core share: in a huge batch, less is significant but harmless
 _VANISHED = 0.1  # of the class's share in training
 

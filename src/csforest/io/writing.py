@@ -47,9 +47,8 @@ def output_format(path: Path | None) -> str:
 
 def check_output(path: Path | None, inputs: Iterable[Path]) -> None:
     """Fail before the work starts if the table could not be written."""
-    if path is not None:
-        check_writable(path, inputs)
-        output_format(path)
+    check_writable(path, inputs)
+    output_format(path)
 
 
 def check_fits(path: Path | None, n_rows: int, n_columns: int) -> None:

@@ -7,7 +7,6 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted
 
 from csforest.conformal.levels import check_level
 from csforest.errors import InputError, extra_module, warn
@@ -149,8 +148,7 @@ class CSForest(PValuePredictor, SetClassifier):
 
     def _inputs(self, X: Any) -> tuple[Training, Table | Partitions]:
         """Return the training rows and the batch, with any neighbour features."""
-        check_is_fitted(self)
-        train, batch = self._train, self._rows(X)
+        batch, train = self._rows(X), self._train
         if n_neighbors := self._checked().n_neighbors:
             if isinstance(batch, Partitions):
                 raise InputError(

@@ -27,12 +27,12 @@ def _is_device(path: Path) -> bool:
     return path.is_char_device() or path.is_fifo()
 
 
-def check_writable(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
+def check_writable(path: PathLike | None, inputs: Iterable[PathLike | None] = ()) -> None:
     """Fail now, before any work, if `path` cannot be written or would replace an input."""
-    if _is_device(Path(path)):
+    if path is None or _is_device(Path(path)):
         return
     target = Path(path).resolve()
-    for source in map(Path, inputs):
+    for source in map(Path, filter(None, inputs)):
         same = target.exists() and source.exists() and target.samefile(source)
         if (
             same

@@ -163,7 +163,7 @@ def write_model(contents: Contents, path: PathLike) -> None:
         ],
         "forests": [panel.grove.classes.tolist() for panel in panels],
     }
-    if classes.dtype == object:
+    if classes.dtype.kind in "OT":
         model["classes"] = [_plain(label) for label in classes]
     else:
         arrays["classes"] = classes

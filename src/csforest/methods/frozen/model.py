@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from csforest.errors import warn
 from csforest.methods.base import PValuePredictor
 from csforest.methods.ensemble.outcome import Outcome
-from csforest.methods.ensemble.panel import Rows, score_rows
-from csforest.methods.ensemble.partitions import Scorer
+from csforest.methods.ensemble.panel import Drawn, Rows, score_rows
+from csforest.methods.ensemble.partitions import Partitions, Scorer
 from csforest.methods.frozen.file import Contents, read_model, write_model
 from csforest.prediction import Prediction
 from csforest.runtime.atomic import PathLike
@@ -60,6 +60,8 @@ class FrozenCSForest(PValuePredictor):
 
     def _predict(self, X: Any, alpha: float) -> Prediction:
         schema, encoder, panels = self._scorer
+        if parts := Partitions.of(X, schema):
+            return self._outcome.prediction(*parts.score(self._scorer, Drawn(), self.n_jobs), alpha)
         table = schema.read(X, type(self).__name__)
         codes = encoder.encode(table)
         if len(codes) == self._fingerprint[0] > 1 and fingerprint(codes) == self._fingerprint:
