@@ -191,3 +191,15 @@ def test_calibrating_on_recent_rows(predict, files):
     assert error_rates(after)[0] < 0.12
     assert "training lacks: 'worm'" in after
     assert predict("--calibrate-on", "recent.csv", "--method", "crf").status == 2
+
+
+def test_a_parquet_folder(predict, files):
+    numbers = {"web": 1, "mail": 2, "scan": 3, "worm": 4}
+    train, batch = (frame.assign(label=frame["label"].map(numbers)) for frame in files)
+    train.to_csv("train.csv", index=False)
+    Path("parts").mkdir()
+    batch.assign(label=batch["label"].map("{:.1f}".format)).to_parquet("parts/0.parquet")
+    assert predict(batch="parts") == predict(batch="parts/0.parquet")
+    assert "part of the input" in predict("-o", "parts/out.parquet", batch="parts").err
+    batch.drop(columns="rate").astype({"label": str}).to_parquet("parts/1.parquet")
+    assert "differ in the column(s) 'rate'" in predict(batch="parts").err

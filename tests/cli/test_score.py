@@ -68,3 +68,36 @@ def test_a_bad_row_is_located_and_leaves_the_earlier_output(run, frozen, monkeyp
     assert (status, Path("out.csv").read_text()) == (2, "earlier")
     assert "line 62, column 'bytes'" in err
     assert "not a whole csforest model" in run("score", "rows.csv", "rows.csv").err
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        (["yes,1,1,tcp,x,True"], "line 2, column 'bytes': 'yes'"),
+        (["1,1,1,tcp,x,yes", "1,1,1,tcp,x,maybe"], "line 3, column 'open': 'maybe'"),
+    ],
+)
+def test_types_come_from_the_model_not_from_the_rows_that_arrive_together(
+    run, frozen, rows, message
+):
+    Path("rows.csv").write_text("\n".join(["bytes,rate,wait,protocol,city,open", *rows]))
+    assert message in run("score", "model", "rows.csv").err
+
+
+def test_the_model_remembers_what_means_missing(run, files):
+    run(
+        "freeze",
+        "train.csv",
+        "batch.csv",
+        "--label",
+        "label",
+        "--trees",
+        60,
+        "--missing",
+        "-999",
+        "-o",
+        "m",
+    )
+    FRESH.fillna(-999).to_csv("rows.csv", index=False, float_format="%g")
+    found = p_columns(run("score", "m", "rows.csv", "-o", "-").out)
+    np.testing.assert_allclose(found, csforest.load("m").predict_p(FRESH))

@@ -89,6 +89,7 @@ def test_types_are_decided_over_both_files(files, expected):
 def test_options_settle_what_is_ambiguous():
     assert column("1,234", decimal=",") == [[1.234]]
     assert column("1 2 3 oops", missing=["oops"]) == [[1, 2, 3, None]]
+    assert column("1 -999 -999.0", missing=["-999"]) == [[1, None, None]]
     assert column("1 2 3 oops", text=["x"]) == [["1", "2", "3", "oops"]]
 
 
@@ -139,6 +140,7 @@ GOOD = "x,y\n1,a\n2,a\n3,b\n"
         (["x,y\n" + "".join(f"1,{i / 7}\n" for i in range(30))], "continuous"),
         (["x,y\néé,a\néé,a\n".encode() + b"\xe9,a\n"], "line 4: a byte that is not UTF-8"),
         (["x,class\n1,n\n2,y\n3,n\n"], "no column 'y'"),
+        (["x,y\n" + "".join(f"{i}.5,a\n<LOD,a\n" for i in range(50))], "line 3.*'<LOD'"),
         ([""], "is empty"),
         (["x,y\n"], "no rows"),
         (['{"x": 1, "y": 1}\n{"x": \n'], "line 2: not JSON Lines"),
@@ -184,6 +186,10 @@ def test_identifiers_are_set_aside_and_measurements_are_not():
         "shuffled": rng.permutation(50) + 700,
         "patientId": rng.choice(10**6, 50, replace=False),
         "seen": pd.date_range("2024-01-01", periods=50, freq="h"),
+        "month": ["2024-03"] * 50,
+        "named": ["Jan 5, 2024"] * 50,
+        "date": [20240301] * 50,
+        "id": [10**17 + i for i in range(49)] + [10**17],
         "day": ["01/02/2024"] * 50,
         "created_at": rng.integers(1_700_000_000, 1_700_000_020, 50),
         "host": [f"host-{i}" for i in range(50)],
@@ -198,3 +204,16 @@ def test_identifiers_are_set_aside_and_measurements_are_not():
     (table,) = read(pd.DataFrame(identifiers | features | {"y": "a"}).to_csv(index=False))
     assert table.ids.columns.tolist() == list(identifiers)
     assert table.X.columns.tolist() == list(features)
+
+
+def test_a_lone_column_is_not_split_at_its_decimal_commas():
+    assert read("x;y\n1,5;a\n", "x\n1,25\n4,5\n")[1].X["x"].tolist() == [1.25, 4.5]
+    tables = read("1,5;a\n", "1,25\n4,5\n", roles=Roles("-1"), no_header=True, decimal=",")
+    assert tables[1].X["1"].tolist() == [1.25, 4.5]
+
+
+def test_empty_rows_and_footers_are_pointed_out():
+    with pytest.warns(ReadingNotice, match="1 row.s. of empty cells, first on line 3"):
+        read("x,y\n1,a\n,\n2,a\n,\n")
+    with pytest.warns(ReadingNotice, match="line 3: no value in any feature"):
+        read("x,y\n1,a\n,Total\n")

@@ -41,6 +41,7 @@ def freeze(
     frozen.metadata["table"] = {
         "columns": known.columns,
         "label": known.label,
+        "missing": files.missing or [],
         "ids": new.ids.columns.tolist(),
     }
     frozen.save(output)

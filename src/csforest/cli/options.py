@@ -16,7 +16,13 @@ Seed = Annotated[int, Option(min=0, metavar="S", help="The same seed gives the s
 Jobs = Annotated[int, Option(metavar="N", help="Number of threads; -1 is one for each core.")]
 Output = Annotated[
     Path | None,
-    Option("--output", "-o", metavar="OUT", help="Where to write; standard output if not given."),
+    Option(
+        "--output",
+        "-o",
+        metavar="OUT",
+        help="Where to write; standard output if not given.",
+        callback=lambda path: None if str(path) == "-" else path,
+    ),
 ]
 Report = Annotated[
     Path | None, Option(metavar="PAGE.html", help="Also write a page that explains the result.")

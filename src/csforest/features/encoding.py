@@ -16,6 +16,7 @@ from csforest.forest.records import MISSING, OTHER
 
 _LEVELS_PER_FEATURE = OTHER - 1
 _MOSTLY_UNIQUE = 0.9
+_A_DAY_IN_NANOSECONDS = 86_400 * 10**9
 MAX_CATEGORIES = 16 * _LEVELS_PER_FEATURE  # in one column; rarer ones share the code OTHER
 
 
@@ -25,6 +26,14 @@ class NumberCoder:
 
     edges: NDArray[Any]
     width = 1
+
+    @property
+    def kind(self) -> str:
+        """What the bins look like: those of a "boolean", a "time" or any other "number"."""
+        if not self.edges.any():
+            return "boolean"
+        is_long = self.edges.dtype.kind in "iO" and abs(self.edges[-1]) > _A_DAY_IN_NANOSECONDS
+        return "time" if is_long else "number"
 
     def encode(self, column: Column, out: NDArray[np.uint8]) -> None:
         """Write the codes to `out`, of shape (width, n_rows)."""

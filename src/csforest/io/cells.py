@@ -89,7 +89,8 @@ class Cells:
     @cached_property
     def blank(self) -> NDArray[np.bool_]:
         """Which words are missing in any column: the empty one, and those the user listed."""
-        return among(self.words, {"", *(word.strip().lower() for word in self.reading.missing)})
+        listed = [word.strip().lower() for word in self.reading.missing]
+        return among(self.words, {"", *listed, *(f"{word}.0" for word in listed)})
 
     @cached_property
     def absent(self) -> NDArray[np.bool_]:

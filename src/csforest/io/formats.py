@@ -24,6 +24,7 @@ from csforest.io.grid import (
     grid_of,
     numbered_names,
     split_header,
+    without_blanks,
 )
 from csforest.io.records import cell_text, delimited_records, find_delimiter, json_grid, json_rows
 from csforest.io.sources import DAMAGE, MAX_BYTES, check_size, read_bytes, source_name
@@ -58,6 +59,12 @@ def parquet_dataset(path: Path) -> Any:
         raise InputError(f"Cannot read {path}: {error}. Give a folder of Parquet files.") from error
     if not found:
         raise InputError(f"{path} is a folder with no Parquet files. Name a file.")
+    for file, own in zip(found, schemas[1:], strict=True):
+        if odd := sorted(set(own.names) ^ set(schemas[1].names)):
+            raise InputError(
+                f"{file} and {found[0]} differ in the column(s) {listing(odd)}. Give every part "
+                "the same columns."
+            )
     return ds.dataset(found, schema=schema, **options)
 
 
@@ -117,10 +124,18 @@ def _sheet_records(
 def _under_header(
     records: Iterable[Record], source: str, delimiter: str | None, no_header: bool, names: set[str]
 ) -> Grid:
-    header, rows, n_titles = split_header(records, source, no_header, names)
+    empty: list[int] = []
+    header, rows, n_titles = split_header(without_blanks(records, empty), source, no_header, names)
     grid = grid_of(header, rows, source, delimiter, no_header)
     if n_titles:
         notice(f"{source}: skipped {n_titles} title row(s) above the header.")
+    if inside := [
+        line for line in empty if grid.lines is not None and grid.lines[0] < line < grid.lines[-1]
+    ]:
+        notice(
+            f"{source}: skipped {len(inside):,} row(s) of empty cells, first on line {inside[0]}. "
+            "Row numbers in the output do not count them."
+        )
     return grid
 
 
@@ -142,14 +157,14 @@ def is_json(head: Sequence[str]) -> bool:
     return bool(re.match(r'\s*(\[\s*)?\{\s*["}]', "".join(head[:20])))
 
 
-def _text(raw: bytes, encoding: str, source: str, no_header: bool, names: set[str]) -> Grid:
+def _text(raw: bytes, encoding: str, source: str, reading: Reading, names: set[str]) -> Grid:
     lines = text_lines(io.TextIOWrapper(io.BytesIO(raw), encoding, newline=""), encoding, source)
     head = list(islice(lines, HEAD_RECORDS))
     if is_json(head):
         return json_grid(json_rows(chain(head, lines), source), source)
-    delimiter = find_delimiter(head)
+    delimiter = find_delimiter(head, names, reading.decimal)
     records = delimited_records(chain(head, lines), delimiter, source)
-    return _under_header(records, source, delimiter, no_header, names)
+    return _under_header(records, source, delimiter, reading.no_header, names)
 
 
 def _binary(
@@ -200,7 +215,7 @@ def grids_from_bytes(
                 found = _under_header(found, source, None, reading.no_header, names)
             grids[at] = found
         elif encoding := certain_encoding(raw) or reading.encoding:
-            grids[at] = _text(raw, check_encoding(encoding), source, reading.no_header, names)
+            grids[at] = _text(raw, check_encoding(encoding), source, reading, names)
         else:
             legacy[at] = raw
             continue
@@ -208,7 +223,7 @@ def grids_from_bytes(
     for at, raw in legacy.items():
         words = _words_of(grids.values()) | foreign_words(names)
         encoding = guess_code_page(raw, words, sources[at])
-        grids[at] = _text(raw, encoding, sources[at], reading.no_header, names)
+        grids[at] = _text(raw, encoding, sources[at], reading, names)
     return [grids[at] for at in range(len(sources))]
 
 

@@ -124,9 +124,13 @@ def numbered_names(n_columns: int) -> list[str]:
     return [str(at + 1) for at in range(n_columns)]
 
 
-def without_blanks(records: Iterable[Record]) -> Iterator[Record]:
-    """Drop the rows that hold nothing."""
-    return (r for r in records if r.cells and (r.cells[0].strip() or "".join(r.cells).strip()))
+def without_blanks(records: Iterable[Record], empty: list[int] | None = None) -> Iterator[Record]:
+    """Drop the rows that hold nothing. The lines of those that have cells are added to `empty`."""
+    for record in records:
+        if record.cells and (record.cells[0].strip() or "".join(record.cells).strip()):
+            yield record
+        elif record.cells and empty is not None:
+            empty.append(record.line)
 
 
 def _header_position(head: list[Record], expected: set[str]) -> int:
@@ -142,7 +146,7 @@ def split_header(
     records: Iterable[Record], source: str, no_header: bool, expected: set[str]
 ) -> tuple[list[str], Iterator[Record], int]:
     """Return the column names, the rows below them, and the number of title rows above."""
-    rows = without_blanks(records)
+    rows = iter(records)
     head = list(islice(rows, 1))
     if not head:
         raise InputError(f"{source} is empty. Give a table with at least one row.")
@@ -160,7 +164,7 @@ def _fitted(record: Record, names: list[str], source: str) -> list[str]:
     if "".join(cells[width:] + names[len(cells) :]).strip():
         raise InputError(
             f"{source}, line {record.line}: {len(cells)} fields where {width} are expected. "
-            "Complete or remove the row, and put quotes round any field that holds the separator."
+            "Correct the row or the header, and quote any field that holds the separator."
         )
     return (cells + [""] * width)[:width]
 

@@ -35,6 +35,8 @@ def _numeric_reason(name: str, files: Sequence[NDArray[np.float64]]) -> str | No
     in_epoch = any(((pooled > low * u) & (pooled < high * u)).all() for u in (1, 1e3, 1e6, 1e9))
     if in_epoch and (_TIME_NAME.search(name) or all((s >= 0).all() and s.any() for s in steps)):
         return "timestamps"
+    if _TIME_NAME.search(name) and ((pooled > 19000100) & (pooled < 21001232)).all():
+        return "timestamps"  # dates written as 20240301
     if (pooled % 1 != 0).any() or any(len(np.unique(v)) < len(v) for v in files):
         return None
     if name.startswith("Unnamed: "):
@@ -56,10 +58,14 @@ def identifier_reason(files: Sequence[Cells]) -> str | None:
         return None  # spares most columns the tests below
     numbers = [_numbers(cells) for cells in files]
     if all(values is not None for values in numbers):
-        return _numeric_reason(name, [values for values in numbers if values is not None])
+        reason = _numeric_reason(name, [values for values in numbers if values is not None])
+        whole = all(not np.nansum(values % 1) for values in numbers if values is not None)
+        if reason or not (whole and _ID_NAME.search(name)):
+            return reason
+        numbers = []  # an id with gaps, repeats or more digits than a float has: judge it as text
     n_rows, n_words = sum(len(c.raw) for c in files), sum(len(c.words) for c in files)
     unnamed = name.startswith("Unnamed: ")
     is_text = all(values is None for values in numbers)
     if is_text and (n_rows >= _FEWEST_ROWS or unnamed) and n_words >= _NEARLY_ALL * n_rows:
-        return "an unnamed index" if unnamed else "nearly unique text"
+        return "an unnamed index" if unnamed else "nearly unique"
     return None

@@ -7,10 +7,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
 from csforest.io.cells import Cells, among, matching
 from csforest.io.numerals import Numerals, typed_numbers, with_gaps
 from csforest.io.spellings import agree_on_spellings, read_categories, spelt_as
+
+Kind = str | Sequence[str]  # "number", "boolean", "time", or the known categories
 
 _TRUE = {"true", "yes", "1", "1.0", "on", "wahr", "vrai", "verdadero", "t", "y"}
 _FALSE = {"false", "no", "0", "0.0", "off", "falsch", "faux", "falso", "f", "n"}
@@ -20,11 +23,12 @@ _CLOCK = (
 )
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _YEAR_FIRST = r"\d{4}[-/.]\d\d?[-/.]\d\d?"
-_YEAR_LAST = r"\d\d?[-/]\d\d?[-/](?:\d\d|\d{4})|\d\d?\.\d\d?\.\d{4}"
+_YEAR_LAST = r"\d\d?[-/]\d\d?[-/](?:\d\d|\d{4})|\d\d?\.\d\d?\.\d{4}|[0-3]\d\.[01]\d\.\d\d"
 _NAMED = rf"\d\d?[- /]{_MONTH}[- /]\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}"
-_TIME = rf"(?:{_YEAR_FIRST}|{_YEAR_LAST}|{_NAMED})(?:(?:[T :]|, ){_CLOCK})?|{_CLOCK}"
+_TIME = rf"(?:{_YEAR_FIRST}|{_YEAR_LAST}|{_NAMED})(?:(?:[T :]|, ){_CLOCK})?|{_CLOCK}|(?:19|20)\d\d-[01]\d"
 
 _MOST_CODES = 20  # a column of at most this many numbers may be codes, with words among them
+_MOST_STRAYS = 5  # distinct words, such as "<LOD", among many numbers
 
 
 def is_time(cells: Cells) -> bool:
@@ -32,7 +36,7 @@ def is_time(cells: Cells) -> bool:
     if cells.is_typed_number:
         return False
     first = next((word for word in cells.words[:20].to_pylist() if re.search(r"\d", word)), "")
-    if not re.search(r"\d[-/.: ]", first):  # spares wide tables the long pattern
+    if not re.search(r"\d[-/.:, ]", first):  # spares wide tables the long pattern
         return False
     return bool((matching(cells.words, _TIME) | cells.absent).all())
 
@@ -95,7 +99,8 @@ def _are_numbers(files: Sequence[Numerals]) -> bool:
     if numbers[0] and not words[0]:
         return not _are_padded_codes(files[:1])
     if sum(numerals.is_number.sum() for numerals in files) > _MOST_CODES * len(files):
-        return sum(words) < sum(numbers) / 4
+        few_words = all(numerals.is_word.sum() <= _MOST_STRAYS for numerals in files)
+        return few_words or sum(words) < sum(numbers) / 4
     return not all(words[1:] or [0]) and sum(words) <= max(sum(numbers) / 50, sum(numbers) > 2)
 
 
@@ -117,13 +122,15 @@ def read_together(files: Sequence[Cells]) -> list[Any]:
     return [read_categories(cells, spellings) for cells in files]
 
 
-def read_as(cells: Cells, levels: Sequence[str] | None) -> Any:
-    """Return a column whose type is already fixed: categories if it has `levels`, else numbers."""
-    if levels is not None:
-        return read_categories(cells, spelt_as(levels, cells))
+def read_as(cells: Cells, kind: Kind) -> Any:
+    """Return a column whose type is already fixed. No row's reading depends on another's words."""
+    if not isinstance(kind, str):
+        return read_categories(cells, spelt_as(kind, cells))
     if cells.is_typed_number:
         return typed_numbers(cells)
-    numerals = Numerals(cells)
-    if numerals.is_word.any() and _is_boolean(cells):
-        return _read_booleans(cells)
-    return _read_times(cells) if numerals.is_word.any() and is_time(cells) else numerals.read()
+    if kind == "time" and is_time(cells):
+        return _read_times(cells)
+    words = cells.words
+    if kind == "boolean":
+        words = pc.if_else(among(words, _TRUE), "1", pc.if_else(among(words, _FALSE), "0", words))
+    return Numerals(cells, words).read()

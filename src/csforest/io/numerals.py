@@ -33,10 +33,11 @@ _SAME_SCALE = 30  # about the square root of the factor of 1,000 between the two
 class Numerals:
     """Which words of a column are numbers, and under which decimal mark."""
 
-    def __init__(self, cells: Cells) -> None:
-        self.cells, self.text = cells, cells.words
+    def __init__(self, cells: Cells, words: pa.Array | None = None) -> None:
+        self.cells, self.text = cells, cells.words if words is None else words
         plain = matching(self.text, _PLAIN)
-        self.used = np.ones(len(plain), bool) if plain.all() else ~cells.absent
+        all_used = plain.all() and not cells.reading.missing  # a code such as -999 is plain too
+        self.used = plain if all_used else ~cells.absent
         self.fits = {".": plain}
         is_plain = plain[self.used].all()
         if not is_plain:
@@ -130,7 +131,7 @@ class Numerals:
             raise cells.error(
                 self.is_word,
                 "is not a number, as the rest of the column is. Correct it; or pass --missing "
-                "WORD if it means no value, --text COLUMN for categories, or --ignore COLUMN.",
+                "WORD if it means no value; or train with --text COLUMN or --ignore COLUMN.",
             )
         if not marks:
             rarer = min(self.fits.values(), key=lambda fits: cells.counts[fits].sum())

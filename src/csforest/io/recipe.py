@@ -1,7 +1,7 @@
 """Read further rows whose columns and types are already decided."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,17 +10,17 @@ from numpy.typing import NDArray
 
 from csforest.io.cells import Cells
 from csforest.io.grid import Grid, Reading, numbered_names
-from csforest.io.kinds import read_as
-from csforest.io.tables import FileTable, id_frame, lacking, renumbered
+from csforest.io.kinds import Kind, read_as
+from csforest.io.spellings import label_key
+from csforest.io.tables import FileTable, features_frame, id_frame, lacking, renumbered
 from csforest.methods.frozen.model import FrozenCSForest
-from csforest.runtime.text import folded
 
 
 @dataclass(frozen=True)
 class Recipe:
     """How to interpret a stream, or one partition, as the training file was."""
 
-    features: dict[str, list[str] | None]  # each feature's categories, or None for numbers
+    features: Mapping[str, Kind]
     reading: Reading
     ids: Sequence[str] = ()  # carried to the output where they are present
     columns: Sequence[str] = ()  # the training file's, for rows without a header
@@ -31,12 +31,15 @@ class Recipe:
         """Read as `tables` were: a training file, a part of the batch, and any others."""
         train, batch = tables[:2]
 
-        def levels(name: str) -> list[str] | None:
-            if not isinstance(train.X[name].dtype, pd.CategoricalDtype):
-                return None
-            return [level for table in tables for level in table.X[name].cat.categories]
+        def kind(name: str) -> Kind:
+            column = train.X[name]
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                return [level for table in tables for level in table.X[name].cat.categories]
+            if column.dtype.kind == "M":
+                return "time"
+            return "boolean" if column.dropna().isin([0, 1]).all() else "number"
 
-        features = {name: levels(name) for name in train.X}
+        features = {name: kind(name) for name in train.X}
         return cls(features, reading, batch.ids.columns.tolist(), train.columns, train.label)
 
     @classmethod
@@ -46,6 +49,7 @@ class Recipe:
         by_position = names == list(range(len(names)))
         texts = numbered_names(len(names)) if by_position else [str(name) for name in names]
         features = dict(zip(texts, model.columns_.values(), strict=True))
+        reading = replace(reading, missing=[*stored.get("missing", ()), *reading.missing])
         carried = [*stored.get("ids", ()), *ids]
         return cls(features, reading, carried, stored.get("columns", ()), stored.get("label", ""))
 
@@ -63,7 +67,7 @@ class Recipe:
             name: read_as(Cells(grid, at, self.reading), self.features[name])
             for name, at in places.items()
         }
-        return pd.DataFrame(columns, copy=False)
+        return features_frame(columns, grid)
 
     def id_columns(self, grid: Grid) -> pd.DataFrame:
         """Return the ids."""
@@ -75,6 +79,6 @@ class Recipe:
         if (at := grid.find(self.label)) is None:
             return None
         cells = Cells(grid, at, self.reading)
-        known = {folded(str(c)): c for c in classes} | {str(c): c for c in classes}
-        words = [known.get(w, known.get(folded(w), w)) for w in cells.words.to_pylist()]
+        known = {label_key(str(c)): c for c in classes} | {str(c): c for c in classes}
+        words = [known.get(w, known.get(label_key(w), w)) for w in cells.words.to_pylist()]
         return np.where(cells.blank, np.array(None), np.array(words, object))[cells.codes]

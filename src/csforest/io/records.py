@@ -2,8 +2,9 @@
 
 import csv
 import json
+import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any
 
@@ -12,6 +13,7 @@ import pyarrow as pa
 
 from csforest.errors import InputError
 from csforest.io.grid import HEAD_RECORDS, Grid, Record, check_width
+from csforest.runtime.text import folded
 
 _DELIMITERS = "\t;|,"  # a tie goes to the earlier, since commas also occur inside numbers
 _LONGEST_FIELD = 1 << 24
@@ -27,12 +29,15 @@ def _agreement(lines: Sequence[str], delimiter: str) -> float:
     return max(several.values()) / len(widths) if 2 * several.total() >= len(widths) else 0
 
 
-def find_delimiter(head: Sequence[str]) -> str:
-    """Return the separator that splits the first lines most evenly."""
+def find_delimiter(head: Sequence[str], names: Collection[str], decimal: str | None) -> str:
+    """Return the separator that splits the first lines most evenly. `names` are folded."""
     lines = [line for line in head[:HEAD_RECORDS] if line.strip()]
     if lines and lines[0].strip('"').lower().startswith("sep=") and len(lines[0].strip()) <= 7:
         return lines[0].strip('"')[4]
     csv.field_size_limit(_LONGEST_FIELD)
+    bare_decimals = decimal == "," and all(re.fullmatch(r"[-\d.]+(,\d+)?\s*", s) for s in lines)
+    if bare_decimals or (lines and folded(lines[0]) in names):
+        return "\t"  # a single column, whose commas separate nothing
     scores = {d: _agreement(lines, d) for d in _DELIMITERS if any(d in s for s in lines)}
     best = max(scores, key=lambda delimiter: scores[delimiter], default=",")
     return best if scores.get(best) else ","

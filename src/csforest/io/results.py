@@ -11,9 +11,10 @@ _OUR_COLUMNS = ("status", "labels", "group", "discovery")
 
 
 def row_names(ids: pd.DataFrame, first_row: int = 1) -> pd.Index:
-    """Return the first id column, or else the row numbers."""
-    if ids.shape[1]:
-        return pd.Index(ids.iloc[:, 0])
+    """Return the first id column that tells the rows apart, or else the row numbers."""
+    for _, column in ids.items():
+        if column.is_unique:
+            return pd.Index(column)
     return pd.RangeIndex(first_row, first_row + len(ids), name="row")
 
 

@@ -82,14 +82,19 @@ def read_categories(cells: Cells, spellings: Spellings | None = None) -> pd.Cate
     return pd.Categorical.from_codes(codes[cells.codes], levels)
 
 
+def label_key(word: str) -> str:
+    """Return what two spellings of one label share: "1.0" is "1", and case does not count."""
+    whole = _WHOLE.fullmatch(word)
+    return whole[1] if whole else folded(word)
+
+
 def read_label_columns(files: Sequence[Cells], exact: bool) -> list[NDArray[Any]]:
     """Return each file's labels, None where blank. Whole numbers become integers."""
     usual: dict[str, str] = {}
     spellings: dict[str, Any] = {}
     for at, cells in enumerate(files):
         for word, _ in _tally(cells).most_common():
-            whole = _WHOLE.fullmatch(word) if at else None  # "1.0" in the batch is "1" in training
-            first = usual.setdefault(folded(whole[1] if whole else word), word)
+            first = usual.setdefault(label_key(word), word)
             merged = not exact and (at or len(word) >= _SHORTEST_MERGED_LABEL)
             spellings.setdefault(word, first if merged else word)
     _say_merged(files[0].name, spellings)

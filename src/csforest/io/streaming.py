@@ -84,8 +84,9 @@ def _head(lines: Iterator[str], names: Sequence[str], no_header: bool, source: s
 
 
 def _text_grids(
-    pieces: Iterable[bytes], encoding: str, source: str, no_header: bool, names: Sequence[str]
+    pieces: Iterable[bytes], encoding: str, source: str, reading: Reading, names: Sequence[str]
 ) -> Iterator[Grid]:
+    no_header = reading.no_header
     arrivals = _Arrivals(pieces, encoding, source)
     lines = text_lines(arrivals, encoding, source)
     head = _head(lines, names, no_header, source)
@@ -97,7 +98,7 @@ def _text_grids(
             keys = keys or grid.names
             yield grid
         return
-    delimiter = find_delimiter(head[-1:])
+    delimiter = find_delimiter(head[-1:], set(map(folded, names)), reading.decimal)
     records = delimited_records(every_line, delimiter, source)
     first = next(without_blanks(records))
     header = numbered_names(len(first.cells)) if no_header else first.cells
@@ -125,6 +126,4 @@ def stream_grids(path: Path, reading: Reading, names: Sequence[str]) -> Iterator
             yield from grids_from_bytes([b"".join([first, *pieces])], [source], reading, names)
         else:
             encoding = check_encoding(marked_encoding(first) or reading.encoding or "utf-8")
-            yield from _text_grids(
-                chain([first], pieces), encoding, source, reading.no_header, names
-            )
+            yield from _text_grids(chain([first], pieces), encoding, source, reading, names)

@@ -46,12 +46,26 @@ def id_frame(grid: Grid, positions: Sequence[int]) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.RangeIndex(len(grid)))
 
 
+def features_frame(columns: dict[str, Any], grid: Grid) -> pd.DataFrame:
+    """Gather a grid's features, and point out rows that have none, as a footer would."""
+    empty = np.ones(len(grid), bool)
+    for values in columns.values():
+        if not (empty := empty & np.asarray(pd.isna(values))).any():
+            break
+    if empty.any():
+        notice(
+            f"{grid.place(int(empty.argmax()))}: no value in any feature ({empty.sum():,} such "
+            "row(s)). They are used as they are; remove them if they are not data."
+        )
+    return pd.DataFrame(columns, copy=False)
+
+
 def lacking(grid: Grid, absent: Sequence[str], wanted: Sequence[str]) -> InputError:
     """Return the error for a file without some of the `wanted` features."""
     hint = suggestion(absent[0], set(grid.names).difference(wanted))
     return InputError(
         f"{grid.source} lacks the column(s) {listing(absent)}.{hint} "
-        "Add them, or leave them out of training with --ignore."
+        "Check its header; or leave them out of training with --ignore."
     )
 
 
@@ -155,7 +169,7 @@ def tables_from(grids: Sequence[Grid], roles: Roles, reading: Reading) -> list[F
     return [
         FileTable(
             grid.source,
-            pd.DataFrame({name: values[i] for name, values in features.items()}, copy=False),
+            features_frame({name: values[i] for name, values in features.items()}, grid),
             labels.get(i),
             id_frame(grid, sorted(at for file, at in sorter.ids if file == i)),
             names,

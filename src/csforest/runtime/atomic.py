@@ -34,12 +34,10 @@ def check_writable(path: PathLike | None, inputs: Iterable[PathLike | None] = ()
     target = Path(path).resolve()
     for source in map(Path, filter(None, inputs)):
         same = target.exists() and source.exists() and target.samefile(source)
-        if (
-            same
-            or target == source.resolve()
-            or (source.is_dir() and target.exists() and source.resolve() in target.parents)
-        ):
+        if same or target == source.resolve():
             raise InputError(f"Writing {path} would overwrite {source}. Choose another name.")
+        if source.resolve() in target.parents:
+            raise InputError(f"{path} would become part of the input {source}. Write elsewhere.")
     if target.is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file.")
     if target.exists() and not os.access(target, os.W_OK):

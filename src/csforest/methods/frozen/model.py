@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from csforest.errors import warn
+from csforest.features.encoding import CategoryCoder
 from csforest.methods.base import PValuePredictor
 from csforest.methods.ensemble.outcome import Outcome
 from csforest.methods.ensemble.panel import Drawn, Rows, score_rows
@@ -53,10 +54,10 @@ class FrozenCSForest(PValuePredictor):
         return self._outcome.classes
 
     @property
-    def columns_(self) -> dict[Any, list[str] | None]:
-        """Each feature's name, with its known categories or None if it is numeric."""
+    def columns_(self) -> dict[Any, list[str] | str]:
+        """Each feature's name, with its known categories or "number", "boolean" or "time"."""
         pairs = zip(self._scorer.schema.names, self._scorer.encoder.coders, strict=True)
-        return {name: getattr(coder, "levels", None) for name, coder in pairs}
+        return {name: c.levels if isinstance(c, CategoryCoder) else c.kind for name, c in pairs}
 
     def _predict(self, X: Any, alpha: float) -> Prediction:
         schema, encoder, panels = self._scorer
