@@ -67,17 +67,18 @@ def main(folder: Path, parts: list[str]) -> None:
     if "kdd" in parts:
         measure("KDD Cup, 494,021 rows", kdd, folder)
     if "linear" in parts:
-        sizes = [(3000, 10_000), (3000, 100_000), (3000, 1_000_000), (30_000, 10_000)]
-        sizes += [(300_000, 10_000)]
-        times = {
-            size: measure(
-                f"{size[0]:,} training, {size[1]:,} batch", gaussians, *size, n_estimators=500
+        for title, n_classes, sizes in [
+            ("batch", 3, [(3000, 10**4), (3000, 10**5), (3000, 10**6)]),
+            ("training", 3, [(3000, 10**4), (30_000, 10**4), (300_000, 10**4)]),
+            ("training, 10 classes", 10, [(1000, 2000), (10_000, 2000), (100_000, 2000)]),
+        ]:
+            times = [
+                measure(f"{title} {size}", gaussians, *size, n_classes, n_estimators=500)
+                for size in sizes
+            ]
+            print(
+                f"  ten times the rows: {np.divide(times[1:], times[:-1]).round(1)} times the time"
             )
-            for size in sizes
-        }
-        for small, large in [(0, 1), (1, 2), (0, 3), (3, 4)]:
-            ratio = times[sizes[large]] / times[sizes[small]]
-            print(f"{sizes[small]} to {sizes[large]}: {ratio:.1f} times the time")
     if "cap" in parts:
         for cap in ("auto", None):
             measure(

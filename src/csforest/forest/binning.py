@@ -8,13 +8,13 @@ from numpy.typing import NDArray
 from csforest.forest.records import N_CODES
 
 # With many features no single one needs fine bins, and with many classes each bin is costly.
-MANY_FEATURES, MANY_CLASSES = 200, 20
+_MANY_FEATURES, _MANY_CLASSES = 200, 20
 _COARSE_BINS = 48
 
 
 def bin_budget(n_features: int, n_classes: int) -> int:
     """Return the most bins that a feature gets. Code 0 is kept for missing values."""
-    return _COARSE_BINS if n_features > MANY_FEATURES or n_classes > MANY_CLASSES else N_CODES - 1
+    return _COARSE_BINS if n_features > _MANY_FEATURES or n_classes > _MANY_CLASSES else N_CODES - 1
 
 
 def _tally(values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.intp]]:

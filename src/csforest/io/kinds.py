@@ -25,7 +25,8 @@ _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _YEAR_FIRST = r"\d{4}[-/.]\d\d?[-/.]\d\d?"
 _YEAR_LAST = r"\d\d?[-/]\d\d?[-/](?:\d\d|\d{4})|\d\d?\.\d\d?\.\d{4}|[0-3]\d\.[01]\d\.\d\d"
 _NAMED = rf"\d\d?[- /]{_MONTH}[- /]\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}"
-_TIME = rf"(?:{_YEAR_FIRST}|{_YEAR_LAST}|{_NAMED})(?:(?:[T :]|, ){_CLOCK})?|{_CLOCK}|(?:19|20)\d\d-[01]\d"
+_DATE = rf"(?:{_YEAR_FIRST}|{_YEAR_LAST}|{_NAMED})"
+_TIME = rf"{_DATE}(?:(?:[T :]|, ){_CLOCK})?|{_CLOCK}|(?:19|20)\d\d-[01]\d"
 
 _MOST_CODES = 20  # a column of at most this many numbers may be codes, with words among them
 _MOST_STRAYS = 5  # distinct words, such as "<LOD", among many numbers

@@ -46,7 +46,7 @@ class CSForest(PValuePredictor, SetClassifier):
         A tree for one class draws at most `w` rows of the other classes for each batch row.
         Larger values favour telling known classes apart, and smaller ones finding new classes.
         "auto" is 1 for a batch of 1,000 rows or more, and 1000 / n_rows for a smaller one.
-        With more than 20 classes it is infinite, so that they all share one forest.
+        With more than 10 classes it is infinite, so that they all share one forest.
     max_features : "sqrt", "log2", int, float or None
         The number, or share, of the features that are tried at each node.
     min_node_size : int

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 from csforest.conformal.jackknife import MAX_MEMBERS
 from csforest.conformal.levels import as_written
-from csforest.forest.binning import MANY_CLASSES
 from csforest.methods.parameters import bad_parameter, check_count, is_real, is_whole, n_candidates
 
 _AUTO_OTHERS = 1_000  # w="auto" draws at least this many rows of the other classes
+_MOST_FORESTS = 10
 _AUTO_BATCH_DRAWS = 20_000
 _AUTO_TRAINING_DRAWS, _AUTO_CLASS_DRAWS = 30_000, (1_000, 5_000)  # shared out, within these
 _POOL_PER_DRAW = 5
@@ -60,7 +60,7 @@ class Settings:
         """Return ceil(w * n_te): the most rows that class k's trees draw from other classes."""
         if isinstance(self.w, str):
             # Drawing everything lets many classes share one forest, rather than grow one each.
-            return math.inf if n_classes > MANY_CLASSES else max(n_batch, _AUTO_OTHERS)
+            return math.inf if n_classes > _MOST_FORESTS else max(n_batch, _AUTO_OTHERS)
         return math.inf if math.isinf(self.w) else math.ceil(as_written(self.w) * n_batch)
 
     def caps(self, n_classes: int) -> Caps:
