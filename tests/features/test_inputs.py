@@ -53,10 +53,12 @@ def test_tables(convert):
         sparse.coo_array,
         pd.DataFrame,
         np.float32,
+        np.float16,
         np.ndarray.tolist,
         lambda X: np.ma.masked_array(X, dtype=np.float32),
     ],
 )
+@pytest.mark.filterwarnings("error")
 def test_matrices(convert):
     train, batch = blob_task([40, 40], [20, 20, 20])
     X, new = (np.maximum(part.X.round(1), 0) for part in (train, batch))

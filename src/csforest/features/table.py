@@ -173,9 +173,11 @@ def _as_array(X: Any) -> NDArray[Any]:
         array = np.asarray(X)
     except ValueError as error:
         raise InputError("The rows differ in length. Give every row every column.") from error
+    if not isinstance(X, list | tuple):
+        return array
     # NumPy gives nested lists one dtype, which turns numbers to text or rounds long integers.
-    lossy = array.dtype.kind in "US" or (array.dtype.kind == "f" and (abs(array) > 2**53).any())
-    return np.array(X, object) if lossy and isinstance(X, list | tuple) else array
+    lossy = array.dtype.kind in "US" or (array.dtype == np.float64 and (abs(array) > 2**53).any())
+    return np.array(X, object) if lossy else array
 
 
 def _from_frame(frame: pd.DataFrame, named: bool) -> Table:
