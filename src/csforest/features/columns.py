@@ -117,7 +117,9 @@ def _from_objects(values: NDArray[np.object_], name: object) -> Column:
         return Numbers(_integers([int(v) for v in np.where(missing, 0, values)]), missing)
     if kind in ("floating", "mixed-integer-float", "decimal", "empty"):
         return numbers_of(np.where(missing, np.nan, values).astype(np.float64))
-    if kind in ("datetime", "datetime64", "date"):
+    if kind == "date":  # pandas 2 would refuse years that nanoseconds cannot reach
+        return _times(pd.Series(np.where(missing, np.array(None), values).astype("M8[us]")))
+    if kind in ("datetime", "datetime64"):
         return _times(pd.Series(values))
     if kind in ("timedelta", "timedelta64"):
         return _times(pd.to_timedelta(pd.Series(values)))
