@@ -35,7 +35,7 @@ def peer_sets(task: Task, seed: int) -> dict[str, np.ndarray]:
     crepes.calibrate(X_held, y_held, class_cond=True)
     mapie = SplitConformalClassifier(forest, 0.95, "lac").conformalize(X_held, y_held)
     # The detector gives no classes: a row that it accepts gets the forest's best guess.
-    detector = IsolationForest(500, random_state=seed).fit(X)
+    detector = IsolationForest(n_estimators=500, random_state=seed).fit(X)
     usual = rank_among(np.sort(detector.score_samples(X_held)), detector.score_samples(batch.X))
     guess = forest.predict(batch.X)[:, None] == forest.classes_
     return {

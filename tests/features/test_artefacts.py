@@ -1,6 +1,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from csforest import BCOPS, ACRFShift, ArtefactWarning, CSForest
@@ -50,3 +51,19 @@ def test_label_shift_tiny_batches_and_new_classes_are_not_artefacts(counts):
 def test_mnist_raises_no_warning(data_folder):
     train, batch = outliers().draw(load_dataset("MNIST", data_folder), 0)
     assert CSForest(50).fit(*train).predict_batch(batch.X).notes == ()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_gap_is_found_where_a_class_is_piled_up_at_its_edge(seed):
+    rng, y = np.random.default_rng(seed), np.arange(1800) % 6
+    train, batch = np.where(y == 0, 511, rng.integers(512, size=(2, 1800)))[:, :, None]
+    with pytest.warns(ArtefactWarning, match="to 511.*from 10,00"):
+        CSForest(50, random_state=0).fit(train, y).predict(batch + 10_000)
+
+
+def test_every_shifted_intrusion_column_is_named(data_folder):
+    train, batch = (pd.read_csv(data_folder / f"intrusion_{n}.csv") for n in ("train", "batch"))
+    model = CSForest(50, random_state=0).fit(train.drop(columns="label"), train["label"])
+    for name in batch.select_dtypes("number").columns.drop(["src_bytes", "dst_bytes", "duration"]):
+        with pytest.warns(ArtefactWarning, match=f"Column '{name}' alone"):
+            model.predict(batch.assign(**{name: batch[name] + 10_000}))

@@ -3,6 +3,7 @@ import pytest
 
 from csforest import CSForest
 from csforest.methods.catalogue import PAPER_METHODS, make_method
+from csforest.methods.ensemble import settings
 from tests.helpers import blob_task
 
 
@@ -52,3 +53,17 @@ def test_the_class_that_moved_is_the_suspect(move):
         suspects.append(result.drift()["suspect"])
     np.testing.assert_allclose(np.mean(suspects, axis=0), [0, 1, 0], atol=0.14)
     assert "Coverage may not hold for '1'" in result.drift_note
+
+
+def test_repeated_rows_in_a_sampled_batch_are_not_drift(monkeypatch):
+    monkeypatch.setattr(settings, "_AUTO_BATCH_DRAWS", 400)
+    alarms, shares = [], []
+    for seed in range(10):
+        train, batch = blob_task([600, 600], [6000, 2000], seed)
+        for X, y in (train, batch):
+            X[(y == 0) & (X[:, 4] < 1)] = [4, 0, 0, 0, 0]
+        result = predict(train, batch.X, seed)
+        alarms.append(result.drift()["suspect"].any())
+        shares.append(result.prevalence()["share"])
+    assert sum(alarms) <= 1
+    np.testing.assert_allclose(np.mean(shares, axis=0), [0.75, 0.25, 0], atol=0.02)

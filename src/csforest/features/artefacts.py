@@ -3,14 +3,15 @@
 This only produces warnings. It changes no p-value, so it is free to use the labels.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 from csforest.errors import listing
 from csforest.features.columns import Categories, Column, Numbers
-from csforest.features.encoding import Encoder, NumberCoder
+from csforest.features.encoding import Encoder, NumberCoder, pooled_values
 from csforest.features.table import Table
-from csforest.forest.records import N_CODES
 from csforest.runtime.text import folded
 
 _SEPARATION = 0.8  # share of batch rows on one side, less the share of training rows there
@@ -20,9 +21,10 @@ _MOST_ROWS = 2_000
 _MOST_NOTES = 5
 
 
-def _batch_side(train: NDArray[np.uint8], batch: NDArray[np.uint8]) -> list[NDArray[np.bool_]]:
+def _batch_side(train: NDArray[Any], batch: NDArray[Any]) -> list[NDArray[np.bool_]]:
     """Return, for the rows of each sample, whether the best rule on one feature says "batch"."""
-    t, b = np.bincount(train, minlength=N_CODES), np.bincount(batch, minlength=N_CODES)
+    n_codes = int(max(train.max(), batch.max())) + 1
+    t, b = np.bincount(train, minlength=n_codes), np.bincount(batch, minlength=n_codes)
     lead = np.cumsum(b / len(batch) - t / len(train))
     cut = np.abs(lead).argmax()
     # A rule that lists codes can memorise, so each row is judged without its own vote.
@@ -31,6 +33,28 @@ def _batch_side(train: NDArray[np.uint8], batch: NDArray[np.uint8]) -> list[NDAr
     if b[for_batch].sum() / len(batch) - t[for_train].sum() / len(train) > abs(lead[cut]):
         return [for_train[train], for_batch[batch]]
     return [(codes <= cut) == (lead[cut] > 0) for codes in (train, batch)]
+
+
+def _separation(sides: list[NDArray[np.bool_]]) -> float:
+    return float(sides[1].mean() - sides[0].mean())
+
+
+def _numeric_side(coder: NumberCoder, train: Column, batch: Column) -> list[NDArray[np.bool_]]:
+    """Search the bins and, if they come close, the values: the true gap may lie inside a bin."""
+    codes = [np.empty((1, len(column.missing)), np.uint8) for column in (train, batch)]
+    coder.encode(train, codes[0])
+    coder.encode(batch, codes[1])
+    sides = _batch_side(codes[0][0], codes[1][0])
+    if (
+        _separation(sides) < _SEPARATION / 2
+        or not isinstance(train, Numbers)
+        or not isinstance(batch, Numbers)
+    ):
+        return sides
+    ranks = np.zeros(len(train.values) + len(batch.values), np.intp)
+    present = ~np.concatenate([train.missing, batch.missing])
+    ranks[present] = np.unique(pooled_values([train, batch]), return_inverse=True)[1] + 1
+    return max(_batch_side(*np.split(ranks, [len(train.values)])), sides, key=_separation)
 
 
 def _unseen_side(train: Column, batch: Column) -> list[NDArray[np.bool_]]:
@@ -82,18 +106,15 @@ def find_artefacts(
     # The Kolmogorov-Smirnov bound on what chance alone gives in one of the columns.
     by_chance = np.log(2 * len(train.names) / _FALSE_ALARMS) * (1 / len(known) + 1 / len(new)) / 2
     needed = max(_SEPARATION, np.sqrt(by_chance))
-    codes = [np.empty((1, len(table)), np.uint8) for table in (known, new)]
     found = {}
     for at, (coder, old, fresh) in enumerate(zip(encoder.coders, known, new, strict=False)):
-        if isinstance(coder, NumberCoder):
-            coder.encode(old, codes[0])
-            coder.encode(fresh, codes[1])
-            in_train, in_batch = _batch_side(codes[0][0], codes[1][0])
-        else:
-            in_train, in_batch = _unseen_side(old, fresh)
-        name = train.names[at]
-        separates = in_batch.mean() - in_train.mean() >= needed
-        if separates and (np.bincount(labels, in_train) <= _MOST_OF_A_CLASS * sizes + 1).all():
+        sides = (
+            _numeric_side(coder, old, fresh)
+            if isinstance(coder, NumberCoder)
+            else _unseen_side(old, fresh)
+        )
+        name, strays = train.names[at], np.bincount(labels, sides[0])
+        if _separation(sides) >= needed and (strays <= _MOST_OF_A_CLASS * sizes + 1).all():
             found[name] = (
                 f"Column {name!r} alone separates the batch from the training rows. In training "
                 f"it {_describe(train.columns[at])}; in the batch it "

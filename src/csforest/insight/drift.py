@@ -10,7 +10,7 @@ from csforest.conformal.split import LabelledScores
 from csforest.insight.regions import Regions, standard_errors
 
 _ACCEPTED_TAIL, _CORE_TAIL = 0.05, 0.5
-_LEVEL = 0.02  # for all classes together
+_LEVEL = 0.01  # for all classes together
 _SMALLEST_GAP = 0.05  # in the core share: in a huge batch, less is significant but harmless
 _VANISHED = 0.1  # of the class's share in training
 
@@ -38,8 +38,8 @@ def check_drift(scores: NDArray[np.float64], reference: LabelledScores) -> Drift
     effects = np.hstack([core.members - own @ core.by_class.T, own])
     errors = standard_errors(effects, reference.labels, shares.clip(0, 1), n_rows)
     gap_error, share_error = np.split(errors, 2)
-    gap = np.abs(core.batch - expected)
-    p_value = 2 * norm.sf(gap / gap_error)
+    gap = expected - core.batch  # one-sided: a core that is too full costs no coverage
+    p_value = norm.sf(gap / gap_error)
     misplaced = (p_value < _LEVEL / len(counts)) & (gap > _SMALLEST_GAP * wide.batch)
 
     # A class that has drifted right away accepts nothing, and looks just like an absent one.

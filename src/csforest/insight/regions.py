@@ -15,12 +15,16 @@ _RIDGE = 1e-6  # two classes that cannot be told apart get huge intervals rather
 # Scores learned from the batch tie its rows to the calibration rows. On random resplits of real
 # data, that made errors up to this many times what independent rows would give.
 _COUPLING = 1.25
+# A region's edge is a ramp this wide, relative to the score there. Copies of one row differ by
+# the noise of their out-of-bag trees, or not at all if no tree drew them; a sharp edge would
+# cut through the first kind and miss the second.
+_SOFTNESS = 0.04
 
 
 class Regions(NamedTuple):
     """One region for each class."""
 
-    members: NDArray[np.float64]  # (n_reference, n_classes): 1 where a labelled row is inside
+    members: NDArray[np.float64]  # (n_reference, n_classes): how far inside each labelled row is
     by_class: NDArray[np.float64]  # [j, k]: the share of class k's rows inside region j
     batch: NDArray[np.float64]  # the share of the batch inside each region
 
@@ -32,12 +36,13 @@ class Regions(NamedTuple):
         n_classes, counts = scores.shape[1], reference.counts()
         own = [reference.own(k) for k in range(n_classes)]
         cuts = np.array([s[int(tail * len(s))] if len(s) else np.inf for s in own])
-        members = (reference.scores >= cuts).astype(float)
+        width = np.maximum(_SOFTNESS * cuts.clip(0, 1), np.finfo(float).eps)
+        members, inside = (
+            ((s - cuts) / width + 0.5).clip(0, 1) for s in (reference.scores, scores)
+        )
         totals = np.zeros((n_classes, n_classes))
         np.add.at(totals, reference.labels, members)
-        # A class's cut is one of its own rows, so a fresh row is inside with chance m / (n + 1).
-        by_class = totals.T / np.maximum(counts + np.eye(n_classes), 1)
-        return cls(members, by_class, (scores >= cuts).mean(axis=0))
+        return cls(members, totals.T / np.maximum(counts, 1), inside.mean(axis=0))
 
     def unmixing(self) -> NDArray[np.float64]:
         """Return the matrix that turns shares of regions into shares of classes."""

@@ -103,7 +103,8 @@ def find_traits(
     traits = []
     for _, at, against_all in sorted(found)[:_MOST_TRAITS]:
         where, other = ("training", train) if against_all else (f"class {nearest_name}", nearest)
-        name, own = train.names[at] if train.named else f"column {at}", group.columns[at]
+        name, own = str(train.names[at]), group.columns[at]
+        name = f"column {name}" if name.isdigit() else name
         text = f"{name} is {_usual(own, False)}; in {where} {_contrast(own, other.columns[at])}"
         traits.append(Trait(at, text))
     return tuple(traits)
