@@ -37,7 +37,7 @@ def is_time(cells: Cells) -> bool:
     if cells.is_typed_number:
         return False
     first = next((word for word in cells.words[:20].to_pylist() if re.search(r"\d", word)), "")
-    if not re.search(r"\d[-/.:, ]", first):  # spares wide tables the long pattern
+    if not re.search(r"\d[-/:, ]|\.\d+\.", first):  # spares wide tables the long pattern
         return False
     return bool((matching(cells.words, _TIME) | cells.absent).all())
 

@@ -76,7 +76,7 @@ class Numerals:
         if "," in self.fits:
             text = pc.replace_substring(text, "." if mark == "," else ",", "")
             text = pc.replace_substring(text, ",", ".")
-        if not matching(text, r"-?\d{1,300}").all():
+        if not matching(text, r"-?\d+").all() or pc.max(pc.utf8_length(text)).as_py() > 300:
             return np.asarray(text.cast(pa.float64()))
         try:
             return np.asarray(text.cast(pa.int64()))
