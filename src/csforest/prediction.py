@@ -3,6 +3,7 @@
 import html
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,9 @@ from csforest.conformal.fdr import benjamini_hochberg, rows_for_discoveries
 from csforest.conformal.levels import as_written, check_level, rows_needed
 from csforest.conformal.split import LabelledScores
 from csforest.errors import InputError, SmallClassWarning, listing, warn
-from csforest.insight.drift import check_drift
+from csforest.insight.drift import Drift, check_drift
 from csforest.insight.prevalence import estimate_shares
+from csforest.runtime.rows import distinct_rows
 
 STATUSES = ("novel", "single", "multiple")  # by the size of the set
 _SEPARATORS = ("|", ";", " + ", "\t")
@@ -200,7 +202,11 @@ class Prediction:
         be the `expected` share. A `suspect` class has drifted, or has a new class beside it, or
         is `absent`.
         """
-        return pd.DataFrame(check_drift(self.scores, self.reference)._asdict(), self._class_index())
+        return pd.DataFrame(self._drift._asdict(), self._class_index(), copy=True)
+
+    @cached_property
+    def _drift(self) -> Drift:
+        return check_drift(self.scores, self.reference)
 
     def _class_index(self, *more: str) -> pd.Index:
         return pd.Index([*self.classes.tolist(), *more], name="class", tupleize_cols=False)
@@ -208,7 +214,7 @@ class Prediction:
     @property
     def drift_note(self) -> str | None:
         """A warning, if `drift` finds a suspect class."""
-        suspects = self.classes[self.drift()["suspect"].to_numpy()]
+        suspects = self.classes[self._drift.suspect]
         if not len(suspects):
             return None
         return (
@@ -220,9 +226,7 @@ class Prediction:
     def _labels(self) -> NDArray[np.object_]:
         names = np.array(class_names(self.classes), object)
         separator = next((s for s in _SEPARATORS if not any(s in n for n in names)), "|")
-        packed = np.ascontiguousarray(np.packbits(self.sets, axis=1))
-        keys = packed.view(f"V{packed.shape[1]}")[:, 0]
-        _, examples, kinds = np.unique(keys, return_index=True, return_inverse=True)
+        examples, kinds = distinct_rows(np.packbits(self.sets, axis=1))
         return np.array([separator.join(names[self.sets[i]]) for i in examples], object)[kinds]
 
     def to_frame(self) -> pd.DataFrame:

@@ -47,11 +47,10 @@ def embed(
     from csforest.runtime.progress import showing
 
     scaling = _channels(mean, "--mean"), _channels(std, "--std")
-    check_output(
-        output, [folder / path for path in image_paths(folder)] + ([model] if model else [])
-    )
+    paths = image_paths(folder)
+    check_output(output, [folder / path for path in paths] + ([model] if model else []))
     network = Network(model, model_output) if model else None
     with showing():
-        table = embed_folder(folder, Embedder(network, size, *scaling))
+        table = embed_folder(folder, paths, Embedder(network, size, *scaling))
     write_table(table, output)
     say(f"{len(table):,} images, {table.filter(regex='^f').shape[1]:,} features")

@@ -37,13 +37,14 @@ def score(
     frozen, reading = load(model), reading_from(files)
     frozen.n_jobs = jobs
     recipe = Recipe.for_model(frozen, reading, ids or [])
+    names = list(frozen.columns_)
     counts: Counter[str] = Counter()
 
     def results() -> Iterator[Any]:
         for grid in map(recipe.named, stream_grids(rows, reading, list(recipe.features))):
             for name in ids or []:
                 grid.require(name, "--id")
-            features = recipe.frame(grid).set_axis(list(frozen.columns_), axis=1)
+            features = recipe.frame(grid).set_axis(names, axis=1)
             result = frozen.predict_batch(features, alpha)
             yield result_table(recipe.id_columns(grid), result, first_row=counts.total() + 1)
             counts.update(result.counts())

@@ -52,8 +52,6 @@ def summarise_discoveries(result: Prediction, found: NDArray[np.bool_], fdr: flo
 
 def summarise_groups(groups: NovelGroups) -> None:
     """Name the largest groups, each with its main trait."""
-    if not groups:
-        return
     say(f"{np.count_nonzero(groups.labels):,} novel rows form {len(groups)} group(s). {CAVEAT}")
     for group in groups.groups[:_MOST_GROUPS]:
         trait = f": {visible(group.traits[0].text, 160)}" if group.traits else ""

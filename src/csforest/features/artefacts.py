@@ -12,6 +12,7 @@ from csforest.errors import listing
 from csforest.features.columns import Categories, Column, Numbers
 from csforest.features.encoding import Encoder, NumberCoder, pooled_values
 from csforest.features.table import Table
+from csforest.runtime.rows import sample_rows
 from csforest.runtime.text import folded
 
 _SEPARATION = 0.8  # share of batch rows on one side, less the share of training rows there
@@ -76,8 +77,7 @@ def _describe(column: Column) -> str:
         low, middle, high = (column.show(v) for v in values[[0, len(values) // 2, -1]])
         spread = f"is always {low}" if low == high else f"runs from {low} to {high}"
         return spread + f" (median {middle})" * (low != high) + gaps
-    counts = column.counts()
-    return f"is {listing(sorted(counts, key=lambda level: -counts[level]), 3)}{gaps}"
+    return f"is {listing(column.commonest(), 3)}{gaps}"
 
 
 def _respelt(train: Column, batch: Column) -> list[tuple[str, str]]:
@@ -91,7 +91,7 @@ def _respelt(train: Column, batch: Column) -> list[tuple[str, str]]:
 
 
 def _thinned(n_rows: int) -> NDArray[np.intp]:
-    return np.sort(np.random.default_rng(0).choice(n_rows, min(n_rows, _MOST_ROWS), replace=False))
+    return sample_rows(n_rows, _MOST_ROWS, np.random.default_rng(0))
 
 
 def find_artefacts(

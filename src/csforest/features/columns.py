@@ -54,6 +54,11 @@ class Categories(NamedTuple):
         counts = np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:].tolist()
         return {level: n for level, n in zip(self.levels, counts, strict=True) if n}
 
+    def commonest(self) -> list[str]:
+        """Return the levels that occur, most frequent first."""
+        counts = self.counts()
+        return sorted(counts, key=lambda level: -counts[level])
+
     def recoded(self, positions: dict[str, int], unknown: int) -> NDArray[np.intp]:
         """Return each row's value in `positions`: `unknown` if it has none, -1 if missing."""
         lookup = [positions.get(level, unknown) for level in self.levels]

@@ -15,19 +15,12 @@ from csforest.features.columns import numbers_of
 from csforest.features.design import pooled_matrix
 from csforest.features.geometry import directions, on_one_scale, principal_components
 from csforest.features.table import Table
+from csforest.runtime.rows import distinct_rows
 
 _COMPONENTS, _SMOOTHINGS, _COORDINATES = 50, 3, 30
 _ONE_WAY_WEIGHT = 0.15  # of a link that only one end chose: those often cross between classes
 _EXACT_UP_TO = 150_000  # distinct rows
 _FILTER_DEGREE, _FILTER_ROUNDS = 20, 4
-
-
-def _distinct(matrix: NDArray[np.float32]) -> tuple[NDArray[np.float32], NDArray[np.intp]]:
-    rows = np.ascontiguousarray(matrix + 0.0)  # the sum turns -0.0 to 0.0
-    _, first, position = np.unique(
-        rows.view(f"V{rows.strides[0]}")[:, 0], return_index=True, return_inverse=True
-    )
-    return rows[first], position
 
 
 def _nearest(points: NDArray[np.float32], k: int) -> NDArray[np.integer]:
@@ -85,7 +78,9 @@ def neighbour_features(
 ) -> NDArray[np.float32]:
     """Return new columns for the rows of a design matrix."""
     scaled = on_one_scale(matrix)
-    points, position = _distinct(scaled.values)
+    values = scaled.values + 0.0  # the sum turns -0.0 to 0.0
+    first, position = distinct_rows(values)
+    points = values[first]
     components = principal_components(points, _COMPONENTS, seed)
     start = directions(components) if scaled.is_signal else components
     graph = neighbour_graph(start, n_neighbors)

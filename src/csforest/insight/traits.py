@@ -27,17 +27,12 @@ def _middle(column: Numbers) -> NDArray[np.generic]:
     return values[[len(values) // 10, -1 - len(values) // 10]]
 
 
-def _commonest(column: Categories) -> list[str]:
-    counts = column.counts()
-    return sorted(counts, key=lambda level: -counts[level])
-
-
 def _share_like(group: Column, other: Column) -> float:
     """Return the share of `other` that is like the group, or further out in its direction."""
     if group.missing.mean() > 0.5:
         return float(other.missing.mean())
     if isinstance(group, Categories) and isinstance(other, Categories):
-        return other.counts().get(_commonest(group)[0], 0) / len(other.codes)
+        return other.counts().get(group.commonest()[0], 0) / len(other.codes)
     if isinstance(group, Numbers) and isinstance(other, Numbers):
         (low, high), values = _middle(group), other.present()
         return float(min((values >= low).sum(), (values <= high).sum()) / len(other.values))
@@ -49,7 +44,7 @@ def _usual(column: Column, hedged: bool) -> str:
     if column.missing.mean() > 0.5:
         value, share = "missing", column.missing.mean()
     elif isinstance(column, Categories):
-        levels = _commonest(column)
+        levels = column.commonest()
         value, share = listing(levels[:1]), column.counts()[levels[0]] / len(column.codes)
         if share < 0.5:
             return "most often " + " or ".join(listing([level]) for level in levels[:2])
@@ -72,9 +67,8 @@ def shortlists(train: Table, rows: Table, groups: NDArray[np.intp]) -> NDArray[n
             values = np.sort(known.present())
             ranks = sum(values.searchsorted(new.values, side) for side in ("left", "right"))
             oddness[:, at] = np.abs(np.bincount(groups, ranks) / sizes - len(values))
-    return np.argsort(-oddness, axis=1, kind="stable")[
-        :, : max(_SHORTLIST, np.isinf(oddness[0]).sum() + _SHORTLIST)
-    ]
+    n_unranked = np.isinf(oddness[0]).sum()  # categories, and columns with gaps: all are kept
+    return np.argsort(-oddness, axis=1, kind="stable")[:, : n_unranked + _SHORTLIST]
 
 
 def _contrast(own: Column, other: Column) -> str:

@@ -109,9 +109,9 @@ def _readable(path: Path, size: int) -> NDArray[np.uint8] | None:
         return None
 
 
-def embed_folder(folder: Path, embedder: Embedder) -> pd.DataFrame:
-    """Return `path`, `label` (the first subfolder, if there is any) and the features."""
-    paths, features = image_paths(folder), []
+def embed_folder(folder: Path, paths: Sequence[Path], embedder: Embedder) -> pd.DataFrame:
+    """Return `path`, `label` (the first subfolder, if there is any) and the features of `paths`."""
+    features = []
     kept: list[Path] = []
     pieces = blocks(len(paths), _AT_ONCE)
     with stage("Embedding", len(pieces)) as advance:

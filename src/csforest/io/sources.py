@@ -33,6 +33,11 @@ def source_name(path: Path) -> str:
     return "standard input" if str(path) == "-" else str(path)
 
 
+def damaged(source: str, error: Exception) -> InputError:
+    """Return the error for a file that failed with one of DAMAGE."""
+    return InputError(f"{source} is damaged or cut short ({error}). Copy it again.")
+
+
 def check_size(size: int, packed: int, source: str) -> None:
     """Refuse content of `size` bytes, from a file of `packed` bytes, that is past the limits."""
     if size > MAX_BYTES or (size > _SUSPECT_BYTES and size > _SUSPECT_RATIO * packed):
@@ -92,4 +97,4 @@ def read_bytes(path: Path) -> bytes:
         raw = _read_within_limit(decompressing(io.BytesIO(raw), raw), len(raw), source)
         return _unzipped(raw, source) if raw.startswith(b"PK\x03\x04") else raw
     except DAMAGE as error:
-        raise InputError(f"{source} is damaged or cut short ({error}). Copy it again.") from error
+        raise damaged(source, error) from error

@@ -14,7 +14,7 @@ from csforest.io.decoding import check_encoding, marked_encoding
 from csforest.io.formats import BINARY_MARKS, grids_from_bytes, is_json, read_grids, text_lines
 from csforest.io.grid import HEAD_RECORDS, Grid, Reading, grid_of, numbered_names, without_blanks
 from csforest.io.records import delimited_records, find_delimiter, json_grid, json_rows
-from csforest.io.sources import DAMAGE, decompressing, open_source, source_name
+from csforest.io.sources import DAMAGE, damaged, decompressing, open_source, source_name
 from csforest.runtime.text import folded
 
 Row = TypeVar("Row")
@@ -65,7 +65,7 @@ def _pieces(stream: Any, source: str) -> Iterator[bytes]:
         while piece := read(_BYTES_AT_ONCE):
             yield piece
     except DAMAGE as error:
-        raise InputError(f"{source} is damaged or cut short ({error}). Copy it again.") from error
+        raise damaged(source, error) from error
 
 
 def _head(lines: Iterator[str], names: Sequence[str], no_header: bool, source: str) -> list[str]:

@@ -43,7 +43,7 @@ def name_rows(ax: Axes, names: Iterable[str]) -> None:
     ax.tick_params(axis="y", length=0)
 
 
-def legend_above(ax: Axes, columns: int = 3) -> None:
+def legend_above(ax: Axes) -> None:
     """Put the legend where it hides no data."""
     ax.legend(
         loc="lower right",
@@ -51,7 +51,7 @@ def legend_above(ax: Axes, columns: int = 3) -> None:
         handletextpad=0.4,
         bbox_to_anchor=(1, 1),
         borderaxespad=0.1,
-        ncols=columns,
+        ncols=3,
         frameon=False,
         fontsize="small",
         columnspacing=1,

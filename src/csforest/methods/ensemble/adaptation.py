@@ -18,6 +18,7 @@ from csforest.methods.ensemble.roles import assign_roles
 from csforest.methods.ensemble.settings import Settings
 from csforest.methods.parameters import n_candidates
 from csforest.runtime.parallel import Workers
+from csforest.runtime.rows import sample_rows
 
 
 class Training(NamedTuple):
@@ -28,13 +29,9 @@ class Training(NamedTuple):
     marked: NDArray[np.bool_]  # the rows that may calibrate
 
 
-def _sample(n_rows: int, size: int, rng: np.random.Generator) -> NDArray[np.intp]:
-    return np.sort(rng.choice(n_rows, size, replace=False)) if size < n_rows else np.arange(n_rows)
-
-
 def _binning_rows(n_rows: int, chance: float, rng: np.random.Generator) -> NDArray[np.intp]:
     """Choose each row with the same chance, so that training and batch rows are treated alike."""
-    return _sample(n_rows, rng.binomial(n_rows, min(chance, 1)), rng)
+    return sample_rows(n_rows, rng.binomial(n_rows, min(chance, 1)), rng)
 
 
 class Adaptation:
@@ -68,7 +65,7 @@ class Adaptation:
 
         held = roles.calibrating if settings.exact and mix else roles.calibrating[:0]
         n_unlabelled = len(batch) + len(held)
-        pool = _sample(n_unlabelled, caps.pool, rng)
+        pool = sample_rows(n_unlabelled, caps.pool, rng)
         pool, held = pool[pool < len(batch)], held[pool[pool >= len(batch)] - len(batch)]
         pool_codes = self._fit_encoder(table, batch, pool, caps.pool / len(batch))
         self._whole_batch = pool_codes if len(pool) == len(batch) else None
