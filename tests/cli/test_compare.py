@@ -36,3 +36,9 @@ def test_classes_held_out_together(compare):
     assert table["held out"].tolist() == ["web, scan"]
     outcome, _ = compare("all.csv", "--hold-out", "web", "--classes", "web")
     assert "holds out every class" in outcome.err
+
+
+def test_a_dash_is_standard_output_not_a_file(run, files, tmp_path):
+    outcome = run("compare", "train.csv", "--label", "label", "--method", "dc", "-o", "-")
+    assert "DC" in outcome.out
+    assert not (tmp_path / "-").exists()

@@ -101,3 +101,10 @@ def test_the_model_remembers_what_means_missing(run, files):
     FRESH.fillna(-999).to_csv("rows.csv", index=False, float_format="%g")
     found = p_columns(run("score", "m", "rows.csv", "-o", "-").out)
     np.testing.assert_allclose(found, csforest.load("m").predict_p(FRESH))
+
+
+def test_a_stream_of_empty_cells_has_no_rows(run, frozen):
+    Path("rows.csv").write_text(",,,\n")
+    status, _, err = run("score", "model", "rows.csv", "--no-header")
+    assert status == 2
+    assert "no rows" in err

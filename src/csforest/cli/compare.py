@@ -31,9 +31,7 @@ def compare(
     repeats: Annotated[
         int | None, Option(min=1, metavar="N", help="Default: 1 with TEST, 5 without.")
     ] = None,
-    output: Annotated[
-        Path | None, Option("--output", "-o", metavar="OUT", help="Also write the table here.")
-    ] = None,
+    output: options.Output = None,
     report: options.Report = None,
     alpha: options.Alpha = 0.05,
     trees: options.Trees = None,

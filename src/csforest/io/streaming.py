@@ -100,7 +100,8 @@ def _text_grids(
         return
     delimiter = find_delimiter(head[-1:], set(map(folded, names)), reading.decimal)
     records = delimited_records(every_line, delimiter, source)
-    first = next(without_blanks(records))
+    if (first := next(without_blanks(records), None)) is None:
+        return
     header = numbered_names(len(first.cells)) if no_header else first.cells
     marks = None
     for bunch in arrivals.bunches(chain([first] * no_header, records)):
