@@ -38,8 +38,11 @@ def test_the_table_goes_to_standard_output_and_equals_the_library(predict, files
 
 def test_batch_labels_are_never_a_feature(predict, files):
     files[1].drop(columns="label").to_csv("bare.csv", index=False)
-    bare = predict(batch="bare.csv")
-    assert bare.out == predict().out
+    bare, labelled = predict(batch="bare.csv"), predict()
+    assert (bare.status, labelled.status) == (0, 0)
+    assert p_columns(bare.out).shape == (150, 3)
+    assert bare.out == labelled.out
+    assert error_rates(labelled.err)
     assert not error_rates(bare.err)
 
 

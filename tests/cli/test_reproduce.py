@@ -7,6 +7,7 @@ from sklearn.utils import Bunch
 
 from csforest.experiments import datasets, runs
 from csforest.experiments.catalogue import EXPERIMENTS
+from csforest.features.table import read_table
 from tests.helpers import blobs
 
 
@@ -48,10 +49,21 @@ def test_what_cannot_run_says_why(run, name, message):
     assert message in err
 
 
-def test_fetched_data_takes_the_form_of_local_data(monkeypatch):
-    pixels = np.full((2, 4), 255.0), np.array(["3", "7"], object)
-    frame = pd.DataFrame({"bytes": [1, 2], "labels": [b"smurf.", b"normal."]})
-    monkeypatch.setattr(datasets, "fetch_openml", lambda **_: pixels)
-    monkeypatch.setattr(datasets, "fetch_kddcup99", lambda **_: Bunch(frame=frame))
-    assert datasets.load_dataset("MNIST", None).y.tolist() == [3, 7]
-    assert datasets.load_dataset("KDD", None).y.tolist() == ["smurf", "normal"]
+def test_fetched_data_takes_the_form_of_local_data(monkeypatch, tmp_path):
+    pixels, digits = np.uint8([[0, 255, 7, 1], [9, 0, 0, 128]]), np.array([3, 7])
+    np.savez(tmp_path / "mnist.npz", X=pixels.reshape(2, 2, 2), y=digits)
+    frame = pd.DataFrame({"bytes": [1, 2], "via": ["tcp", "udp"], "labels": ["smurf.", "normal."]})
+    frame.to_csv(tmp_path / "kddcup.data_10_percent.gz", header=False, index=False)
+    fetched = frame.astype(object).map(lambda v: v.encode() if isinstance(v, str) else v)
+    as_fetched = pixels.astype(float), digits.astype(str).astype(object)
+    monkeypatch.setattr(datasets, "fetch_openml", lambda **_: as_fetched)
+    monkeypatch.setattr(datasets, "fetch_kddcup99", lambda **_: Bunch(frame=fetched))
+
+    for folder in (None, tmp_path):
+        X, y = datasets.load_dataset("MNIST", folder)
+        np.testing.assert_array_equal(X, pixels, strict=True)
+        np.testing.assert_array_equal(y, digits, strict=True)
+        X, y = datasets.load_dataset("KDD", folder)
+        numbers, words = read_table(X)
+        assert (numbers.values.tolist(), words.levels) == ([1, 2], ["tcp", "udp"])
+        assert y.tolist() == ["smurf", "normal"]
