@@ -1,18 +1,9 @@
-import hashlib
 import os
-import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
 import pytest
 from hypothesis import settings
-
-# Numba notices a change to a kernel's own file only, not to the steps that it inlines. A cache
-# folder named after all kernel sources keeps the tests from running stale code.
-_SOURCE = Path(__file__).parents[1] / "src" / "csforest"
-_KERNELS = sorted(f for d in ("runtime", "forest", "conformal") for f in (_SOURCE / d).glob("*.py"))
-_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _KERNELS)).hexdigest()[:16]
-os.environ["NUMBA_CACHE_DIR"] = str(Path(tempfile.gettempdir()) / f"csforest-kernels-{_DIGEST}")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")

@@ -1,6 +1,9 @@
 """How kernels are compiled."""
 
+import hashlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from numba import njit, types
@@ -11,9 +14,25 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Under NumPy's error model 0/0 is NaN, so a division needs no branch.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
+# The parts of the package that hold kernels, and so the steps, records and constants in them.
+KERNEL_PARTS = ("runtime", "forest", "conformal")
+
+
+@cache
+def _source_digest() -> str:
+    package = Path(__file__).parents[1]
+    paths = sorted(path for part in KERNEL_PARTS for path in (package / part).rglob("*.py"))
+    return hashlib.sha256(b"\0".join(path.read_bytes() for path in paths)).hexdigest()[:16]
+
 
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls, and cache it on disk where that is possible."""
+    """Compile a function that Python calls, and cache it on disk where that is possible.
+
+    Numba checks a cached kernel against its own file alone, and pip leaves the cache behind in
+    an upgrade. The cache files are named after the function, so its name takes a digest of all
+    kernel sources: what other code compiled is then never even opened.
+    """
+    function.__qualname__ += f"_{_source_digest()}"
     try:
         return cast(Function, njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # Numba found no writable cache folder
