@@ -17,6 +17,30 @@ def data_folder():
     return folder.resolve()
 
 
+@pytest.fixture
+def small_caps(monkeypatch):
+    """Make a few hundred rows count as a large input."""
+    from csforest.methods.ensemble import settings
+
+    monkeypatch.setattr(settings, "_AUTO_BATCH_DRAWS", 60)
+    monkeypatch.setattr(settings, "_AUTO_CLASS_DRAWS", (49, 49))
+
+
+@pytest.fixture
+def grown(monkeypatch):
+    """Record each forest that is grown, with its order."""
+    from csforest.methods.ensemble import adaptation
+
+    forests, real = [], adaptation.grow_forest
+
+    def spy(order, *rest):
+        forests.append((order, real(order, *rest)))
+        return forests[-1][1]
+
+    monkeypatch.setattr(adaptation, "grow_forest", spy)
+    return forests
+
+
 class Outcome(NamedTuple):
     status: int
     out: str

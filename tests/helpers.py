@@ -1,5 +1,7 @@
 """Synthetic data and Monte Carlo bounds."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -17,6 +19,25 @@ def blobs(counts, rng, gap=4.0, n_features=5):
 def blob_task(train, batch, seed=0, **shape):
     rng = np.random.default_rng(seed)
     return Task(blobs(train, rng, **shape), blobs(batch, rng, **shape))
+
+
+class Grouped(NamedTuple):
+    X: np.ndarray
+    y: np.ndarray
+    groups: np.ndarray
+
+
+def patients(counts, rng, sizes=10, first=0, mixed=False, gap=4.0):
+    """`counts[k]` patients of class k, whose rows are far more alike than those of others.
+
+    With `mixed`, each patient has rows of several classes instead. `sizes` may be a function.
+    """
+    of_patient = np.repeat(np.arange(len(counts)), counts)
+    n_patients = len(of_patient)
+    groups = np.repeat(np.arange(n_patients), sizes(n_patients) if callable(sizes) else sizes)
+    y = rng.permutation(of_patient[groups]) if mixed else of_patient[groups]
+    X = rng.normal(size=(n_patients, 5))[groups] + 0.3 * rng.normal(size=(len(y), 5))
+    return Grouped(X + gap * np.eye(5)[y], y, groups + first)
 
 
 def traffic(n_rows, kinds, seed):

@@ -24,7 +24,11 @@ class ArtefactWarning(CSForestWarning):
     """One column alone tells the batch from the training rows."""
 
 
-class ReadingNotice(CSForestWarning):
+class Notice(CSForestWarning):
+    """Something was dealt with in a way that the user should know of."""
+
+
+class ReadingNotice(Notice):
     """A file was read with a choice that the user should know of."""
 
 

@@ -11,11 +11,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from csforest.conformal.fdr import benjamini_hochberg, rows_for_discoveries
+from csforest.conformal.hierarchy import count_groups, recounted, votes_at
 from csforest.conformal.levels import as_written, check_level, rows_needed
 from csforest.conformal.split import LabelledScores
 from csforest.errors import InputError, SmallClassWarning, listing, warn
 from csforest.insight.drift import Drift, check_drift
+from csforest.insight.findings import Finding
 from csforest.insight.prevalence import estimate_shares
+from csforest.insight.regions import SampleSizes
 from csforest.runtime.rows import distinct_rows
 
 STATUSES = ("novel", "single", "multiple")  # by the size of the set
@@ -59,7 +62,12 @@ class Prediction:
     reference : LabelledScores
         The same scores for the calibration rows.
     n_calibration : int ndarray of shape (n_classes,)
-        The number of calibration rows behind each column of p-values.
+        The number of calibration rows behind each column of p-values; or of groups, for a class
+        that has enough of them.
+    reference_groups : int ndarray, or None
+        The group of each calibration row.
+    n_independent : float or None
+        How many independent rows the batch is worth, given its copies and groups.
     n_training : int ndarray of shape (n_classes,)
     notes : tuple of str
         The warnings that were raised while the batch was scored.
@@ -77,7 +85,10 @@ class Prediction:
     n_calibration: NDArray[np.intp]
     n_training: NDArray[np.intp]
     rule: Callable[[float], NDArray[np.bool_]] | None = None  # alpha to sets, without p-values
+    reference_groups: NDArray[np.intp] | None = None
+    n_independent: float | None = None
     notes: tuple[str, ...] = ()
+    raised: tuple[Finding, ...] = ()  # the same, in their parts
     settings: Mapping[str, Any] = field(default_factory=dict)
     sets: NDArray[np.bool_] = field(init=False)
 
@@ -146,26 +157,73 @@ class Prediction:
                 f"There are only {self.n_calibration[0]} calibration rows, too few for a threshold "
                 f"at alpha={self.alpha:g}, so the sets say little. Add rows, or raise alpha."
             )
-        named = [f"{str(self.classes[k])!r} has {self.n_calibration[k]}" for k in small[:8]]
-        more = f" and {len(small) - 8} more fall short" if len(small) > 8 else ""
         return (
             f"A class needs at least {needed} calibration rows at alpha={self.alpha:g}, but "
-            f"{', '.join(named)}{more}. So small a class is in every set, and no row can be "
-            "flagged novel. Add rows, leave the class out of training, or raise alpha."
+            f"{self._short_classes(small, self.n_calibration)}. So small a class is in every set, "
+            "and no row can be flagged novel. Add rows, leave the class out of training, or raise "
+            "alpha."
         )
 
-    def at(self, alpha: float) -> "Prediction":
-        """Return the result at another level. Nothing is fitted again."""
-        result = replace(self, alpha=alpha)
-        if note := result.small_class_note:
+    @property
+    def _n_groups(self) -> NDArray[np.intp]:
+        """The number of calibration groups of each class. Without groups, each row is one."""
+        if self.reference_groups is None:
+            return self.n_calibration
+        return count_groups(self.reference.labels, self.reference_groups, len(self.classes))
+
+    @property
+    def few_groups_note(self) -> str | None:
+        """A warning, if some class has too few groups for the proof."""
+        n_groups = self._n_groups
+        few = np.flatnonzero(n_groups < self.n_calibration)
+        if not len(few):
+            return None
+        lone = (
+            " A class of one group shows nothing of how groups differ, and may be missed far more."
+            if (n_groups[few] == 1).any()
+            else ""
+        )
+        return (
+            f"Coverage is approximate, not proved: at alpha={self.alpha:g} the proof needs "
+            f"{rows_needed(self.alpha)} calibration groups of a class, but "
+            f"{self._short_classes(few, n_groups)}. More than {100 * self.alpha:g}% of their rows "
+            f"from a new group may be missed.{lone} Label rows from more groups."
+        )
+
+    def _short_classes(self, short: NDArray[np.intp], counts: NDArray[np.intp]) -> str:
+        named = ", ".join(f"{str(self.classes[k])!r} has {counts[k]}" for k in short[:8])
+        return named + (f" and {len(short) - 8} more fall short" if len(short) > 8 else "")
+
+    def all_notes(self) -> list[str]:
+        """Return `notes`, and then those on small classes, few groups and drift."""
+        more = [self.small_class_note, self.few_groups_note, self.drift_note]
+        return [*self.notes, *filter(None, more)]
+
+    def announced(self) -> "Prediction":
+        """Warn of the classes that are too small for this level, and return the result."""
+        if note := self.small_class_note:
             warn(note, SmallClassWarning)
-        return result
+        if note := self.few_groups_note:
+            warn(note)
+        return self
+
+    def at(self, alpha: float) -> "Prediction":
+        """Return the result at another level. Nothing is fitted again.
+
+        The p-values stay, unless a class has enough groups for one level and not for the other.
+        """
+        if self.reference_groups is None:
+            return replace(self, alpha=alpha).announced()
+        n_votes = votes_at(check_level(alpha), self._n_groups, self.reference.counts())
+        p_values = recounted(self.defined_p_values, self.n_calibration, n_votes)
+        return replace(self, alpha=alpha, p_values=p_values, n_calibration=n_votes).announced()
 
     def discoveries(self, fdr: float = 0.1) -> NDArray[np.bool_]:
         """Return an alert list in which known-class rows make up at most `fdr`, on average.
 
         This is Benjamini and Hochberg's rule on `novelty_p`. The bound is proved for
-        `calibration="exact"`, CRF and DC; for the other methods it is only observed.
+        `calibration="exact"`, CRF and DC; for the other methods, and with groups, it is only
+        observed.
         """
         found = benjamini_hochberg(self.novelty_p, check_level(fdr, "fdr"))
         if not found.any():
@@ -192,7 +250,7 @@ class Prediction:
         level, novel = check_level(confidence, "confidence"), "novel"
         while novel in class_names(self.classes):
             novel = f"({novel})"
-        shares = estimate_shares(self.scores, self.reference, level)
+        shares = estimate_shares(self.scores, self.reference, self._sample_sizes, level)
         return pd.DataFrame(shares._asdict(), self._class_index(novel))
 
     def drift(self) -> pd.DataFrame:
@@ -206,7 +264,11 @@ class Prediction:
 
     @cached_property
     def _drift(self) -> Drift:
-        return check_drift(self.scores, self.reference)
+        return check_drift(self.scores, self.reference, self._sample_sizes)
+
+    @property
+    def _sample_sizes(self) -> SampleSizes:
+        return SampleSizes.of(len(self), self.n_independent, self.reference, self.reference_groups)
 
     def _class_index(self, *more: str) -> pd.Index:
         return pd.Index([*self.classes.tolist(), *more], name="class", tupleize_cols=False)
@@ -250,7 +312,7 @@ class Prediction:
         return f"<Prediction of {size}: {counts}>"
 
     def _repr_html_(self) -> str:
-        notes = filter(None, [*self.notes, self.small_class_note, self.drift_note])
+        notes = self.all_notes()
         lines = "".join(f"<p>{html.escape(line)}</p>" for line in [repr(self)[1:-1], *notes])
         head = self.to_frame().head().to_html(max_cols=12, float_format="{:.3f}".format)
         return f'<div class="tex2jax_ignore mathjax_ignore">{lines}{head}</div>'

@@ -2,6 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
+from csforest.conformal.hierarchy import WeightedRanks, group_weights, recounted
 from csforest.conformal.jackknife import Jackknife
 from csforest.conformal.levels import rows_needed
 from tests.conformal.naive import equation_3
@@ -19,6 +20,16 @@ def test_equals_a_literal_loop_with_ties_and_empty_pairs(n_members, n_rows, leve
     batch_out, own_out = rng.random(batch.shape) < share_out, rng.random(own.shape) < 0.37
     found = Jackknife.of(own, own_out).p_values(batch, batch_out)
     assert found.tolist() == equation_3(batch, batch_out, own, own_out)
+    weights = group_weights(rng.integers(9, size=n_rows))
+    found = Jackknife.of(own, own_out, weights).p_values(batch, batch_out)
+    np.testing.assert_allclose(found, equation_3(batch, batch_out, own, own_out, weights))
+
+
+def test_each_group_has_one_vote():
+    ranks = WeightedRanks.of(np.array([3.0, 1, 2, 4]), group_weights(np.array([7, 7, 7, 0])))
+    found = ranks.p_values(np.array([0, 1, 3.5, 4]))
+    np.testing.assert_allclose(found, [1 / 3, 4 / 9, 2 / 3, 1])
+    np.testing.assert_allclose(recounted(found, 2, 9), [0.1, 0.25, 0.55, 1])
 
 
 def test_the_smallest_class_that_can_be_ruled_out():

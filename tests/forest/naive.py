@@ -13,23 +13,29 @@ from csforest.runtime.parallel import Threads
 def grow(codes, labels, is_category, n_trees=3, seed=0, **rules):
     rng = np.random.default_rng(seed)
     n, top = len(labels), int(labels.max())
-    bags = Bags(np.array([0, n]), np.full((n_trees, 1), n), new_seeds(rng, n_trees, 1))
+    bags = Bags.plain(new_seeds(rng, n_trees), n)
     data = Binned.of(codes.astype(np.uint8), labels, np.asarray(is_category))
     usual = Rules(codes.shape[1], 10, 0, top, top)
     order = Order(data, usual._replace(**rules), bags, new_seeds(rng, n_trees))
     return order, grow_forest(order, Threads(1))
 
 
+def uniform(seed, position):
+    """SplitMix64 on Python's integers."""
+    z = (int(seed) + int(position) * 0x9E3779B97F4A7C15) % 2**64
+    z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+    z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
+    return ((z ^ z >> 31) >> 11) / 2**53
+
+
 def weights(bags, tree):
-    """Draw a bag with SplitMix64 on Python's integers."""
-    counts = np.zeros(bags.bounds[-1])
+    """Draw a bag one row at a time."""
+    counts, seed = np.zeros(bags.bounds[-1]), bags.seeds[tree]
     for stratum, (start, stop) in enumerate(itertools.pairwise(bags.bounds)):
-        state = int(bags.seeds[tree, stratum])
-        for _ in range(bags.draws[tree, stratum]):
-            z = state = (state + 0x9E3779B97F4A7C15) % 2**64
-            z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
-            z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
-            counts[start + int(((z ^ z >> 31) >> 11) / 2**53 * (stop - start))] += 1
+        for row in range(start, stop):
+            if uniform(seed, bags.units.number[row]) >= (out := bags.units.out[row]):
+                quantile = out + (1 - out) * uniform(~seed, row)
+                counts[row] = bags.at_most[stratum].searchsorted(quantile, side="right")
     return counts
 
 

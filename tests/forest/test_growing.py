@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
+from scipy import stats
 from sklearn.ensemble import RandomForestClassifier
 
-from csforest.forest.bags import in_bag_bits, out_of_bag
+from csforest.forest.bags import Bags, Units, new_seeds, out_of_bag
 from csforest.forest.records import FEATURE, OTHER
 from csforest.forest.traversal import tree_scores
 from tests.forest import naive
@@ -68,12 +69,22 @@ def test_leaves_hold_class_shares_and_stop_for_a_reason(scored):
 def test_traversal_and_bags_equal_their_twins():
     codes, labels = sample(60, 5, 3, 0, 12)
     order, forest = naive.grow(codes, labels, [True, False, False, True, False], n_trees=230)
-    mask = out_of_bag(in_bag_bits(order.bags, np.arange(60)), 230)
+    mask = out_of_bag(order.bags.units, order.bags.seeds)
     np.testing.assert_array_equal(mask.T, [naive.weights(order.bags, t) == 0 for t in range(230)])
     scores = tree_scores(forest, 3, order.data.by_row, mask)
     walked = np.array([[naive.walk(forest, t, row, 3) for t in range(230)] for row in codes])
     np.testing.assert_array_equal(scores.each, walked.transpose(2, 0, 1) * mask)
     np.testing.assert_array_equal(scores.total, scores.each.sum(axis=2).T)
+
+
+def test_a_row_is_drawn_a_poisson_number_of_times_and_never_without_its_unit():
+    units = Units(np.uint64([0, 0, 1]), np.exp([-1, -1, -0.3]))
+    bags = Bags.of(new_seeds(np.random.default_rng(0), 6000), units, [1, 2], [1, 0.3])
+    draws = np.array([naive.weights(bags, tree) for tree in range(6000)])
+    for own, rate in zip(draws.T, [1, 0.3, 0.3], strict=True):
+        shares = [(own == count).mean() for count in range(4)]
+        np.testing.assert_allclose(shares, stats.poisson.pmf(range(4), rate), atol=0.02)
+    assert not draws[out_of_bag(units, bags.seeds).T].any()
 
 
 def test_a_cut_lies_midway_between_the_sides():

@@ -27,8 +27,33 @@ def test_rows_are_scored_independently_and_the_reference_out_of_bag():
     one_by_one = np.vstack([frozen.predict_p(FRESH[i : i + 1]) for i in range(len(FRESH))])
     np.testing.assert_array_equal(one_by_one, frozen.predict_p(FRESH))
     np.testing.assert_array_equal(frozen.reference_.p_values, model().predict_p(BATCH))
+
+
+@pytest.mark.parametrize("rows", [slice(None, None, -1), slice(1, None), slice(7, 8)])
+def test_reference_rows_get_their_own_results_in_any_order_and_number(rows, tmp_path):
+    frozen = model().freeze(BATCH)
+    frozen.save(tmp_path / "model")
+    mixed = pd.concat([BATCH[rows], FRESH]).iloc[:, ::-1].astype({"bytes": float})
+    expected = np.vstack([frozen.reference_.p_values[rows], frozen.predict_p(FRESH)])
+    for each in (frozen, csforest.load(tmp_path / "model")):
+        with pytest.warns(CSForestWarning, match="reference rows"):
+            np.testing.assert_array_equal(each.predict_p(mixed), expected)
+
+
+def test_reference_rows_of_a_sampled_batch_get_their_own_results(small_caps):
+    batch = traffic(2000, ["web", "mail", "worm"], 3)
+    frozen = model().freeze(dd.from_pandas(batch, npartitions=3))
     with pytest.warns(CSForestWarning, match="reference rows"):
-        frozen.predict_p(BATCH)
+        np.testing.assert_array_equal(
+            frozen.predict_p(batch[::-1])[::-1], frozen.reference_.p_values
+        )
+
+
+def test_the_exact_mode_does_not_call_its_reference_rows_novel():
+    train, batch = blob_task([400, 400], [200, 200])
+    frozen = CSForest(200, calibration="exact", random_state=0).fit(*train).freeze(batch.X)
+    with pytest.warns(CSForestWarning, match="reference rows"):
+        assert frozen.predict_batch(batch.X[::-1]).is_novel.mean() < 0.1
 
 
 def test_coverage_holds_for_fresh_rows_with_categories_never_seen():
@@ -89,7 +114,11 @@ def test_truncated_or_altered_bytes_never_give_another_result(tmp_path):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"version": 2}, "newer.*Upgrade"), ({"model": {}}, "checksum"), ({"format": "x"}, "format")],
+    [
+        ({"version": archive.VERSION + 1}, "newer.*Upgrade"),
+        ({"model": {}}, "checksum"),
+        ({"format": "x"}, "format"),
+    ],
 )
 def test_a_changed_header_is_refused(change, message, tmp_path):
     with (
@@ -125,8 +154,9 @@ def test_every_index_is_checked_even_under_a_valid_checksum(array, at, value, me
         csforest.load(tmp_path / "model")
 
 
-def test_arrays_of_the_wrong_form_are_refused(tmp_path):
-    description, arrays = archive.read_archive(STORED / "version1.csforest")
+@pytest.mark.parametrize("path", sorted(STORED.glob("*.csforest")), ids=lambda path: path.name)
+def test_arrays_of_the_wrong_form_are_refused(path, tmp_path):
+    description, arrays = archive.read_archive(path)
     for name, array in arrays.items():
         for wrong in (array[..., :-1], array.astype(np.float32), array[None]):
             if name.endswith("roots") and wrong.shape != array.shape and wrong.ndim == array.ndim:

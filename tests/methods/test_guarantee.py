@@ -13,26 +13,13 @@ from tests.forest import naive
 from tests.helpers import blob_task, margin, misses
 
 
-@pytest.fixture
-def grown(monkeypatch):
-    """Record each forest that is grown, with its order."""
-    forests, real = [], adaptation.grow_forest
-
-    def spy(order, *rest):
-        forests.append((order, real(order, *rest)))
-        return forests[-1][1]
-
-    monkeypatch.setattr(adaptation, "grow_forest", spy)
-    return forests
-
-
 @pytest.mark.filterwarnings("ignore:.*too few")
 @pytest.mark.parametrize("w", ["auto", 0.5])
 def test_p_values_equal_equation_3_on_the_same_trees(w, grown, monkeypatch):
     counts = np.array([14, 11])
     monkeypatch.setattr(adaptation, "draw_tree_counts", lambda *_: counts)
     train, batch = blob_task([20, 25], [8, 8, 8], gap=1.5)
-    p = CSForest(12, w=w, random_state=0).fit(train.X.round(), train.y).predict_p(batch.X.round())
+    p = CSForest(12, w=w, random_state=0).fit(*train).predict_p(batch.X)
     assert len(grown) == (1 if w == "auto" else 2)
     for k, n_trees in enumerate(counts):
         order, forest = grown[k % len(grown)]
@@ -50,21 +37,23 @@ def test_p_values_equal_equation_3_on_the_same_trees(w, grown, monkeypatch):
 )
 def test_each_tree_draws_the_three_bootstraps(w, others, grown):
     train, batch = blob_task([20, 60], [15, 15])
-    CSForest(50, w=w, random_state=0).fit(*train).predict_p(batch.X)
+    CSForest(400, w=w, random_state=0).fit(*train).predict_p(batch.X)
     found = []
     for order, _ in grown:
-        draws = np.bincount(order.data.labels, naive.weights(order.bags, 7))
+        trees = range(len(order.seeds))
+        draws = np.bincount(
+            order.data.labels, np.mean([naive.weights(order.bags, t) for t in trees], 0)
+        )
         k = order.rules.first_scored
-        assert (draws[k], draws[2]) == ([20, 60][k], 30)
+        assert (draws[k], draws[2]) == pytest.approx(([20, 60][k], 30), rel=0.05)
         found.append(draws[1 - k])
-    assert sorted(found) == sorted(others)
+    assert sorted(found) == pytest.approx(sorted(others), rel=0.1)
 
 
 def test_the_number_of_trees_is_binomial():
-    sizes = np.full(20_000, 5)
-    counts = draw_tree_counts(200, sizes, sizes, np.random.default_rng(0))
+    counts = draw_tree_counts(200, np.full(20_000, 0.4), np.random.default_rng(0))
     assert counts.mean() == pytest.approx(200, abs=0.5)
-    assert counts.var() == pytest.approx(200 * (1 - (5 / 6) ** 5), rel=0.05)
+    assert counts.var() == pytest.approx(200 * 0.6, rel=0.05)
 
 
 def test_shared_and_own_forests_agree_in_distribution(monkeypatch):
@@ -76,16 +65,7 @@ def test_shared_and_own_forests_agree_in_distribution(monkeypatch):
         )
 
     shared = sample(range(40))
-    plan_bags = Plan.bags
-
-    def algorithm_1(plan, classes, rng):  # one bootstrap of all the other rows together
-        bags, others = plan_bags(plan, classes, rng), np.flatnonzero(plan.labels != classes[0])
-        total = plan.draws[others].sum()
-        bags.draws[:, others] = rng.multinomial(total, plan.draws[others] / total, len(bags.draws))
-        return bags
-
     monkeypatch.setattr(Plan, "forests", lambda plan: iter(np.arange(3)[:, None]))
-    monkeypatch.setattr(Plan, "bags", algorithm_1)
     own = sample(range(40, 80))
     assert np.abs(shared.mean(axis=0) - own.mean(axis=0)).mean() < 0.01
     assert (stats.ks_2samp(shared, own, method="asymp").pvalue < 0.01).mean() < 0.05

@@ -9,16 +9,8 @@ import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 
-from csforest import CSForest, InputError
-from csforest.methods.ensemble import settings
+from csforest import CSForest, InputError, metrics
 from tests.helpers import blob_task, margin, misses, traffic, traffic_pair
-
-
-@pytest.fixture
-def small_caps(monkeypatch):
-    """Make a few hundred rows count as a large input."""
-    monkeypatch.setattr(settings, "_AUTO_BATCH_DRAWS", 60)
-    monkeypatch.setattr(settings, "_AUTO_CLASS_DRAWS", (49, 49))
 
 
 def test_coverage_holds_under_every_cap(small_caps):
@@ -64,6 +56,49 @@ def test_partitions_give_the_result_of_the_whole(model, small_caps, n_parts, tmp
     model.predict_partitions(tmp_path / "in").to_parquet(tmp_path / "out")
     written = dd.read_parquet(tmp_path / "out").compute()
     assert written.to_numpy().tolist() == expected.to_numpy().tolist()
+
+
+def shuffled(frame, n_parts=4):
+    """A Dask frame whose rows come in another order each time that it is computed."""
+    rng = np.random.default_rng(0)
+
+    def shuffle(part):
+        return part.iloc[rng.permutation(len(part))]
+
+    return dd.from_pandas(frame, npartitions=n_parts).map_partitions(shuffle, meta=frame[:0])
+
+
+@pytest.mark.parametrize("capped", [False, True])
+def test_partitions_may_change_their_order(model, capped, request):
+    if capped:
+        request.getfixturevalue("small_caps")
+    result = model.predict_batch(shuffled(BATCH))
+    rates = metrics.evaluate(BATCH["label"][result.index], result)
+    assert not result.index.equals(BATCH.index)
+    assert rates.type_i < 0.1
+    assert rates.type_ii_outlier < 0.2
+
+
+def test_what_needs_a_steady_order_says_so(model):
+    frame = shuffled(BATCH)
+    with pytest.raises(InputError, match=r"another order.*Persist"):
+        model.novel_groups(frame, model.predict_batch(frame))
+    with pytest.raises(InputError, match=r"another order.*name of a column"):
+        model.predict_batch(frame, groups=np.arange(len(BATCH)) // 10)
+    lengths = iter(range(400, 0, -1))
+    shrinking = frame.map_partitions(lambda part: part[: next(lengths)], meta=BATCH[:0])
+    with pytest.raises(InputError, match="other rows"):
+        model.predict_batch(shrinking)
+
+
+def test_partitions_take_groups_in_every_form(model, small_caps):
+    batch = BATCH.assign(site=np.arange(len(BATCH)) % 50)
+    expected, frame = model.predict_p(BATCH, batch["site"]), dd.from_pandas(batch, npartitions=7)
+    assert (expected != model.predict_p(BATCH)).any()
+    for groups in ("site", frame["site"], batch["site"].tolist()):
+        np.testing.assert_array_equal(model.predict_p(frame, groups), expected)
+    lazy = model.predict_partitions(frame, groups="site")
+    np.testing.assert_array_equal(lazy.compute().filter(regex="^p_"), expected)
 
 
 @pytest.fixture(scope="module")

@@ -57,14 +57,16 @@ def compare(
     models = {
         method_name(m): make_method(m, trees, n_jobs=jobs) for m in method or COMPARED_METHODS
     }
-    known, *tested = map(inputs.labelled, inputs.read(paths, training, files))
+    tables = inputs.read(paths, training, files)
+    known, *tested = map(inputs.labelled, tables)
+    group = tables[0].group or tables[-1].group
     classes = sorted(set(inputs.chosen_classes(known, training).y), key=str)
     unseen = find_classes(hold_out or [], known.y, "--hold-out")
-    groups = [[label] for label in classes] if hold_out_each else [unseen]
-    scenarios = comparison.scenarios(known, tested[0] if test else None, classes, groups)
+    hidden = [[label] for label in classes] if hold_out_each else [unseen]
+    scenarios = comparison.scenarios(known, tested[0] if test else None, classes, hidden, group)
     seeds = range(seed, seed + (repeats or (1 if test else 5)))
     with showing():
-        rates = comparison.compare(scenarios, models, seeds, alpha)
+        rates = comparison.compare(scenarios, models, seeds, alpha, group)
     table = comparison.comparison_table(rates)
     show_frame(table, sys.stdout)
     say(
@@ -74,6 +76,8 @@ def compare(
     )
     say("Type I: the true class is missed. Type II: a wrong class is in the set. Lower is better.")
     say('"Type II new" is the share of rows of unseen classes that were not caught.')
+    if group:
+        say(f"Rows with one value of {group!r} belong together. Only CSForest allows for that.")
     if output:
         write_table(table, output)
     if report:

@@ -34,19 +34,20 @@ def freeze(
     check_level(alpha, "--alpha")
     check_writable(output, paths)
     check_output(results, [*paths, output])
-    model = inputs.model_from("csforest", forest)
+    model = inputs.model_from("csforest", forest, training)
     with connected(forest.scheduler):
         known, new = inputs.fit_for_batch(model, paths, training, files)
-        frozen = model.freeze(new.X)
+        frozen = model.freeze(new.X, new.group)
     frozen.metadata["table"] = {
         "columns": known.columns,
         "label": known.label,
         "missing": files.missing or [],
         "ids": new.ids.columns.tolist(),
+        "group": known.group or new.group,
     }
     frozen.save(output)
     own = frozen.reference_.at(alpha)
     if results:
-        write_table(result_table(new.ids, own), results)
+        write_table(result_table(new.ids, own, group_column=new.group), results)
     summarise(own, new.y)
     say(f"Saved {output} ({output.stat().st_size / 1e6:.1f} MB).")

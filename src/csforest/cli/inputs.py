@@ -33,7 +33,8 @@ def reading_from(files: FileOptions, training: TrainingOptions | None = None) ->
 
 def roles_from(training: TrainingOptions) -> Roles:
     """Return the columns that the user named."""
-    return Roles(training.label, training.ids or (), training.ignore or (), training.keep or ())
+    named = training.ids or (), training.ignore or (), training.keep or ()
+    return Roles(training.label, *named, training.group_by)
 
 
 def read(paths: Sequence[Path], training: TrainingOptions, files: FileOptions) -> list[FileTable]:
@@ -72,20 +73,26 @@ def chosen_classes(data: Dataset, training: TrainingOptions) -> Dataset:
     return data.take(np.flatnonzero(pd.Series(data.y).isin(kept)))
 
 
-def model_from(method: str, forest: ForestOptions) -> Any:
+def model_from(method: str, forest: ForestOptions, training: TrainingOptions) -> Any:
     """Return the estimator that the options describe."""
     model = make_method(method, forest.trees, n_jobs=forest.jobs, random_state=forest.seed)
     own: dict[str, Any] = {"n_neighbors": 10} if forest.neighbors else {}
     own |= {"calibration": "exact"} if forest.calibration == "exact" else {}
-    if not isinstance(model, CSForest) and (own or forest.scheduler or forest.calibrate_on):
+    special = own or forest.scheduler or forest.calibrate_on or training.group_by is not None
+    if special and not isinstance(model, CSForest):
         raise InputError(
-            "--neighbors, --calibration, --calibrate-on and --scheduler work with --method "
-            "csforest only. Drop them, or the method."
+            "--neighbors, --calibration, --calibrate-on, --group-by and --scheduler work with "
+            "--method csforest only. Drop them, or the method."
         )
     return model.set_params(verbose=True, **own)
 
 
-def _fit_with_recent(model: CSForest, old: Dataset, table: FileTable) -> None:
+def _fit_with_recent(model: CSForest, old: Dataset, table: FileTable, group: str | None) -> None:
+    if table.group != group:
+        raise InputError(
+            f"--group-by: the training file and {table.source} must both have the column "
+            f"{group or table.group!r}, or neither. Add it to the one that lacks it."
+        )
     recent = labelled(table)
     is_known = pd.Series(recent.y).isin(old.y).to_numpy()
     if not is_known.any():
@@ -95,7 +102,7 @@ def _fit_with_recent(model: CSForest, old: Dataset, table: FileTable) -> None:
         notice(f"{table.source}: left out the classes that training lacks: {others}.")
     recent = recent.take(np.flatnonzero(is_known))
     X, y = stacked([old.X, recent.X]), np.concatenate([old.y, recent.y])
-    model.fit(X, y, calibrate_on=np.arange(len(y)) >= len(old.y))
+    model.fit(X, y, calibrate_on=np.arange(len(y)) >= len(old.y), groups=group)
 
 
 def fit_for_batch(
@@ -110,7 +117,9 @@ def fit_for_batch(
     known, new, *recent = reader(paths, roles_from(training), reading_from(files, training))
     data = chosen_classes(labelled(known), training)
     if recent:
-        _fit_with_recent(model, data, recent[0])
+        _fit_with_recent(model, data, recent[0], known.group)
+    elif known.group:
+        model.fit(*data, groups=known.group)
     else:
         model.fit(*data)
     return [known, new]

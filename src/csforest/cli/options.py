@@ -57,6 +57,12 @@ class TrainingOptions:
 
     label: Annotated[str, Option(metavar="COLUMN", help="The column that holds the classes.")]
     ids: Ids = None
+    group_by: Annotated[
+        str | None,
+        Option(
+            metavar="COLUMN", help="Rows that share a value, such as a patient, belong together."
+        ),
+    ] = None
     ignore: Annotated[
         list[str] | None, Option(metavar="COLUMN", help="Not a feature. Repeatable.")
     ] = None

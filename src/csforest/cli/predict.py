@@ -42,16 +42,16 @@ def predict(
         check_level(fdr, "--fdr")
     check_output(output, paths)
     check_writable(report, [*paths, output])
-    model = inputs.model_from(method, forest)
+    model = inputs.model_from(method, forest, training)
     if fdr is not None and not hasattr(model, "predict_p"):
         raise InputError(f"--fdr needs p-values, which {method} lacks. Choose another method.")
     with connected(forest.scheduler):
         _, new = inputs.fit_for_batch(model, paths, training, files)
         check_fits(output, len(new.X), len(model.classes_))
-        result = model.predict_batch(new.X, alpha)
+        result = model.predict_batch(new.X, alpha, new.group)
         alerts = None if fdr is None else result.discoveries(fdr)
         found = model.novel_groups(new.X, result) if groups else None
-        write_table(result_table(new.ids, result, found, alerts), output)
+        write_table(result_table(new.ids, result, found, alerts, group_column=new.group), output)
         summarise(result, new.y)
         if fdr is not None and alerts is not None:
             summarise_discoveries(result, alerts, fdr)

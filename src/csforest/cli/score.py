@@ -44,9 +44,11 @@ def score(
         for grid in map(recipe.named, stream_grids(rows, reading, list(recipe.features))):
             for name in ids or []:
                 grid.require(name, "--id")
-            features = recipe.frame(grid).set_axis(names, axis=1)
-            result = frozen.predict_batch(features, alpha)
-            yield result_table(recipe.id_columns(grid), result, first_row=counts.total() + 1)
+            frame = recipe.frame(grid, names)
+            group = recipe.group if recipe.group in frame else None
+            result = frozen.predict_batch(frame, alpha, group)
+            carried, first = recipe.id_columns(grid), counts.total() + 1
+            yield result_table(carried, result, first_row=first, group_column=group)
             counts.update(result.counts())
 
     with showing(bars=False):

@@ -46,6 +46,8 @@ def summarise_discoveries(result: Prediction, found: NDArray[np.bool_], fdr: flo
         "DC",
     )
     basis = "proved" if proved else "observed, not proved; --calibration exact proves it"
+    if result.reference_groups is not None:
+        basis = "observed, not proved, since rows come in groups"
     claim = f"On average at most {100 * fdr:g}% of such a list are known-class rows"
     say(f"{found.sum():,} discoveries. {claim} ({basis}).")
 

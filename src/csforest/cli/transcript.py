@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from csforest.cli.terminal import say
-from csforest.errors import ReadingNotice, SmallClassWarning
+from csforest.errors import Notice, ReadingNotice, SmallClassWarning
 
 _RARE_CLASSES = " To leave classes out, pass --min-class-size N or --classes A,B."
 
@@ -21,7 +21,7 @@ class Transcript:
         """Print a warning once, without Python's file and line."""
         if str(message) not in self.warnings:
             self.warnings[str(message)] = message
-            heading = "Note" if isinstance(message, ReadingNotice) else "Warning"
+            heading = "Note" if isinstance(message, Notice) else "Warning"
             say(f"{heading}: {message}{_RARE_CLASSES * isinstance(message, SmallClassWarning)}")
 
     def for_report(self, every_warning: bool = False) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from csforest.runtime.jit import borrowed, kernel, step
 
 MAX_MEMBERS = 1_000_000  # keeps a margin within 32 bits
 _MEMBERS_IN_16_BITS = 256  # each adds at most 255, and narrow sums fill more vector lanes
+_EQUAL = np.zeros(0)
 
 
 class _Work(NamedTuple):
@@ -36,13 +37,21 @@ class Jackknife(NamedTuple):
     scores: NDArray[np.uint8]  # G, of shape (n_members, n_rows)
     out_of_bag: NDArray[np.uint8]  # O, of the same shape
     totals: NDArray[np.int32]  # (n_rows,): G summed over the members
+    weights: NDArray[np.float64] = _EQUAL  # (n_rows,): each row's vote; empty if all are 1
 
     @classmethod
-    def of(cls, scores: NDArray[np.uint8], out_of_bag: NDArray[np.bool_]) -> "Jackknife":
+    def of(
+        cls,
+        scores: NDArray[np.uint8],
+        out_of_bag: NDArray[np.bool_],
+        weights: NDArray[np.float64] | None = None,
+    ) -> "Jackknife":
         """Build from arrays of shape (n_rows, n_members)."""
         kept = np.ascontiguousarray((scores * out_of_bag).T)
         mask = np.ascontiguousarray(out_of_bag.T).view(np.uint8)
-        return cls(kept, mask, kept.sum(axis=0, dtype=np.int32))
+        return cls(
+            kept, mask, kept.sum(axis=0, dtype=np.int32), _EQUAL if weights is None else weights
+        )
 
     def p_values(
         self, scores: NDArray[np.uint8], out_of_bag: NDArray[np.bool_]
@@ -115,6 +124,21 @@ def _share_a_member(calibration: Jackknife, out_of_bag: NDArray[np.bool_], i: in
     return member < n_members
 
 
+@step
+def _votes(calibration: Jackknife, margin: NDArray[np.int32]) -> tuple[float, float]:
+    """Return the votes of the rows that are beaten, and of all rows."""
+    if len(calibration.weights):
+        won = total = 0.0
+        for j in range(len(margin)):
+            won += calibration.weights[j] * (margin[j] >= 0)
+            total += calibration.weights[j]
+        return won, total
+    beaten = 0
+    for j in range(len(margin)):
+        beaten += margin[j] >= 0
+    return float(beaten), float(len(margin))
+
+
 @kernel
 def _rank_rows(
     calibration: Jackknife,
@@ -127,12 +151,12 @@ def _rank_rows(
     n_rows = len(work.margin)
     for i in range(len(scores)):
         _find_margins(calibration, scores, out_of_bag, i, work)
-        beaten = tied = dropped = 0
+        beaten, total = _votes(calibration, work.margin)
+        tied, dropped = 0, 0.0
         for j in range(n_rows):
-            beaten += work.margin[j] >= 0
             tied += work.margin[j] == 0
         # A pair with no member in common has margin 0, and counts on neither side.
         for j in range(n_rows if tied else 0):
-            if work.margin[j] == 0:
-                dropped += not _share_a_member(calibration, out_of_bag, i, j)
-        p[i] = (1 + beaten - dropped) / (1 + n_rows - dropped)
+            if work.margin[j] == 0 and not _share_a_member(calibration, out_of_bag, i, j):
+                dropped += calibration.weights[j] if len(calibration.weights) else 1.0
+        p[i] = (1 + beaten - dropped) / (1 + total - dropped)

@@ -1,8 +1,8 @@
 """Turn columns into the one-byte codes that trees split on. No label is used."""
 
 from collections import Counter
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -121,12 +121,12 @@ class Encoder:
         kinds = [isinstance(coder, CategoryCoder) for coder in self.coders]
         return np.repeat(kinds, np.diff(self.starts))
 
-    def schema(self, names: list[Hashable], named: bool) -> Schema:
+    def schema(self, like: Schema) -> Schema:
         """Describe the tables that this can encode. A column without bins may hold anything."""
         coders = dict(enumerate(self.coders))
         levels = {at: c.levels for at, c in coders.items() if isinstance(c, CategoryCoder)}
         blank = (at for at, c in coders.items() if isinstance(c, NumberCoder) and not len(c.edges))
-        return Schema(names, named, levels, frozenset(blank))
+        return replace(like, levels=levels, blank=frozenset(blank))
 
     def encode(self, table: Table) -> NDArray[np.uint8]:
         """Return codes of shape (n_rows, n_features)."""

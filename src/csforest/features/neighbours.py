@@ -77,10 +77,11 @@ def neighbour_features(
     matrix: NDArray[np.float64], n_neighbors: int, seed: int
 ) -> NDArray[np.float32]:
     """Return new columns for the rows of a design matrix."""
-    scaled = on_one_scale(matrix)
-    values = scaled.values + 0.0  # the sum turns -0.0 to 0.0
-    first, position = distinct_rows(values)
-    points = values[first]
+    originals, of_row = distinct_rows(matrix + 0.0)  # the sum turns -0.0 to 0.0
+    scaled = on_one_scale(matrix[originals])
+    values = scaled.values + 0.0
+    first, of_original = distinct_rows(values)  # scaling rounds, and may make rows equal
+    points, position = values[first], of_original[of_row]
     components = principal_components(points, _COMPONENTS, seed)
     start = directions(components) if scaled.is_signal else components
     graph = neighbour_graph(start, n_neighbors)

@@ -21,6 +21,7 @@ from csforest.features.columns import (
     infinite_error,
     numbers_of,
 )
+from csforest.features.subjects import column_behind, read_groups
 
 _FEW_ROWS = 16
 
@@ -49,6 +50,7 @@ class Table:
     columns: list[Column] | _MatrixColumns
     index: pd.Index
     named: bool
+    groups: Categories | None = None  # never a feature
 
     def __len__(self) -> int:
         return len(self.index)
@@ -65,11 +67,13 @@ class Table:
         """Select rows by position."""
         if len(rows) == len(self) and np.array_equal(rows, np.arange(len(self))):
             return self
+        groups = None if self.groups is None else self.groups.take(rows)
+        rest = replace(self, index=self.index[rows], groups=groups)
         if isinstance(self.columns, list):
-            return replace(self, columns=[c.take(rows) for c in self], index=self.index[rows])
+            return replace(rest, columns=[column.take(rows) for column in self])
         matrix = self.columns.matrix[rows]
         matrix = matrix if sparse.issparse(matrix) else np.asfortranarray(matrix)
-        return replace(self, columns=_MatrixColumns(matrix), index=self.index[rows])
+        return replace(rest, columns=_MatrixColumns(matrix))
 
 
 class RowSource(Protocol):
@@ -89,20 +93,29 @@ class Schema:
     named: bool
     levels: dict[int, list[str]]  # by position, for the categorical columns
     blank: frozenset[int]  # columns with no value, whose type the batch may decide
+    group_column: Hashable | None = None  # gives a batch its groups, if it has that column
 
     @classmethod
-    def of(cls, table: Table) -> "Schema":
+    def of(cls, table: Table, group_column: Hashable | None = None) -> "Schema":
         """Describe the training rows."""
         levels = {at: c.levels for at, c in enumerate(table) if isinstance(c, Categories)}
         blank = frozenset(at for at, column in enumerate(table) if column.missing.all())
-        return cls(table.names, table.named, levels, blank)
+        return cls(table.names, table.named, levels, blank, group_column)
 
-    def read(self, X: Any, owner: str) -> Table:
+    def read(self, X: Any, owner: str, groups: Any = None) -> Table:
         """Read a batch: frames are matched by name, anything else by position."""
         X = _as_pandas(X)
+        if groups is None and isinstance(X, pd.DataFrame) and self.group_column is not None:
+            groups = X.get(self.group_column)
+        rest, groups, name = split_off_groups(X, groups)
         if self.named and isinstance(X, pd.DataFrame):
-            X = self._select(X)
-        table = read_table(X)
+            if name in self.names:
+                raise InputError(
+                    f"Column {name!r} was a feature in training, so it cannot be the batch's "
+                    f"groups. Fit with groups={name!r}."
+                )
+            rest = self._select(X)
+        table = read_table(rest, groups)
         if len(table.names) != len(self.names):
             raise InputError(
                 f"X has {len(table.names)} features, but {owner} is expecting {len(self.names)} "
@@ -198,9 +211,21 @@ def _from_frame(frame: pd.DataFrame, named: bool) -> Table:
     return Table(names, columns, frame.index, named)
 
 
-def read_table(X: Any) -> Table:
-    """Check and copy the rows of `X`."""
+def split_off_groups(X: Any, groups: Any) -> tuple[Any, Any, Hashable | None]:
+    """Return the features, each row's group, and the column of `X` that held the groups if any."""
     X = _as_pandas(X)
+    if (name := column_behind(X, groups)) is None:
+        return X, groups, None
+    return X.drop(columns=[name]), X[name], name
+
+
+def read_table(X: Any, groups: Any = None) -> Table:
+    """Check and copy the rows of `X`, and the group of each."""
+    table = _read_features(_as_pandas(X))
+    return table if groups is None else replace(table, groups=read_groups(groups, len(table)))
+
+
+def _read_features(X: Any) -> Table:
     if isinstance(X, pd.DataFrame):
         return _from_frame(X, named=True)
     X = X if sparse.issparse(X) else _as_array(X)

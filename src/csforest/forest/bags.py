@@ -1,19 +1,54 @@
-"""Bootstrap samples, and the random numbers of the kernels."""
+"""Poisson bootstraps of units, and the random numbers of the kernels.
 
-from typing import NamedTuple
+A *unit* is a set of rows that a tree leaves out together. Whether it does is a hash of the
+unit's number and the tree's seed, so it can be told later without drawing the bag again.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import pdtr
 
 from csforest.runtime.jit import kernel, step
 
+MAX_DRAWS = 8  # of one row; a Poisson count with mean 1 exceeds it once in a million
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+class Units(NamedTuple):
+    """The unit of each row. The two arrays have one shape."""
+
+    number: NDArray[np.uint64]
+    out: NDArray[np.float64]  # the chance that a tree leaves the unit out
+
+    def take(self, rows: Any) -> "Units":
+        """Select rows."""
+        return Units(self.number[rows], self.out[rows])
+
 
 class Bags(NamedTuple):
-    """A recipe for each tree's bootstrap. A stratum is a run of rows that is drawn apart."""
+    """A recipe for each tree's bootstrap. A stratum is a run of rows with one rate of draws."""
 
+    seeds: NDArray[np.uint64]  # (n_trees,)
+    units: Units
     bounds: NDArray[np.int64]  # (n_strata + 1,): where each stratum starts
-    draws: NDArray[np.int64]  # (n_trees, n_strata)
-    seeds: NDArray[np.uint64]  # (n_trees, n_strata)
+    at_most: NDArray[np.float64]  # (n_strata, MAX_DRAWS): the distribution of a row's draws
+
+    @classmethod
+    def of(cls, seeds: NDArray[np.uint64], units: Units, sizes: Any, rates: Any) -> "Bags":
+        """Draw each row of stratum s `rates[s]` times on average.
+
+        A unit must not be out more often than any of its rows would be: `out <= exp(-rate)`.
+        """
+        at_most = pdtr(np.arange(MAX_DRAWS), np.asarray(rates, np.float64)[:, None])
+        return cls(seeds, units, np.cumsum([0, *sizes], dtype=np.int64), at_most)
+
+    @classmethod
+    def plain(cls, seeds: NDArray[np.uint64], n_rows: int) -> "Bags":
+        """Draw each row on its own, once on average."""
+        units = Units(np.arange(n_rows, dtype=np.uint64), np.full(n_rows, np.exp(-1)))
+        return cls.of(seeds, units, [n_rows], [1])
 
 
 def new_seeds(rng: np.random.Generator, *shape: int) -> NDArray[np.uint64]:
@@ -22,51 +57,52 @@ def new_seeds(rng: np.random.Generator, *shape: int) -> NDArray[np.uint64]:
 
 
 @step
-def random_below(state: NDArray[np.uint64], bound: int) -> int:
-    """Advance a SplitMix64 generator and return an integer in `range(bound)`."""
-    state[0] += np.uint64(0x9E3779B97F4A7C15)
-    bits = state[0]
+def _uniform(seed: np.uint64, position: np.uint64) -> float:
+    """Return the number at `position` in a SplitMix64 sequence, from 0 to 1."""
+    bits = seed + position * _GOLDEN
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     bits ^= bits >> np.uint64(31)
-    return int(np.int64(bits >> np.uint64(11)) * 2.0**-53 * bound)
+    return float(np.int64(bits >> np.uint64(11)) * 2.0**-53)
 
 
 @step
-def draw_bag(bags: Bags, tree: int, state: NDArray[np.uint64], weight: NDArray[np.float32]) -> None:
+def random_below(state: NDArray[np.uint64], bound: int) -> int:
+    """Advance a generator and return an integer in `range(bound)`."""
+    state[0] += _GOLDEN
+    return int(_uniform(state[0], np.uint64(0)) * bound)
+
+
+@step
+def draw_bag(bags: Bags, tree: int, weight: NDArray[np.float32]) -> None:
     """Set `weight` to the number of times that each row is drawn for one tree."""
-    for row in range(len(weight)):
-        weight[row] = 0
-    for stratum in range(len(bags.bounds) - 1):
-        start, stop = bags.bounds[stratum], bags.bounds[stratum + 1]
-        state[0] = bags.seeds[tree, stratum]
-        for _ in range(bags.draws[tree, stratum]):
-            weight[start + random_below(state, stop - start)] += 1
+    seed = bags.seeds[tree]
+    for stratum in range(len(bags.at_most)):
+        for row in range(np.uint64(bags.bounds[stratum]), np.uint64(bags.bounds[stratum + 1])):
+            out, draws = bags.units.out[row], 0
+            # The unit's being out has used up the lowest quantiles of the row's count.
+            quantile = out + (1 - out) * _uniform(~seed, np.uint64(row))
+            for count in range(MAX_DRAWS):
+                draws += quantile >= bags.at_most[stratum, count]
+            weight[row] = draws * (_uniform(seed, bags.units.number[row]) >= out)
 
 
 @kernel
-def _mark_in_bag(
-    bags: Bags, rows: NDArray[np.int64], weight: NDArray[np.float32], bits: NDArray[np.uint8]
-) -> None:
-    state = np.empty(1, np.uint64)
-    for tree in range(len(bags.seeds)):
-        draw_bag(bags, tree, state, weight)
-        for i in range(len(rows)):
-            bits[tree >> 3, i] |= (weight[rows[i]] > 0) << (tree & 7)
+def _clear_in_bag(units: Units, seeds: NDArray[np.uint64], mask: NDArray[np.bool_]) -> None:
+    for row in range(len(mask)):
+        for at in range(units.out.shape[1]):
+            number, out = units.number[row, at], units.out[row, at]
+            for tree in range(len(seeds) if out < 1 else 0):
+                mask[row, tree] &= _uniform(seeds[tree], number) < out
 
 
-def in_bag_bits(bags: Bags, rows: NDArray[np.int64]) -> NDArray[np.uint8]:
-    """Return one bit for each of `rows` and each tree, set where the tree drew the row."""
-    n_trees = len(bags.seeds)
-    bits = np.zeros((-(-n_trees // 8), len(rows)), np.uint8)
-    weight = np.empty(bags.bounds[-1], np.float32)
-    for first in range(0, n_trees, 64):  # short calls keep Ctrl-C prompt
-        trees = slice(first, first + 64)
-        part = Bags(bags.bounds, bags.draws[trees], bags.seeds[trees])
-        _mark_in_bag(part, rows, weight, bits[first // 8 :])
-    return np.ascontiguousarray(bits.T)
+def out_of_bag(units: Units, seeds: NDArray[np.uint64]) -> NDArray[np.bool_]:
+    """Return which trees left out each row, of shape (n_rows, n_trees).
 
-
-def out_of_bag(bits: NDArray[np.uint8], n_trees: int) -> NDArray[np.bool_]:
-    """Unpack `in_bag_bits` into a mask of shape (n_rows, n_trees)."""
-    return np.unpackbits(~bits, axis=1, count=n_trees, bitorder="little").view(np.bool_)
+    Where `units` has several columns, a tree must have left out all of a row's units.
+    """
+    mask = np.ones((len(units.out), len(seeds)), bool)
+    if mask.size:
+        columns = Units(units.number.reshape(len(mask), -1), units.out.reshape(len(mask), -1))
+        _clear_in_bag(columns, seeds, mask)
+    return mask

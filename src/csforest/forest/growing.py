@@ -69,7 +69,7 @@ def _worth_splitting(rules: Rules, node: Node, n_runs: int, draws: float) -> boo
 @step
 def _start_tree(order: Order, tree: int, space: Workspace) -> int:
     """Draw the bag and reset the generator; return the number of distinct in-bag rows."""
-    draw_bag(order.bags, tree, space.state, space.node.weight)
+    draw_bag(order.bags, tree, space.node.weight)
     n_in_bag = 0
     for row in range(len(space.node.weight)):
         space.node.rows[n_in_bag] = row
@@ -125,18 +125,18 @@ def _grow_tree(
 
 
 def _grow_some(order: Order, trees: slice) -> Forest:
-    draws = order.bags.draws[trees].sum(axis=1)
-    room = int(draws.sum())  # no tree has more nodes, tests or entries than it has draws
+    n_trees = trees.stop - trees.start
+    room = n_trees * len(order.data.labels)  # no tree has more nodes, tests or entries than rows
     n_sets = room if order.data.is_category.any() else 0
     out = Forest(
-        np.empty(len(draws), np.int32),
+        np.empty(n_trees, np.int32),
         np.empty((room, 4), np.int32),
         np.empty((N_CUT_TESTS + n_sets, TEST_BYTES), np.uint8),
         np.empty(room + 1, np.int32),
     )
     out.tests[:N_CUT_TESTS], out.entries[0] = _CUT_TESTS, 0
     used = np.array([0, N_CUT_TESTS, 1], np.int64)
-    space = new_workspace(order.data, int(draws.max()))
+    space = new_workspace(order.data)
     for i, tree in enumerate(range(trees.start, trees.stop)):
         out.roots[i] = _grow_tree(order, tree, space, out, used)
     nodes, tests = out.nodes[: used[_NODES]].copy(), out.tests[: used[_TESTS]].copy()
@@ -170,7 +170,7 @@ def _join(parts: list[Forest]) -> Forest:
 
 def grow_forest(order: Order, workers: Workers, description: str | None = None) -> Forest:
     """Grow the trees of `order`. The result does not depend on the workers."""
-    draws = int(order.bags.draws.sum(axis=1).max(initial=1))
+    draws = int(np.diff(order.bags.bounds) @ (1 - order.bags.at_most).sum(axis=1))
     work = draws * max(order.rules.n_candidates, 16) + len(order.data.labels)
     pieces = blocks(len(order.seeds), min(max(_WORK_PER_PIECE // work, 1), 200))
     return _join(workers.map(_grow_some, order, pieces, description))

@@ -69,14 +69,14 @@ def _lane_table(n_rows: int) -> NDArray[np.float32]:
     return flat[skip : skip + n_rows * LANES].reshape(n_rows, LANES)
 
 
-def new_workspace(data: Binned, max_draws: int) -> Workspace:
-    """Allocate for trees of at most `max_draws` draws from `data`."""
-    n_labels = int(data.labels[-1]) + 1
+def new_workspace(data: Binned) -> Workspace:
+    """Allocate for trees on the rows of `data`."""
+    n_rows, n_labels = len(data.labels), int(data.labels[-1]) + 1
     histogram = _lane_table(N_VECTORS * N_CODES)
     return Workspace(
         Node(
-            np.zeros(max_draws + 1, np.uint32),
-            np.zeros(len(data.labels), np.float32),
+            np.zeros(n_rows + 1, np.uint32),
+            np.zeros(n_rows, np.float32),
             np.zeros(n_labels + 1, np.int64),
             np.zeros(n_labels, np.int32),
             np.zeros(n_labels, np.float32),
@@ -99,9 +99,9 @@ def new_workspace(data: Binned, max_draws: int) -> Workspace:
             np.zeros(n_labels, np.float32),
             np.zeros(TEST_BYTES, np.uint8),
         ),
-        np.zeros(max_draws + 1, np.uint32),
-        np.zeros(max_draws + 1, np.uint8),
+        np.zeros(n_rows + 1, np.uint32),
+        np.zeros(n_rows + 1, np.uint8),
         data.varying.copy(),
-        np.empty((max_draws + 2, 4), np.int64),
+        np.empty((n_rows + 2, 4), np.int64),
         np.zeros(1, np.uint64),
     )

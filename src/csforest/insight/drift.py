@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.stats import norm
 
 from csforest.conformal.split import LabelledScores
-from csforest.insight.regions import Regions, standard_errors
+from csforest.insight.regions import Regions, SampleSizes, standard_errors
 
 _ACCEPTED_TAIL, _CORE_TAIL = 0.05, 0.5
 _LEVEL = 0.01  # for all classes together
@@ -26,7 +26,9 @@ class Drift(NamedTuple):
     suspect: NDArray[np.bool_]
 
 
-def check_drift(scores: NDArray[np.float64], reference: LabelledScores) -> Drift:
+def check_drift(
+    scores: NDArray[np.float64], reference: LabelledScores, sizes: SampleSizes
+) -> Drift:
     """Unmix the accepted rows into classes, and ask whether the cores hold what they should."""
     n_rows, counts = len(scores), reference.counts()
     wide, core = (Regions.above(t, scores, reference) for t in (_ACCEPTED_TAIL, _CORE_TAIL))
@@ -36,7 +38,7 @@ def check_drift(scores: NDArray[np.float64], reference: LabelledScores) -> Drift
 
     own = wide.members @ unmixing.T
     effects = np.hstack([core.members - own @ core.by_class.T, own])
-    errors = standard_errors(effects, reference.labels, shares.clip(0, 1), n_rows)
+    errors = standard_errors(effects, reference.labels, shares.clip(0, 1), sizes)
     gap_error, share_error = np.split(errors, 2)
     gap = expected - core.batch  # one-sided: a core that is too full costs no coverage
     p_value = norm.sf(gap / gap_error)

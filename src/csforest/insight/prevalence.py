@@ -8,7 +8,7 @@ from scipy.optimize import nnls
 from scipy.stats import norm
 
 from csforest.conformal.split import LabelledScores
-from csforest.insight.regions import Regions, standard_errors
+from csforest.insight.regions import Regions, SampleSizes, standard_errors
 
 # Leaving out more of a class keeps look-alike new rows out of its region, but adds noise.
 _TAIL = 0.2
@@ -23,14 +23,14 @@ class Shares(NamedTuple):
 
 
 def estimate_shares(
-    scores: NDArray[np.float64], reference: LabelledScores, confidence: float
+    scores: NDArray[np.float64], reference: LabelledScores, sizes: SampleSizes, confidence: float
 ) -> Shares:
     """Unmix the batch. A class without calibration rows gets NaN, and its rows count as new."""
     regions = Regions.above(_TAIL, scores, reference)
     known = nnls(regions.by_class, regions.batch, maxiter=50 * len(regions.batch))[0]
     effects = regions.members @ regions.unmixing().T
     effects = np.column_stack([effects, effects.sum(axis=1)])
-    errors = standard_errors(effects, reference.labels, np.minimum(known, 1), len(scores))
+    errors = standard_errors(effects, reference.labels, np.minimum(known, 1), sizes)
     known /= max(known.sum(), 1)
     share = np.append(known, max(1 - known.sum(), 0))
     share[:-1][reference.counts() == 0] = np.nan

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from csforest.conformal.hierarchy import effective_size
 from csforest.conformal.split import LabelledScores
 
 _RIDGE = 1e-6  # two classes that cannot be told apart get huge intervals rather than an error
@@ -49,20 +50,42 @@ class Regions(NamedTuple):
         return np.asarray(np.linalg.inv(self.by_class + _RIDGE * np.eye(len(self.batch))), float)
 
 
+class SampleSizes(NamedTuple):
+    """How many independent rows the two samples are worth. A group is worth one."""
+
+    n_rows: int  # in the batch
+    batch: float
+    reference: NDArray[np.float64]  # for each class
+
+    @classmethod
+    def of(
+        cls,
+        n_rows: int,
+        n_independent: float | None,
+        reference: LabelledScores,
+        groups: NDArray[np.intp] | None,
+    ) -> "SampleSizes":
+        """Count the calibration rows, or their `groups`."""
+        sizes = reference.counts().astype(np.float64)
+        if groups is not None:
+            sizes[:] = [effective_size(groups[reference.labels == k]) for k in range(len(sizes))]
+        return cls(n_rows, n_independent or n_rows, sizes)
+
+
 def standard_errors(
     effects: NDArray[np.float64],
     labels: NDArray[np.intp],
     shares: NDArray[np.float64],
-    n_batch: int,
+    sizes: SampleSizes,
 ) -> NDArray[np.float64]:
     """Return the standard errors of statistics that are means over the batch's rows.
 
     `effects`, of shape (n_reference, n_statistics), is what each labelled row would contribute.
     Each class adds the noise of its batch rows, and that of its calibration rows.
     """
-    variance = np.full(effects.shape[1], 1 / n_batch**2)  # never surer than one row
+    variance = np.full(effects.shape[1], 1 / sizes.n_rows**2)  # never surer than one row
     for k in np.unique(labels):
         own = effects[labels == k]
         spread = own.var(axis=0) + 1 / (len(own) + 1) ** 2
-        variance += spread * (shares[k] / n_batch + shares[k] ** 2 / len(own))
+        variance += spread * (shares[k] / sizes.batch + shares[k] ** 2 / sizes.reference[k])
     return np.asarray(_COUPLING * np.sqrt(variance))

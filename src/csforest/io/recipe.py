@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from csforest.io.cells import Cells
 from csforest.io.grid import Grid, Reading, numbered_names
 from csforest.io.kinds import Kind, read_as
-from csforest.io.spellings import label_key
-from csforest.io.tables import FileTable, features_frame, id_frame, lacking, renumbered
+from csforest.io.spellings import label_key, read_group_names
+from csforest.io.tables import FileTable, features_frame, id_frame, lacking, renumbered, with_column
 from csforest.methods.frozen.model import FrozenCSForest
 
 
@@ -25,6 +25,7 @@ class Recipe:
     ids: Sequence[str] = ()  # carried to the output where they are present
     columns: Sequence[str] = ()  # the training file's, for rows without a header
     label: str = ""
+    group: Any = None  # the column of groups, which rows may lack
 
     @classmethod
     def like(cls, tables: Sequence[FileTable], reading: Reading) -> "Recipe":
@@ -39,8 +40,9 @@ class Recipe:
                 return "time"
             return "boolean" if column.dropna().isin([0, 1]).all() else "number"
 
-        features = {name: kind(name) for name in train.X}
-        return cls(features, reading, batch.ids.columns.tolist(), train.columns, train.label)
+        features = {name: kind(name) for name in train.X if name != train.group}
+        ids = batch.ids.columns.tolist()
+        return cls(features, reading, ids, train.columns, train.label, batch.group)
 
     @classmethod
     def for_model(cls, model: FrozenCSForest, reading: Reading, ids: Sequence[str]) -> "Recipe":
@@ -50,16 +52,18 @@ class Recipe:
         texts = numbered_names(len(names)) if by_position else [str(name) for name in names]
         features = dict(zip(texts, model.columns_.values(), strict=True))
         reading = replace(reading, missing=[*stored.get("missing", ()), *reading.missing])
-        carried = [*stored.get("ids", ()), *ids]
-        return cls(features, reading, carried, stored.get("columns", ()), stored.get("label", ""))
+        group = stored.get("group") or model.group_column_
+        carried = [*stored.get("ids", ()), *ids, *([] if group is None else [str(group)])]
+        columns, label = stored.get("columns", ()), stored.get("label", "")
+        return cls(features, reading, carried, columns, label, group)
 
     def named(self, grid: Grid) -> Grid:
         """Give a headerless grid the training file's names."""
         names = list(self.columns or self.features)
         return renumbered(grid, names, self.label) if grid.numbered else grid
 
-    def frame(self, grid: Grid) -> pd.DataFrame:
-        """Return the features."""
+    def frame(self, grid: Grid, names: Sequence[Any] | None = None) -> pd.DataFrame:
+        """Return the features, under other `names` if they are given, and then any groups."""
         places = {name: at for name in self.features if (at := grid.find(name)) is not None}
         if absent := [name for name in self.features if name not in places]:
             raise lacking(grid, absent, list(self.features))
@@ -67,7 +71,11 @@ class Recipe:
             name: read_as(Cells(grid, at, self.reading), self.features[name])
             for name, at in places.items()
         }
-        return features_frame(columns, grid)
+        frame = features_frame(columns, grid)
+        frame = frame if names is None else frame.set_axis(names, axis=1)
+        if self.group is None or (at := grid.find(str(self.group))) is None:
+            return frame
+        return with_column(frame, self.group, read_group_names(Cells(grid, at, self.reading)))
 
     def id_columns(self, grid: Grid) -> pd.DataFrame:
         """Return the ids."""

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 
 from csforest.insight.groups import UNGROUPED, NovelGroups
 from csforest.prediction import Prediction
+from csforest.runtime.text import folded
 
 _OUR_COLUMNS = ("status", "labels", "group", "discovery")
 
@@ -24,15 +25,20 @@ def result_table(
     groups: NovelGroups | None = None,
     discoveries: NDArray[np.bool_] | None = None,
     first_row: int = 1,
+    group_column: object = None,
 ) -> pd.DataFrame:
     """Put the id columns, or else the row number, in front of the results.
 
-    An id whose name could pass for a result's gets the prefix "id_".
+    An id whose name could pass for a result's gets the prefix "id_". The column of groups
+    does not tell rows apart, so it does not replace their numbers.
     """
-    lead = {} if ids.shape[1] else {"row": row_names(ids, first_row)}
+    lead = {}
+    if all(group_column is not None and folded(name) == folded(str(group_column)) for name in ids):
+        lead["row"] = row_names(ids[[]], first_row)
     for original, column in ids.items():
         name = original
-        while name in _OUR_COLUMNS or name.startswith("p_") or (name != original and name in ids):
+        taken = {*_OUR_COLUMNS, *lead, *ids.columns.drop(original)}
+        while name in taken or name.startswith("p_"):
             name = f"id_{name}"
         lead[name] = column.array
     table = pd.concat([pd.DataFrame(lead), result.to_frame().reset_index(drop=True)], axis=1)

@@ -82,6 +82,18 @@ def read_categories(cells: Cells, spellings: Spellings | None = None) -> pd.Cate
     return pd.Categorical.from_codes(codes[cells.codes], levels)
 
 
+def read_group_names(cells: Cells, spellings: Spellings | None = None) -> pd.Categorical:
+    """Return each row's group as text, in which "1.0" is "1"."""
+    if cells.blank.any():
+        raise cells.error(
+            cells.blank,
+            "is no group. Fill it in; a row that stands alone needs a name of its own.",
+        )
+    names = {word: (spellings or {}).get(word) or word for word in cells.words.to_pylist()}
+    wholes = {word: whole[1] for word, to in names.items() if (whole := _WHOLE.fullmatch(to))}
+    return read_categories(cells, names | wholes)
+
+
 def label_key(word: str) -> str:
     """Return what two spellings of one label share: "1.0" is "1", and case does not count."""
     whole = _WHOLE.fullmatch(word)

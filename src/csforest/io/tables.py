@@ -16,7 +16,12 @@ from csforest.io.formats import read_grids
 from csforest.io.grid import Grid, Reading
 from csforest.io.identifiers import identifier_reason
 from csforest.io.kinds import read_together
-from csforest.io.spellings import read_categories, read_label_columns
+from csforest.io.spellings import (
+    agree_on_spellings,
+    read_categories,
+    read_group_names,
+    read_label_columns,
+)
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,7 @@ class Roles:
     ids: Sequence[str] = ()
     ignore: Sequence[str] = ()
     keep: Sequence[str] = ()  # features, even if they look like identifiers
+    group: str | None = None
 
 
 class FileTable(NamedTuple):
@@ -38,6 +44,7 @@ class FileTable(NamedTuple):
     ids: pd.DataFrame  # as they stand in the file
     columns: list[str]  # all of the first file's
     label: str
+    group: str | None = None  # the column of `X` that is no feature but each row's group, if any
 
 
 def id_frame(grid: Grid, positions: Sequence[int]) -> pd.DataFrame:
@@ -58,6 +65,11 @@ def features_frame(columns: dict[str, Any], grid: Grid) -> pd.DataFrame:
             "row(s)). They are used as they are; remove them if they are not data."
         )
     return pd.DataFrame(columns, copy=False)
+
+
+def with_column(frame: pd.DataFrame, name: Any, values: Any) -> pd.DataFrame:
+    """Append a column. Unlike `assign`, this takes any name, and is quiet about wide frames."""
+    return pd.concat([frame, pd.Series(values, name=name)], axis=1)
 
 
 def lacking(grid: Grid, absent: Sequence[str], wanted: Sequence[str]) -> InputError:
@@ -107,6 +119,15 @@ class _Sorter:
         found = {i: at for i, at in places.items() if at is not None and (i, at) not in self.seen}
         self.seen |= set(found.items())
         return {i: Cells(self.grids[i], at, self.reading) for i, at in found.items()}
+
+    def read_groups(self, typed: str) -> tuple[str, dict[int, Any]]:
+        """Return the group column's name, and its values in each file that has it."""
+        first, at = min(_named(self.grids, [typed], "--group-by"))
+        if not (files := self.across_files(name := self.grids[first].names[at])):
+            raise InputError("--group-by and --label name one column. Give the subject or site.")
+        self.ids |= {(i, cells.at) for i, cells in files.items()}
+        spellings = agree_on_spellings(list(files.values()))
+        return name, {i: read_group_names(cells, spellings) for i, cells in files.items()}
 
     def is_feature(self, files: dict[int, Cells]) -> bool:
         """Say whether a column describes its rows; if it plainly names them, carry it along."""
@@ -165,18 +186,16 @@ def tables_from(grids: Sequence[Grid], roles: Roles, reading: Reading) -> list[F
     labelled = sorter.across_files(label)
     columns = read_label_columns(list(labelled.values()), exact=(0, label_at) in sorter.exact)
     labels = dict(zip(labelled, columns, strict=True))
-    features = _read_features(sorter)
-    return [
-        FileTable(
-            grid.source,
-            features_frame({name: values[i] for name, values in features.items()}, grid),
-            labels.get(i),
-            id_frame(grid, sorted(at for file, at in sorter.ids if file == i)),
-            names,
-            label,
-        )
-        for i, grid in enumerate(grids)
-    ]
+    group, groups = ("", {}) if roles.group is None else sorter.read_groups(roles.group)
+    features, tables = _read_features(sorter), []
+    for i, grid in enumerate(grids):
+        X = features_frame({name: values[i] for name, values in features.items()}, grid)
+        ids = id_frame(grid, sorted(at for file, at in sorter.ids if file == i))
+        table = FileTable(grid.source, X, labels.get(i), ids, names, label)
+        if i in groups:
+            table = table._replace(X=with_column(X, group, groups[i]), group=group)
+        tables.append(table)
+    return tables
 
 
 def read_tables(paths: Sequence[Path], roles: Roles, reading: Reading) -> list[FileTable]:

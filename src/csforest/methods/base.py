@@ -9,11 +9,12 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from csforest.conformal.levels import check_level
-from csforest.errors import ArtefactWarning, InputError, SmallClassWarning, warn
+from csforest.errors import InputError, warn
 from csforest.features.artefacts import find_artefacts
 from csforest.features.encoding import Encoder
 from csforest.features.labels import read_labels
-from csforest.features.table import RowSource, Schema, Table, read_table
+from csforest.features.table import RowSource, Schema, Table, read_table, split_off_groups
+from csforest.insight.findings import Finding
 from csforest.insight.groups import NovelGroups, find_groups
 from csforest.methods.ensemble.partitions import Partitions
 from csforest.methods.parameters import RandomState, seed_from
@@ -22,26 +23,30 @@ from csforest.prediction import Prediction
 DEFAULT_ALPHA = 0.05
 
 
-def batch_rows(X: Any, n_rows: int, model: Any = None) -> RowSource:
-    """Return the rows behind a result of `n_rows` rows, with `model`'s columns if it is given."""
+def batch_rows(X: Any, result: Prediction, model: Any = None) -> RowSource:
+    """Return the rows behind a result, with `model`'s columns if it is given."""
     if isinstance(X, Table):
         rows: RowSource = X
     elif isinstance(model, SetClassifier):
         rows = model._rows(X)
     else:
         rows = X if isinstance(X, Partitions) and X.schema else read_table(X)
-    if len(rows) != n_rows:
-        raise InputError(f"X has {len(rows):,} rows but the result has {n_rows:,}. Give its batch.")
+    if len(rows) != len(result):
+        raise InputError(
+            f"X has {len(rows):,} rows but the result has {len(result):,}. Give its batch."
+        )
+    if isinstance(rows, Partitions) and not isinstance(X, Partitions):  # the user's own frame
+        rows.check_order(result.index)
     return rows
 
 
 class SetPredictor:
     """The predict methods, all derived from `_predict`."""
 
-    def _predict(self, X: Any, alpha: float) -> Prediction:
+    def _predict(self, X: Any, alpha: float, groups: Any) -> Prediction:
         raise NotImplementedError
 
-    def predict_batch(self, X: Any, alpha: float = DEFAULT_ALPHA) -> Prediction:
+    def predict_batch(self, X: Any, alpha: float = DEFAULT_ALPHA, groups: Any = None) -> Prediction:
         """Score a batch. Keep the result: its methods answer further questions at no cost.
 
         Parameters
@@ -50,27 +55,31 @@ class SetPredictor:
             Frames are matched to the training columns by name; other columns are ignored.
         alpha : float
             The share of each known class that may be missed, between 0 and 1.
+        groups : array-like of shape (n_rows,), or the name of a column of `X`, optional
+            The subject, site or day that each row came from. Not for the baselines.
         """
-        result = self._predict(X, check_level(alpha))
-        if note := result.small_class_note:
-            warn(note, SmallClassWarning)
-        return result
+        return self._predict(X, check_level(alpha), groups).announced()
 
-    def predict_set(self, X: Any, alpha: float = DEFAULT_ALPHA) -> NDArray[np.bool_]:
+    def predict_set(
+        self, X: Any, alpha: float = DEFAULT_ALPHA, groups: Any = None
+    ) -> NDArray[np.bool_]:
         """Return whether each class is in each row's set, of shape (n_rows, n_classes)."""
-        return self.predict_batch(X, alpha).sets.copy()
+        return self.predict_batch(X, alpha, groups).sets.copy()
 
-    def predict(self, X: Any) -> NDArray[Any]:
+    def predict(self, X: Any, groups: Any = None) -> NDArray[Any]:
         """Return each row's most plausible known class, even where its set would be empty."""
-        return self._predict(X, DEFAULT_ALPHA).most_plausible
+        return self._predict(X, DEFAULT_ALPHA, groups).most_plausible
 
 
 class PValuePredictor(SetPredictor):
     """For methods whose sets come from a p-value for each class."""
 
-    def predict_p(self, X: Any) -> NDArray[np.float64]:
+    def predict_p(self, X: Any, groups: Any = None) -> NDArray[np.float64]:
         """Return p-values of shape (n_rows, n_classes). They are not probabilities."""
-        return np.array(self._predict(X, DEFAULT_ALPHA).p_values)
+        result = self._predict(X, DEFAULT_ALPHA, groups)
+        if note := result.few_groups_note:
+            warn(note)
+        return np.array(result.p_values)
 
 
 class SetClassifier(SetPredictor, ClassifierMixin, BaseEstimator):
@@ -78,10 +87,11 @@ class SetClassifier(SetPredictor, ClassifierMixin, BaseEstimator):
 
     random_state: RandomState
 
-    def _keep(self, X: Any, y: ArrayLike) -> None:
-        table = read_table(X)
+    def _keep(self, X: Any, y: ArrayLike, groups: Any = None) -> None:
+        X, groups, group_column = split_off_groups(X, groups)
+        table = read_table(X, groups)
         self.classes_, self._labels = read_labels(y, len(table))
-        self._train, self._schema = table, Schema.of(table)
+        self._train, self._schema = table, Schema.of(table, group_column)
         self.seed_ = seed_from(self.random_state)
         self.n_features_in_ = len(table.names)
         if all(isinstance(name, str) for name in table.names):
@@ -89,30 +99,25 @@ class SetClassifier(SetPredictor, ClassifierMixin, BaseEstimator):
         elif hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
 
-    def _read(self, X: Any) -> Table:
+    def _rows(self, X: Any, groups: Any = None) -> Table | Partitions:
         check_is_fitted(self)
-        return self._schema.read(X, type(self).__name__)
-
-    def _rows(self, X: Any) -> Table | Partitions:
-        check_is_fitted(self)
-        return Partitions.of(X, self._schema) or self._read(X)
+        parts = Partitions.of(X, self._schema, groups)
+        return parts or self._schema.read(X, type(self).__name__, groups)
 
     def novel_groups(self, X: Any, result: Prediction) -> NovelGroups:
         """Cluster the rows of the batch `X` that `result` flags, and describe each group.
 
         The groups are descriptive and carry no guarantee.
         """
-        batch = batch_rows(X, len(result), self)
+        batch = batch_rows(X, result, self)
         return find_groups(
             self._train, self._labels, self.classes_, batch, result.is_novel, self.seed_
         )
 
-    def _artefacts(self, batch: Table, encoder: Encoder | None = None) -> tuple[str, ...]:
-        """Warn of columns that alone separate the batch, and return the warnings."""
+    def _artefacts(self, batch: Table, encoder: Encoder | None = None) -> list[Finding]:
+        """Find the columns that alone separate the batch."""
         notes = find_artefacts(self._train, self._labels, batch, encoder)
-        for note in notes:
-            warn(note, ArtefactWarning)
-        return tuple(notes)
+        return [Finding("artefact", "warning", note) for note in notes]
 
     def _settings(self) -> dict[str, Any]:
         """Return what is needed to repeat a run."""

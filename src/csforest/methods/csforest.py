@@ -5,26 +5,27 @@ from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from csforest.conformal.levels import check_level
-from csforest.errors import InputError, extra_module, warn
+from csforest.errors import InputError, extra_module
 from csforest.features.neighbours import with_neighbours
 from csforest.features.table import Table
+from csforest.insight.findings import announce
 from csforest.methods.base import DEFAULT_ALPHA, PValuePredictor, SetClassifier
-from csforest.methods.ensemble.adaptation import Adaptation, Training
+from csforest.methods.ensemble import remarks
+from csforest.methods.ensemble.adaptation import Adaptation
+from csforest.methods.ensemble.census import Training
 from csforest.methods.ensemble.outcome import Outcome
-from csforest.methods.ensemble.panel import Scores, score_rows
-from csforest.methods.ensemble.partitions import Partitions, Scorer
+from csforest.methods.ensemble.panel import Scores
+from csforest.methods.ensemble.partitions import Partitions
+from csforest.methods.ensemble.scorer import Scored, Scorer, score_table
 from csforest.methods.ensemble.settings import Settings
-from csforest.methods.frozen.model import FrozenCSForest, fingerprint
+from csforest.methods.frozen.model import FrozenCSForest
 from csforest.methods.parameters import RandomState, check_jobs, check_mask
 from csforest.prediction import Prediction
 from csforest.runtime.cluster import choose_workers
 from csforest.runtime.progress import showing
-
-_FEW_TREES = 50  # below this, more than one pair in a thousand has no tree in common
 
 
 class CSForest(PValuePredictor, SetClassifier):
@@ -34,8 +35,9 @@ class CSForest(PValuePredictor, SetClassifier):
     batch that it is given, so a row's result depends on the other rows of its batch.
 
     A row of a known class has that class in its set with probability at least 1 - 2 alpha,
-    whatever the class shares and whatever else is in the batch, provided that the class itself
-    has not changed. About 1 - alpha is what one observes.
+    whatever the class shares and whatever new classes are in the batch. About 1 - alpha is what
+    one observes. The class itself must not have changed, and rows must be independent, but for
+    exact copies, which are recognised, and rows that share a group, which `groups` declares.
 
     Parameters
     ----------
@@ -111,7 +113,9 @@ class CSForest(PValuePredictor, SetClassifier):
         check_jobs(self.n_jobs)
         return Settings(**{field.name: getattr(self, field.name) for field in fields(Settings)})
 
-    def fit(self, X: Any, y: ArrayLike, calibrate_on: ArrayLike | None = None) -> Self:
+    def fit(
+        self, X: Any, y: ArrayLike, calibrate_on: ArrayLike | None = None, groups: Any = None
+    ) -> Self:
         """Check and keep the labelled rows.
 
         Parameters
@@ -123,32 +127,18 @@ class CSForest(PValuePredictor, SetClassifier):
         calibrate_on : bool array-like of shape (n_rows,), optional
             Only the marked rows calibrate; all rows train. Mark labelled rows that were drawn at
             random from the batch's period, and coverage holds however far the others have drifted.
+        groups : array-like of shape (n_rows,), or the name of a column of `X`, optional
+            The subject, site or day that each row came from. The promise is then for a row from
+            a new group. Such a column is never a feature, and gives a batch its groups too.
         """
         self._checked()
-        self._keep(X, y)
+        self._keep(X, y, groups)
         self._marked = check_mask("calibrate_on", calibrate_on, len(self._labels))
         return self
 
-    def _cautions(self, n_batch: int) -> list[str]:
-        notes = []
-        if self.n_estimators < _FEW_TREES:
-            notes.append(
-                f"{self.n_estimators} trees are too few: a comparison uses only one tree in "
-                f"seven, so the sets will be noisy. Use at least {_FEW_TREES}, and 1,000 or more "
-                "for results that matter."
-            )
-        if n_batch == 1:
-            notes.append(
-                "With a batch of one row the trees cannot learn what is new, so novelty "
-                "detection is weak. Coverage still holds. Score more rows together."
-            )
-        for note in notes:
-            warn(note)
-        return notes
-
-    def _inputs(self, X: Any) -> tuple[Training, Table | Partitions]:
+    def _inputs(self, X: Any, groups: Any) -> tuple[Training, Table | Partitions]:
         """Return the training rows and the batch, with any neighbour features."""
-        batch, train = self._rows(X), self._train
+        batch, train = self._rows(X, groups), self._train
         if n_neighbors := self._checked().n_neighbors:
             if isinstance(batch, Partitions):
                 raise InputError(
@@ -162,59 +152,66 @@ class CSForest(PValuePredictor, SetClassifier):
         self, training: Training, batch: Table | Partitions, mix: bool = True
     ) -> tuple[Adaptation, Outcome]:
         """Prepare the forests for a batch, and warn of whatever weakens them."""
-        notes = self._cautions(len(batch))
+        raised = announce(remarks.on_sizes(self.n_estimators, len(batch)))
         adaptation = Adaptation(training, batch, self._checked(), self.seed_, mix)
-        notes += self._artefacts(adaptation.sample, adaptation.encoder)
+        census, sample = adaptation.census, adaptation.sample
+        raised += announce(
+            [
+                *remarks.on_copies(census, self.classes_[self._labels], len(batch)),
+                *remarks.on_groups(training.table, sample),
+                *self._artefacts(sample, adaptation.encoder),
+            ]
+        )
         outcome = Outcome(
             self.classes_,
             adaptation.reference,
             np.bincount(self._labels),
             self._settings(),
-            tuple(notes),
+            raised,
+            adaptation.reference_groups,
         )
         return adaptation, outcome
 
     def _grown(self, adaptation: Adaptation) -> Scorer:
         panels = list(adaptation.panels(choose_workers(self.n_jobs)))
-        return Scorer(self._schema, adaptation.encoder, panels)
+        return Scorer(self._schema, adaptation.encoder, panels, adaptation.register)
 
     def _score(
         self, batch: Table | Partitions, adaptation: Adaptation, scorer: Scorer | None = None
-    ) -> tuple[pd.Index, Scores]:
+    ) -> Scored:
         """Score the batch. Without `scorer`, each forest is dropped as soon as it has been used."""
         if isinstance(batch, Partitions):
-            return batch.score(scorer or self._grown(adaptation), adaptation.drawn, self.n_jobs)
-        workers = choose_workers(self.n_jobs)
+            return batch.score(scorer or self._grown(adaptation), self.n_jobs)
+        workers, codes = choose_workers(self.n_jobs), adaptation.codes_of(batch)
         panels = scorer.panels if scorer else adaptation.panels(workers)
-        return batch.index, score_rows(
-            panels, len(self.classes_), adaptation.rows_of(batch), workers
-        )
+        return score_table(batch, codes, adaptation.register, panels, len(self.classes_), workers)
 
-    def _predict(self, X: Any, alpha: float) -> Prediction:
+    def _predict(self, X: Any, alpha: float, groups: Any) -> Prediction:
         with showing(bool(self.verbose)):
-            training, batch = self._inputs(X)
+            training, batch = self._inputs(X, groups)
             adaptation, outcome = self._adapt(training, batch)
-            return outcome.prediction(*self._score(batch, adaptation), alpha)
+            return outcome.prediction(self._score(batch, adaptation), alpha)
 
-    def predict_partitions(self, X: Any, alpha: float = DEFAULT_ALPHA) -> Any:
+    def predict_partitions(self, X: Any, alpha: float = DEFAULT_ALPHA, groups: Any = None) -> Any:
         """Grow the forests now, and return `to_frame()` of the result as a lazy Dask frame.
 
         `X` is a Dask frame or the path of a Parquet folder. `predict_batch` takes these too, but
         gathers its result in memory.
         """
-        alpha, (training, batch) = check_level(alpha), self._inputs(X)
+        alpha, (training, batch) = check_level(alpha), self._inputs(X, groups)
         if not isinstance(batch, Partitions):
             raise InputError("Give a Dask frame or a Parquet folder, or else use predict_batch.")
         with showing(bool(self.verbose)):
             adaptation, outcome = self._adapt(training, batch)
             scorer = self._grown(adaptation)
         blank = Scores(*np.ones((2, 1, len(self.classes_))))
-        example = outcome.prediction(adaptation.sample.index[:1], blank, alpha).at(alpha)
-        tasks = batch.tasks(scorer, adaptation.drawn, self.n_jobs, partial(outcome.frame, alpha))
+        one_row = Scored.of_strangers(adaptation.sample.take(np.arange(1)), blank)
+        example = outcome.prediction(one_row, alpha).at(alpha)
+        tasks = batch.tasks(scorer, self.n_jobs, partial(outcome.frame, alpha))
         dask_frames = extra_module("dask.dataframe", "dask")
         return dask_frames.from_delayed(tasks, meta=example.to_frame()[:0], verify_meta=False)
 
-    def freeze(self, X_batch: Any) -> FrozenCSForest:
+    def freeze(self, X_batch: Any, groups: Any = None) -> FrozenCSForest:
         """Adapt once to a reference batch, and return a model that scores rows one by one."""
         if self.n_neighbors is not None:
             raise InputError(
@@ -222,17 +219,15 @@ class CSForest(PValuePredictor, SetClassifier):
                 "the rows together, so a later row would not be treated as the calibration rows "
                 "were. Freeze without them."
             )
-        training, batch = self._inputs(X_batch)
+        training, batch = self._inputs(X_batch, groups)
         with showing(bool(self.verbose)):
             # Fresh rows are in no bag, so the exact mode's held-out rows must be in none either;
             # the reference rows then need a forest of their own.
             adaptation, outcome = self._adapt(training, batch, mix=False)
             scorer = self._grown(adaptation)
             if self.calibration == "exact":
-                own = self._predict(X_batch, DEFAULT_ALPHA)
+                own = self._predict(X_batch, DEFAULT_ALPHA, groups)
             else:
-                own = outcome.prediction(*self._score(batch, adaptation, scorer), DEFAULT_ALPHA)
-        seen = fingerprint(adaptation.rows_of(batch).codes) if isinstance(batch, Table) else [0, 0]
-        schema = scorer.encoder.schema(self._schema.names, self._schema.named)
-        frozen = scorer._replace(schema=schema), outcome._replace(notes=())
-        return FrozenCSForest(*frozen, seen, own, n_jobs=self.n_jobs)
+                own = outcome.prediction(self._score(batch, adaptation, scorer), DEFAULT_ALPHA)
+        frozen = scorer._replace(schema=scorer.encoder.schema(self._schema))
+        return FrozenCSForest(frozen, outcome._replace(raised=()), [0, 0], own, n_jobs=self.n_jobs)

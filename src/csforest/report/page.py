@@ -93,7 +93,7 @@ def write_report(
         The command that repeats the run, and remarks on how the input was read.
     """
     check_writable(path)
-    batch = None if X is None else batch_rows(X, len(result), model)
+    batch = None if X is None else batch_rows(X, result, model)
     if groups is None and batch is not None and hasattr(model, "novel_groups"):
         groups = model.novel_groups(batch, result)
     truth = None if y_true is None else label_array(y_true)
@@ -101,14 +101,16 @@ def write_report(
     names = result.index if row_names is None else row_names
     optional = {"true label": truth, "discovery": discoveries}
     extra = {name: values for name, values in optional.items() if values is not None}
-    warnings = [*result.notes, result.small_class_note, result.drift_note]
+    remarks = [str(finding) for finding in result.raised if finding.severity == "note"]
+    warnings = [note for note in result.all_notes() if note not in remarks]
     write_page(
         "batch.html",
         path,
         result=result,
         counts=result.counts(),
         new=result.prevalence().iloc[-1],
-        warnings=[warning for warning in warnings if warning],
+        warnings=warnings,
+        remarks=remarks,
         groups=groups,
         shown_groups=groups.groups[:_MOST_GROUPS] if groups else (),
         n_grouped=np.count_nonzero(groups.labels) if groups else 0,

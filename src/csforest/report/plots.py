@@ -146,7 +146,7 @@ def plot_map(
 ) -> Axes:
     """Draw a sample of the batch `X` in two dimensions (t-SNE), by status, with group numbers."""
     rows = np.sort(np.random.default_rng(0).permutation(len(result))[:_MOST_MAPPED])
-    points = layout([batch_rows(X, len(result)).take(rows)], seed=0)[0].values
+    points = layout([batch_rows(X, result).take(rows)], seed=0)[0].values
     if points.shape[1] > 2 and len(points) > 10:
         points = TSNE(
             perplexity=min(30, len(points) / 4), max_iter=400, random_state=0

@@ -18,6 +18,11 @@ def visible(text: object, longest: int | None = None) -> str:
     return shown if longest is None or len(shown) <= longest else shown[: longest - 1] + "…"
 
 
+def counted(number: int, noun: str, plural: str | None = None) -> str:
+    """Write "1 row" or "2,000 rows"."""
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
 def rate(value: float) -> str:
     """Write a rate to three places, or a dash if it is over no rows."""
     return "-" if value != value else f"{value:.3f}"

@@ -28,8 +28,6 @@ class ACRF(ProbabilityBaseline):
         As for `CRF`.
     """
 
-    _learns_from_batch = False
-
     def __init__(
         self,
         estimator: Any = None,
@@ -63,9 +61,9 @@ class ACRF(ProbabilityBaseline):
     ) -> QuantileRule | WeightedRule:
         return QuantileRule.of(calibration, scores)
 
-    def _predict(self, X: Any, alpha: float) -> Prediction:
-        batch, rng, reference = self._read(X), self._batch_rng(), self._reference
-        notes = self._artefacts(batch) if self._learns_from_batch else ()
+    def _predict(self, X: Any, alpha: float, groups: Any) -> Prediction:
+        batch, raised = self._read(X, groups)
+        rng, reference = self._batch_rng(), self._reference
         probabilities = self._probabilities(batch)
         own, scores = (
             mass_ahead(rows, rng.random(len(rows)) if self.randomized else None)
@@ -79,7 +77,7 @@ class ACRF(ProbabilityBaseline):
             alpha,
             probabilities,
             reference,
+            raised,
             n_calibration=pooled,
             rule=rule,
-            notes=notes,
         )

@@ -6,14 +6,18 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
+from sklearn.utils.validation import check_is_fitted
 
 from csforest.conformal.jackknife import MAX_MEMBERS
 from csforest.conformal.split import LabelledScores, hold_out
+from csforest.errors import InputError
 from csforest.features.design import Design
 from csforest.features.encoding import Encoder
 from csforest.features.table import Table
+from csforest.insight.findings import Finding, announce
 from csforest.methods.base import SetClassifier
 from csforest.methods.baselines.learners import ClassifierLearner, ForestLearner, Learner
+from csforest.methods.ensemble.census import Census, Training
 from csforest.methods.parameters import RandomState, bad_parameter, check_count, check_jobs
 from csforest.prediction import Prediction
 from csforest.runtime.parallel import Threads
@@ -25,6 +29,7 @@ class SplitClassifier(SetClassifier):
 
     n_jobs: int | None
     verbose: bool
+    _learns_from_batch = False
 
     def fit(self, X: Any, y: ArrayLike) -> Self:
         """Split the labelled rows and fit whatever does not depend on the batch.
@@ -51,6 +56,21 @@ class SplitClassifier(SetClassifier):
         scores = score(self._train.take(rows)) if len(rows) else np.zeros((0, len(self.classes_)))
         return LabelledScores(scores, self._labels[rows])
 
+    def _read(self, X: Any, groups: Any) -> tuple[Table, tuple[Finding, ...]]:
+        """Return the batch, and warn of what may break the promise."""
+        check_is_fitted(self)
+        name = type(self).__name__
+        if groups is not None:
+            raise InputError(f"{name} takes rows to be independent. For groups, use CSForest.")
+        batch = self._schema.read(X, name)
+        found = self._artefacts(batch) if self._learns_from_batch else []
+        census = Census.of(Training(self._train, self._labels, self._labels >= 0), batch)
+        if copies := census.repeats.summary(census.n_train, len(batch)):
+            risk = f"{name} counts every copy as a row, so its error rates may not hold."
+            remedy = "Drop the copies, or use CSForest."
+            found.append(Finding("repeats", "warning", f"{copies} {risk}", remedy))
+        return batch, announce(found)
+
     def _result(
         self,
         index: pd.Index,
@@ -58,10 +78,12 @@ class SplitClassifier(SetClassifier):
         alpha: float,
         scores: NDArray[np.float64],
         reference: LabelledScores,
+        raised: tuple[Finding, ...],
         **more: Any,
     ) -> Prediction:
         more.setdefault("n_calibration", reference.counts())
         more |= {"index": index, "scores": scores, "reference": reference}
+        more |= {"notes": tuple(map(str, raised)), "raised": raised}
         more["n_training"] = np.bincount(self._labels)
         return Prediction(self.classes_, p_values, alpha, settings=self._settings(), **more)
 

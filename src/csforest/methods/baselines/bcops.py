@@ -25,9 +25,11 @@ class BCOPS(PValuePredictor, ForestBaseline):
         As for `CRF`.
     """
 
-    def _predict(self, X: Any, alpha: float) -> Prediction:
-        batch, rng, labels = self._read(X), self._batch_rng(), self._labels
-        notes = self._artefacts(batch)
+    _learns_from_batch = True
+
+    def _predict(self, X: Any, alpha: float, groups: Any) -> Prediction:
+        batch, raised = self._read(X, groups)
+        rng, labels = self._batch_rng(), self._labels
         learner = self._learner(self._train, batch)
         known, new = learner.encoder.encode(self._train), learner.encoder.encode(batch)
         n_classes = len(self.classes_)
@@ -51,5 +53,5 @@ class BCOPS(PValuePredictor, ForestBaseline):
         fewest = np.bincount(labels[self._calibrating], minlength=n_classes)
         labelled = LabelledScores(reference[used], labels[used])
         return self._result(
-            batch.index, p_values, alpha, scores, labelled, n_calibration=fewest, notes=notes
+            batch.index, p_values, alpha, scores, labelled, raised, n_calibration=fewest
         )

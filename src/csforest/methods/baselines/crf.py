@@ -24,7 +24,9 @@ class CRF(PValuePredictor, ProbabilityBaseline):
         As for `CSForest`.
     """
 
-    def _predict(self, X: Any, alpha: float) -> Prediction:
-        batch = self._read(X)
+    def _predict(self, X: Any, alpha: float, groups: Any) -> Prediction:
+        batch, raised = self._read(X, groups)
         scores, reference = self._probabilities(batch), self._reference
-        return self._result(batch.index, reference.p_values(scores), alpha, scores, reference)
+        return self._result(
+            batch.index, reference.p_values(scores), alpha, scores, reference, raised
+        )

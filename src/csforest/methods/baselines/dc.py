@@ -79,8 +79,8 @@ class DC(PValuePredictor, SplitClassifier):
         with showing(bool(self.verbose)):
             return np.vstack(Threads(self.n_jobs).map(_log_densities, shared, pieces, "Densities"))
 
-    def _predict(self, X: Any, alpha: float) -> Prediction:
-        batch = self._read(X)
+    def _predict(self, X: Any, alpha: float, groups: Any) -> Prediction:
+        batch, raised = self._read(X, groups)
         scores = self._scores(batch)
         p_values = self._reference.p_values(scores)
-        return self._result(batch.index, p_values, alpha, scores, self._reference)
+        return self._result(batch.index, p_values, alpha, scores, self._reference, raised)

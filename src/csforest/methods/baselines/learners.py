@@ -67,9 +67,8 @@ class ForestLearner:
         """Learn `labels`, which hold every number from 0 to their largest."""
         order, last, n = np.argsort(labels, kind="stable"), int(labels.max()), len(labels)
         data = Binned.of(codes[order], labels[order], self.encoder.is_category)
-        draws, seeds = np.full((self.n_trees, 1), n), new_seeds(rng, self.n_trees, 1)
         rules = Rules(n_candidates("sqrt", codes.shape[1]), _MIN_NODE_SIZE, 0, last, -1)
-        bags = Bags(np.array([0, n]), draws, seeds)
+        bags = Bags.plain(new_seeds(rng, self.n_trees), n)
         trees = Order(data, rules, bags, new_seeds(rng, self.n_trees))
         forest = grow_forest(trees, self.threads, "Growing a forest")
         return _FittedForest(Grove(forest, np.arange(last + 1)), self.threads)

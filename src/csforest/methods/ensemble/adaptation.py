@@ -1,4 +1,9 @@
-"""Grow and calibrate the forests against one batch."""
+"""Grow and calibrate the forests against one batch.
+
+The conditions of the proof are met here, one in each step of `Adaptation`. They serve one aim:
+whatever a tree knows when it compares a batch row with a calibration row, it would know just the
+same had the two changed places.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,116 +14,187 @@ from numpy.typing import NDArray
 from csforest.conformal.split import LabelledScores
 from csforest.features.encoding import Encoder
 from csforest.features.table import RowSource, Table
-from csforest.forest.bags import Bags, in_bag_bits, new_seeds
+from csforest.forest.bags import Units, new_seeds
 from csforest.forest.growing import Order, grow_forest
 from csforest.forest.records import Binned, Rules
-from csforest.methods.ensemble.panel import Drawn, Grove, Panel, Rows, calibrate
+from csforest.methods.ensemble.census import NO_GROUP, Census, Training, has_siblings
+from csforest.methods.ensemble.panel import CalibrationRows, Grove, Panel, Rows, calibrate
 from csforest.methods.ensemble.plan import Plan, draw_tree_counts
-from csforest.methods.ensemble.roles import assign_roles
+from csforest.methods.ensemble.register import Drawn, Register
+from csforest.methods.ensemble.roles import Roles, assign_roles
 from csforest.methods.ensemble.settings import Settings
 from csforest.methods.parameters import n_candidates
 from csforest.runtime.parallel import Workers
 from csforest.runtime.rows import sample_rows
 
 
-class Training(NamedTuple):
-    """The labelled rows."""
+class _Sample(NamedTuple):
+    """The batch rows that were read, and what each is for."""
 
     table: Table
-    labels: NDArray[np.intp]
-    marked: NDArray[np.bool_]  # the rows that may calibrate
-
-
-def _binning_rows(n_rows: int, chance: float, rng: np.random.Generator) -> NDArray[np.intp]:
-    """Choose each row with the same chance, so that training and batch rows are treated alike."""
-    return sample_rows(n_rows, rng.binomial(n_rows, min(chance, 1)), rng)
+    in_pool: NDArray[np.bool_]  # trees draw from these
+    in_bins: NDArray[np.bool_]
 
 
 class Adaptation:
     """Everything that is fixed before a tree is grown: codes, bootstraps and numbers of trees.
 
-    Of a batch larger than the pool, only random samples are read here. They are chosen by
-    position, so the result is the same however the batch is partitioned.
+    Of a batch larger than the pool, only a random sample is read here. Rows are numbered as in
+    the census: the training rows, and then that sample.
 
     Attributes
     ----------
-    encoder : Encoder
     sample : Table
-        The batch rows that the bins were made from.
-    drawn : Drawn
-        Which trees drew which batch rows.
+        The batch rows that were read.
+    census : Census
+    encoder : Encoder
+    register : Register
+        Tells which trees drew a row.
     reference : LabelledScores
         The calibration rows' mean scores, filled in as `panels` are grown.
+    reference_groups : int ndarray, or None
+        Their groups.
     """
 
     def __init__(
         self, training: Training, batch: RowSource, settings: Settings, seed: int, mix: bool = True
     ) -> None:
         """With `mix`, the exact mode's held-out rows join the batch, unlabelled."""
-        table, labels, marked = training
-        self._rng = rng = np.random.default_rng(seed)
-        self._settings, self._n_classes = settings, int(labels.max()) + 1
-        caps = settings.caps(self._n_classes)
-        roles = assign_roles(labels, marked, settings.exact, caps.calibration_rows, rng)
+        self._training, self._settings = training, settings
+        self._rng, self._n_classes = np.random.default_rng(seed), int(training.labels.max()) + 1
+        self._caps = settings.caps(self._n_classes)
+        self._chance = min(self._caps.pool / len(batch), 1)
+        self._expects_groups = has_siblings(training.table)
+
+        sample = self._read_sample(batch)
+        self.sample, self.census = sample.table, Census.of(training, sample.table)
+        self.encoder = self._make_bins(sample)
+        roles = self._assign_roles()
+        unlabelled = self._unlabelled_rows(sample, roles.held if mix else roles.held[:0])
+        rates = self._rates(roles, unlabelled)
+        self._plan, out = self._make_plan(roles, unlabelled, rates)
+        self.register = Register.of(
+            self.census, out, unlabelled, self._plan.seeds, self._expects_groups
+        )
+
+        codes = np.vstack([self.encoder.encode(table) for table in (training.table, self.sample)])
+        labels = np.append(
+            training.labels[roles.fitting], np.full(len(unlabelled), self._n_classes)
+        )
+        drawn = np.append(roles.fitting, unlabelled)
+        self._data = Binned.of(codes[drawn], labels, self.encoder.is_category)
+        self._sample_codes = codes[self.census.n_train :]
+        self._calibration = self._calibration_rows(roles.calibrating, codes, out)
         blank = np.zeros((len(roles.calibrating), self._n_classes))
-        self.reference = LabelledScores(blank, labels[roles.calibrating])
+        self.reference = LabelledScores(blank, self._calibration.labels)
+        self.reference_groups = self._calibration.groups
 
-        held = roles.calibrating if settings.exact and mix else roles.calibrating[:0]
-        n_unlabelled = len(batch) + len(held)
-        pool = sample_rows(n_unlabelled, caps.pool, rng)
-        pool, held = pool[pool < len(batch)], held[pool[pool >= len(batch)] - len(batch)]
-        pool_codes = self._fit_encoder(table, batch, pool, caps.pool / len(batch))
-        self._whole_batch = pool_codes if len(pool) == len(batch) else None
+    def _by_chance(self, n_rows: int) -> NDArray[np.bool_]:
+        """Mark rows, each with the one chance that serves for rows of either file."""
+        if self._chance == 1:
+            return np.ones(n_rows, bool)
+        marked = np.zeros(n_rows, bool)
+        marked[sample_rows(n_rows, self._rng.binomial(n_rows, self._chance), self._rng)] = True
+        return marked
 
-        known = self.encoder.encode(table)
-        codes = np.vstack([known[roles.fitting], pool_codes, known[held]])
-        tree_labels = np.full(len(codes), self._n_classes)
-        tree_labels[: len(roles.fitting)] = labels[roles.fitting]
-        self._data = Binned.of(codes, tree_labels, self.encoder.is_category)
-        place = np.full(len(table), -1)  # of each labelled row in `codes`
-        place[roles.fitting] = np.arange(len(roles.fitting))
-        place[held] = np.arange(len(codes) - len(held), len(codes))
-        self._calibration = known[roles.calibrating], place[roles.calibrating]
+    def _read_sample(self, batch: RowSource) -> _Sample:
+        """Read the batch once, so that nothing depends on its giving the same order twice.
 
-        draws = np.minimum(roles.sizes, caps.class_draws)
-        n_trees = np.full(self._n_classes, settings.n_estimators)
-        if not settings.exact:
-            n_trees = draw_tree_counts(settings.n_estimators, roles.sizes[:, 0], draws[:, 0], rng)
-        n_drawn, cap = len(pool) + len(held), caps.batch_draws
-        if settings.exact and settings.max_samples == "auto":
+        The two samples are independent: a row's being in the pool says nothing of the bins.
+        """
+        in_pool, in_bins = self._by_chance(len(batch)), self._by_chance(len(batch))
+        wanted = np.flatnonzero(in_pool | in_bins)
+        return _Sample(batch.take(wanted), in_pool[wanted], in_bins[wanted])
+
+    def _make_bins(self, sample: _Sample) -> Encoder:
+        """Pool both files without labels. No row counts for more by its file or by its copies."""
+        own, new = self.census.originals()
+        tables = (
+            self._training.table.take(own[self._by_chance(len(own))]),
+            sample.table.take(new[sample.in_bins[new]]),
+        )
+        return Encoder.fit(*tables, n_classes=self._n_classes)
+
+    def _assign_roles(self) -> Roles:
+        """Choose calibration rows at random. A copy would be a second vote, so it gets no role."""
+        census, (_, labels, marked) = self.census, self._training
+        rows = census.originals()[0]
+        groups = np.where(census.groups[rows] == NO_GROUP, ~rows, census.unit[rows])
+        most, exact = self._caps.calibration_rows, self._settings.exact
+        roles = assign_roles(labels[rows], marked[rows], groups, exact, most, self._rng)
+        return Roles(rows[roles.fitting], roles.sizes, rows[roles.held], rows[roles.calibrating])
+
+    def _unlabelled_rows(self, sample: _Sample, held: NDArray[np.intp]) -> NDArray[np.intp]:
+        """Return the rows that trees draw as "the batch".
+
+        Held-out rows join it on the same terms, in a random order, so that the forest cannot tell
+        them from batch rows. Nothing is drawn from a batch that is one unit, or may be one: the
+        trees that drew it could score none of its rows.
+        """
+        new = self.census.originals()[1]
+        pool = self.census.n_train + new[sample.in_pool[new]]
+        rows = np.append(pool, held[self._by_chance(len(held))])
+        groups_unknown = self._expects_groups and sample.table.groups is None
+        if groups_unknown or len(np.unique(self.census.unit[rows])) < 2:
+            return rows[:0]
+        return self._rng.permutation(rows) if len(held) else rows
+
+    def _rates(self, roles: Roles, unlabelled: NDArray[np.intp]) -> NDArray[np.float64]:
+        """Return a row's mean draws in each stratum. They depend on counts alone, not values."""
+        draws = np.minimum(roles.sizes, self._caps.class_draws).ravel()
+        cap = self._caps.batch_draws
+        if self._settings.exact and self._settings.max_samples == "auto":
             # Held-out rows tip the balance towards the batch; drawing less of it restores power.
-            cap = min(cap, max(n_unlabelled // 2, int(draws.sum())))
-        bags = self._batch_bags(n_drawn, cap, int(n_trees.max()))
-        used, others = roles.sizes > 0, settings.other_draws(n_unlabelled, self._n_classes)
-        self._plan = Plan(roles.sizes[used], draws[used], used.nonzero()[0], others, n_trees, bags)
-        self.drawn = Drawn(pool, in_bag_bits(bags, np.arange(len(pool))))
+            cap = min(cap, max(int(len(unlabelled) / self._chance) // 2, int(draws.sum())))
+        sizes = np.append(roles.sizes, len(unlabelled))
+        return np.asarray(np.append(draws, min(len(unlabelled), cap)) / np.maximum(sizes, 1))
 
-    def _fit_encoder(
-        self, table: Table, batch: RowSource, pool: NDArray[np.intp], chance: float
-    ) -> NDArray[np.uint8]:
-        """Make the bins, and return the codes of the batch rows `pool`. The batch is read once."""
-        own, new = (_binning_rows(len(rows), chance, self._rng) for rows in (table, batch))
-        wanted = np.union1d(pool, new)
-        fetched = batch.take(wanted)
-        self.sample = fetched.take(wanted.searchsorted(new))
-        self.encoder = Encoder.fit(table.take(own), self.sample, n_classes=self._n_classes)
-        return self.encoder.encode(fetched.take(wanted.searchsorted(pool)))
+    def _make_plan(
+        self, roles: Roles, unlabelled: NDArray[np.intp], rates: NDArray[np.float64]
+    ) -> tuple[Plan, NDArray[np.float64]]:
+        """Return the bootstraps, and each unit's chance of being left out of one.
 
-    def _batch_bags(self, n_rows: int, cap: int, n_trees: int) -> Bags:
-        draws = min(n_rows, cap) if n_rows > 1 else 0  # a lone row would be in every bag
-        seeds = new_seeds(self._rng, n_trees, 1)
-        return Bags(np.array([0, n_rows]), np.full((n_trees, 1), draws), seeds)
+        All calibration units of a class have one chance, and the number of trees is drawn with
+        it. A group may hold any classes, so with groups that chance is the same for all classes.
+        """
+        sizes, chances = np.append(roles.sizes, len(unlabelled)), np.exp(-rates)
+        if self._expects_groups:
+            chances[:-1] = chances[:-1].min()
+        unit = self.census.unit[np.append(roles.fitting, unlabelled)]
+        out = np.ones(self.census.unit.max() + 1)
+        np.minimum.at(out, unit, np.repeat(chances, sizes))
 
-    def rows_of(self, batch: Table) -> Rows:
-        """Return the batch that this was made for, ready to score."""
-        codes = self.encoder.encode(batch) if self._whole_batch is None else self._whole_batch
-        return Rows(codes, self.drawn)
+        n_trees = np.full(self._n_classes, self._settings.n_estimators)
+        if not self._settings.exact:
+            of_marked_rows = chances[:-1:2]
+            n_trees = draw_tree_counts(self._settings.n_estimators, of_marked_rows, self._rng)
+        n_batch = round(len(unlabelled) / self._chance)
+        others = self._settings.other_draws(n_batch, self._n_classes)
+        labels, seeds = np.arange(len(sizes) - 1) // 2, new_seeds(self._rng, int(n_trees.max()))
+        units = Units(unit.astype(np.uint64), out[unit])
+        return Plan(sizes, rates, labels, others, n_trees, units, seeds), out
+
+    def _calibration_rows(
+        self, rows: NDArray[np.intp], codes: NDArray[np.uint8], out: NDArray[np.float64]
+    ) -> CalibrationRows:
+        """Score each by the trees that left out its unit; a held-out row, just as a batch row."""
+        table, labels, _ = self._training
+        unit = self.census.unit[rows]
+        drawn = Drawn(Units(unit.astype(np.uint64), out[unit]), self._plan.seeds)
+        if self._settings.exact:
+            drawn = self.register.find(table.take(rows)).drawn
+        groups = None if table.groups is None else table.groups.codes[rows]
+        return CalibrationRows(Rows(codes[rows], drawn), labels[rows], groups)
+
+    def codes_of(self, batch: Table) -> NDArray[np.uint8]:
+        """Return the codes of the batch that this was made for."""
+        return self._sample_codes if batch is self.sample else self.encoder.encode(batch)
 
     def panels(self, workers: Workers) -> Iterator[Panel]:
         """Grow and calibrate one forest at a time."""
         forests = list(self._plan.forests())
         for at, classes in enumerate(forests, start=1):
-            bags = self._plan.bags(classes, self._rng)
+            bags = self._plan.bags(classes)
             rules = Rules(
                 n_candidates(self._settings.max_features, len(self._data.by_column)),
                 int(self._settings.min_node_size),
@@ -128,11 +204,7 @@ class Adaptation:
             )
             order = Order(self._data, rules, bags, new_seeds(self._rng, len(bags.seeds)))
             forest = grow_forest(order, workers, f"Growing forest {at} of {len(forests)}")
-            codes, place = self._calibration
-            drawn = np.flatnonzero(place >= 0)
-            rows = Rows(codes, Drawn(drawn, in_bag_bits(bags, place[drawn])))
-            grove = Grove(forest, classes)
             n_trees = None if self._settings.exact else self._plan.n_trees
-            panel, means = calibrate(grove, rows, self.reference.labels, n_trees, workers)
+            panel, means = calibrate(Grove(forest, classes), self._calibration, n_trees, workers)
             self.reference.scores[:, classes] = means
             yield panel

@@ -2,11 +2,14 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from csforest.conformal.hierarchy import count_groups, effective_size, recounted, votes_at
 from csforest.conformal.split import LabelledScores
-from csforest.methods.ensemble.panel import Scores
+from csforest.insight.findings import Finding
+from csforest.methods.ensemble.scorer import Scored
 from csforest.prediction import Prediction
 
 
@@ -17,23 +20,33 @@ class Outcome(NamedTuple):
     reference: LabelledScores
     n_training: NDArray[Any]
     settings: dict[str, Any]
-    notes: tuple[str, ...] = ()
+    raised: tuple[Finding, ...] = ()
+    reference_groups: NDArray[np.intp] | None = None
 
-    def prediction(self, index: pd.Index, scores: Scores, alpha: float) -> Prediction:
-        """Return the result for rows with this `index`."""
+    def prediction(self, scored: Scored, alpha: float) -> Prediction:
+        """Return the result for some rows."""
+        p_values, n_votes = scored.scores.p_values, self.reference.counts()
+        if self.reference_groups is not None:
+            n_groups = count_groups(self.reference.labels, self.reference_groups, len(n_votes))
+            n_votes = votes_at(alpha, n_groups, n_votes)
+            p_values = recounted(p_values, n_groups, n_votes)
+        kin = np.where(scored.kin, scored.kin, np.arange(len(scored.kin), dtype=np.uint64) + 2)
         return Prediction(
             self.classes,
-            scores.p_values,
+            p_values,
             alpha,
-            index=index,
-            scores=scores.mean,
+            index=scored.rows,
+            scores=scored.scores.mean,
             reference=self.reference,
-            n_calibration=self.reference.counts(),
+            reference_groups=self.reference_groups,
+            n_calibration=n_votes,
             n_training=self.n_training,
+            n_independent=effective_size(kin),
             settings=dict(self.settings),
-            notes=self.notes,
+            notes=tuple(map(str, self.raised)),
+            raised=self.raised,
         )
 
-    def frame(self, alpha: float, index: pd.Index, scores: Scores) -> pd.DataFrame:
+    def frame(self, alpha: float, scored: Scored) -> pd.DataFrame:
         """Return the same as a table."""
-        return self.prediction(index, scores, alpha).to_frame()
+        return self.prediction(scored, alpha).to_frame()

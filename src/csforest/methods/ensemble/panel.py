@@ -7,39 +7,36 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from csforest.conformal.hierarchy import WeightedRanks, group_weights
 from csforest.conformal.jackknife import Jackknife
 from csforest.conformal.split import rank_among
-from csforest.forest.bags import out_of_bag
 from csforest.forest.records import MAX_SCORE, Forest
 from csforest.forest.traversal import rows_per_block, tree_scores
+from csforest.methods.ensemble.register import Drawn
 from csforest.runtime.parallel import Workers, blocks
 
-
-class Drawn(NamedTuple):
-    """The rows that some tree may have drawn. All others are out of every bag."""
-
-    positions: NDArray[np.intp] = np.zeros(0, np.intp)  # ascending
-    in_bag: NDArray[np.uint8] = np.zeros((0, 0), np.uint8)  # one row of bits for each
-
-    def within(self, block: slice) -> "Drawn":
-        """Keep the rows of a block, numbered from its start."""
-        own = slice(*self.positions.searchsorted([block.start, block.stop]))
-        return Drawn(self.positions[own] - block.start, self.in_bag[own])
-
-    def out_of_bag(self, block: slice, n_trees: int) -> NDArray[np.bool_]:
-        """Return the mask of a block, of shape (n_rows, n_trees)."""
-        mask = np.ones((block.stop - block.start, n_trees), bool)
-        if len(self.positions):
-            positions, in_bag = self.within(block)
-            mask[positions] = out_of_bag(in_bag, n_trees)
-        return mask
+Calibration = Jackknife | WeightedRanks | NDArray[np.float64]  # the last: ascending mean scores
 
 
 class Rows(NamedTuple):
     """Rows to score. Each is scored only by the trees that did not draw it."""
 
     codes: NDArray[np.uint8]  # (n_rows, n_features)
-    drawn: Drawn = Drawn()
+    drawn: Drawn | None = None
+
+    def out_of_bag(self, block: slice, n_trees: int) -> NDArray[np.bool_]:
+        """Return the mask of a block, of shape (n_rows, n_trees)."""
+        if self.drawn is None:
+            return np.ones((block.stop - block.start, n_trees), bool)
+        return self.drawn.out_of_bag(block, n_trees)
+
+
+class CalibrationRows(NamedTuple):
+    """The labelled rows that batch rows are compared with."""
+
+    rows: Rows
+    labels: NDArray[np.intp]  # ascending
+    groups: NDArray[np.intp] | None
 
 
 class Scores(NamedTuple):
@@ -74,7 +71,7 @@ class Grove:
         self, rows: Rows, block: slice
     ) -> tuple[list[NDArray[np.uint8]], NDArray[np.bool_], NDArray[np.float64]]:
         """Return each class's tree scores, the out-of-bag mask, and the mean scores."""
-        mask = rows.drawn.out_of_bag(block, len(self.forest.roots))
+        mask = rows.out_of_bag(block, len(self.forest.roots))
         scores = tree_scores(self.forest, self.n_scored, rows.codes[block], mask)
         served = self.classes - self.classes[0]
         n_out = np.maximum(mask.view(np.uint8).sum(axis=1, keepdims=True, dtype=np.int32), 1)
@@ -86,14 +83,32 @@ class Panel:
     """Gives p-values for the classes of one grove."""
 
     grove: Grove
-    calibrations: Sequence[Jackknife | NDArray[np.float64]]  # in exact mode, sorted mean scores
+    calibrations: Sequence[Calibration]
+
+
+def ranks_of(means: NDArray[np.float64], weights: NDArray[np.float64] | None) -> Calibration:
+    """Return the exact mode's calibration of one class."""
+    return np.sort(means) if weights is None else WeightedRanks.of(means, weights)
+
+
+def _p_values(
+    calibration: Calibration,
+    scores: NDArray[np.uint8],
+    mask: NDArray[np.bool_],
+    means: NDArray[np.float64],
+) -> NDArray[np.float64]:
+    if isinstance(calibration, Jackknife):
+        return calibration.p_values(scores, mask)
+    if isinstance(calibration, WeightedRanks):
+        return calibration.p_values(means)
+    return rank_among(calibration, means)
 
 
 def _score_block(shared: tuple[Panel, Rows], block: slice) -> Scores:
     panel, rows = shared
     each, mask, mean = panel.grove.read(rows, block)
     p_values = [
-        own.p_values(scores, mask) if isinstance(own, Jackknife) else rank_among(own, means)
+        _p_values(own, scores, mask, means)
         for own, scores, means in zip(panel.calibrations, each, mean.T, strict=True)
     ]
     return Scores(np.column_stack(p_values), mean)
@@ -119,24 +134,25 @@ def _own_scores(
 
 def calibrate(
     grove: Grove,
-    rows: Rows,
-    labels: NDArray[np.intp],
+    calibration_rows: CalibrationRows,
     n_trees: NDArray[np.int64] | None,
     workers: Workers,
 ) -> tuple[Panel, NDArray[np.float64]]:
-    """Score the calibration rows, whose `labels` ascend; return the panel and their mean scores.
+    """Score the calibration rows; return the panel and their mean scores.
 
     The jackknife for class k uses the first `n_trees[k]` trees. None is the exact mode.
     """
+    rows, labels, groups = calibration_rows
     pieces = grove.blocks(rows) or [slice(0, 0)]
     parts = workers.map(_own_scores, (grove, rows, labels), pieces, "Calibrating")
     means = np.vstack([mean for _, mean in parts])
-    calibrations: list[Jackknife | NDArray[np.float64]] = []
+    calibrations: list[Calibration] = []
     for at, k in enumerate(grove.classes):
+        block = slice(*labels.searchsorted([k, k + 1]))
+        weights = None if groups is None else group_weights(groups[block])
         if n_trees is None:
-            calibrations.append(np.sort(means[labels == k, at]))
+            calibrations.append(ranks_of(means[block, at], weights))
             continue
         scores = np.vstack([own[at][:, : n_trees[k]] for own, _ in parts])
-        mask = rows.drawn.out_of_bag(slice(*labels.searchsorted([k, k + 1])), n_trees[k])
-        calibrations.append(Jackknife.of(scores, mask))
+        calibrations.append(Jackknife.of(scores, rows.out_of_bag(block, n_trees[k]), weights))
     return Panel(grove, calibrations), means

@@ -6,36 +6,39 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from csforest.forest.bags import Bags, new_seeds
+from csforest.forest.bags import Bags, Units
 
 
 def draw_tree_counts(
-    n_estimators: int, sizes: NDArray[np.intp], draws: NDArray[np.intp], rng: np.random.Generator
+    n_estimators: int, out: NDArray[np.float64], rng: np.random.Generator
 ) -> NDArray[np.int64]:
-    """Draw each class's B ~ Binomial(B~, (1 - 1/(n_k + 1))^d), whose mean is `n_estimators`.
+    """Draw each class's B ~ Binomial(B~, out), whose mean is `n_estimators`.
 
-    This is the number of bootstraps, out of B~ from the class *and* a batch row, that miss the
-    batch row. It makes that row exchangeable with the class's own, as the theorem requires.
+    `out` is the chance that a tree leaves out one of the class's calibration units. So B is the
+    number of bootstraps, out of B~ from the class *and* a batch unit, that miss the batch unit.
+    It makes that unit exchangeable with the class's own, as the theorem requires.
     """
-    keep = (1 - 1 / (sizes + 1)) ** draws
-    return rng.binomial(np.rint(n_estimators / keep).astype(np.int64), keep)
+    return rng.binomial(np.rint(n_estimators / out).astype(np.int64), out)
 
 
 @dataclass(frozen=True)
 class Plan:
     """The bootstraps of Algorithm 1. Strata are runs of training rows, then the batch."""
 
-    sizes: NDArray[np.intp]  # (n_strata,): rows in each training stratum
-    draws: NDArray[np.intp]  # (n_strata,): draws in a full bootstrap of it
-    labels: NDArray[np.intp]  # (n_strata,): its class
+    sizes: NDArray[np.intp]  # (n_strata,): rows in each stratum
+    rates: NDArray[np.float64]  # (n_strata,): a row's mean draws in a full bootstrap
+    labels: NDArray[np.intp]  # (n_strata - 1,): the class of each training stratum
     other_draws: float  # ceil(w * n_te)
     n_trees: NDArray[np.int64]  # (n_classes,)
-    batch: Bags  # one stratum. Tree b of every forest has the same batch rows.
+    units: Units  # of each row
+    seeds: NDArray[np.uint64]  # tree b of every forest leaves out the same units
 
     @property
-    def _sees_everything(self) -> NDArray[np.bool_]:
-        own = np.bincount(self.labels, self.draws)
-        return np.asarray(self.other_draws >= own.sum() - own)
+    def _share_of_others(self) -> NDArray[np.float64]:
+        """For each class, how much of a full bootstrap of the other classes its trees draw."""
+        own = np.bincount(self.labels, np.rint(self.sizes * self.rates)[:-1])
+        others = own.sum() - own
+        return np.where(self.other_draws >= others, 1, self.other_draws / np.maximum(others, 1))
 
     def forests(self) -> Iterator[NDArray[np.intp]]:
         """Yield the classes that each forest serves.
@@ -43,21 +46,13 @@ class Plan:
         Classes whose trees draw a full bootstrap of all other classes would get forests with one
         distribution, so they share one. Each other class has its own.
         """
-        shared = self._sees_everything
+        shared = self._share_of_others == 1
         if shared.any():
             yield np.flatnonzero(shared)
         yield from np.flatnonzero(~shared)[:, None]
 
-    def bags(self, classes: NDArray[np.intp], rng: np.random.Generator) -> Bags:
+    def bags(self, classes: NDArray[np.intp]) -> Bags:
         """Return the bootstraps of the forest for `classes`."""
-        n_trees = int(self.n_trees[classes].max())
-        draws = np.tile(self.draws, (n_trees, 1))
-        if not self._sees_everything[classes[0]]:
-            others = (self.labels != classes[0]) & (self.draws > 0)
-            shares = self.draws[others] / self.draws[others].sum()
-            draws[:, others] = rng.multinomial(int(self.other_draws), shares, n_trees)
-        return Bags(
-            np.cumsum([0, *self.sizes, self.batch.bounds[-1]], dtype=np.int64),
-            np.hstack([draws, self.batch.draws[:n_trees]], dtype=np.int64),
-            np.hstack([new_seeds(rng, n_trees, len(self.sizes)), self.batch.seeds[:n_trees]]),
-        )
+        rates = self.rates.copy()
+        rates[:-1][self.labels != classes[0]] *= self._share_of_others[classes[0]]
+        return Bags.of(self.seeds[: self.n_trees[classes].max()], self.units, self.sizes, rates)

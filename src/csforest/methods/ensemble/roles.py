@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from csforest.conformal.split import choose_in_each
@@ -16,32 +17,65 @@ class Roles(NamedTuple):
 
     fitting: NDArray[np.intp]  # drawn with their labels; sorted by stratum
     sizes: NDArray[np.intp]  # (n_classes, 2): the strata of rows that may calibrate, and the rest
+    held: NDArray[np.intp]  # the exact mode takes their labels away
     calibrating: NDArray[np.intp]  # sorted by class
 
 
-def _n_held(eligible: NDArray[np.intp], sizes: NDArray[np.intp]) -> NDArray[np.intp]:
-    """Hold out all marked rows of a class that has others to train on, or else a share of it."""
+def _hold_out(
+    labels: NDArray[np.intp],
+    marked: NDArray[np.bool_],
+    groups: NDArray[np.intp],
+    most: int,
+    rng: np.random.Generator,
+) -> NDArray[np.bool_]:
+    """Hold out all marked rows of a class that has others to train on, or else a share of it.
+
+    Groups are held out whole. Classes that share groups are therefore chosen from together.
+    """
+    has_others = np.bincount(labels, ~marked) > 0
+    rows = np.flatnonzero(~has_others[labels])
+    own, positions = labels[rows], pd.factorize(groups[rows])[0]
+    of_group = own[np.unique(positions, return_index=True)[1]]
+    is_mixed = np.bincount(positions, own != of_group[positions]) > 0
+    shares_groups = np.bincount(own, is_mixed[positions]) > 0
+    strata = np.where(shares_groups[of_group], 0, of_group + 1)
+    sizes = np.bincount(strata)
     share = np.maximum(sizes * _HELD_SHARE, np.minimum(sizes // 2, _HELD_FOR_DEFAULT_ALPHA))
-    return np.where(eligible < sizes, eligible, share.astype(np.intp))
+    held = marked.copy()
+    held[rows] = choose_in_each(strata, np.minimum(share.astype(np.intp), most), rng)[positions]
+    return held
+
+
+def _choose_evenly(
+    labels: NDArray[np.intp], groups: NDArray[np.intp], most: int, rng: np.random.Generator
+) -> NDArray[np.intp]:
+    """Return at most `most` random rows of each class, taking from its groups in turn."""
+    rows = pd.DataFrame({"label": labels, "group": groups}).iloc[rng.permutation(len(labels))]
+    turn = rows.groupby(["label", "group"]).cumcount().to_numpy()
+    in_turn = rows.iloc[np.argsort(turn, kind="stable")]
+    return np.sort(in_turn.groupby("label").head(most).index.to_numpy())
 
 
 def assign_roles(
     labels: NDArray[np.intp],
     marked: NDArray[np.bool_],
+    groups: NDArray[np.intp],
     exact: bool,
     most: int,
     rng: np.random.Generator,
 ) -> Roles:
     """Choose at most `most` random marked rows of each class to calibrate.
 
-    The jackknife draws them like any others. The exact mode holds them out.
+    The jackknife draws them like any others. The exact mode holds them out. A row that has no
+    siblings is a group of its own.
     """
-    sizes = np.bincount(labels)
-    eligible = np.bincount(labels[marked], minlength=len(sizes))
-    wanted = np.minimum(_n_held(eligible, sizes) if exact else eligible, most)
+    held = _hold_out(labels, marked, groups, most, rng) if exact else np.zeros(len(labels), bool)
+    chosen = np.flatnonzero(held if exact else marked)
+    if np.bincount(labels[chosen]).max(initial=0) > most:
+        chosen = chosen[_choose_evenly(labels[chosen], groups[chosen], most, rng)]
     strata = 2 * labels + ~marked
-    chosen = choose_in_each(strata, np.column_stack([wanted, 0 * wanted]).ravel(), rng)
     order = np.argsort(strata, kind="stable")
-    fitting = order[~chosen[order]] if exact else order
-    counts = np.bincount(strata[fitting], minlength=2 * len(sizes)).reshape(-1, 2)
-    return Roles(fitting, counts, order[chosen[order]])
+    fitting = order[~held[order]]
+    sizes = np.bincount(strata[fitting], minlength=2 * (labels.max() + 1)).reshape(-1, 2)
+    calibrating = chosen[np.argsort(labels[chosen], kind="stable")]
+    return Roles(fitting, sizes, np.flatnonzero(held), calibrating)

@@ -1,4 +1,7 @@
-"""Version 1 of the model file. `docs/deployment.md` describes it."""
+"""What a model file holds. `docs/deployment.md` describes it.
+
+Version 2 only adds members and keys to version 1, so one reader serves both.
+"""
 
 import ast
 from collections.abc import Sequence
@@ -7,15 +10,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from csforest.conformal.hierarchy import group_weights
 from csforest.conformal.jackknife import Jackknife
 from csforest.conformal.split import LabelledScores
 from csforest.errors import InputError
 from csforest.features.encoding import CategoryCoder, Encoder, NumberCoder
+from csforest.features.keys import RowHasher
+from csforest.features.table import Schema
+from csforest.forest.bags import Units
 from csforest.forest.records import LEFT, N_CODES, RIGHT, Forest
 from csforest.forest.validation import check_forest, has_form, require, within
 from csforest.methods.ensemble.outcome import Outcome
-from csforest.methods.ensemble.panel import Grove, Panel
-from csforest.methods.ensemble.partitions import Scorer
+from csforest.methods.ensemble.panel import Calibration, Grove, Panel, ranks_of
+from csforest.methods.ensemble.register import KINDS, Register
+from csforest.methods.ensemble.scorer import Scorer
 from csforest.methods.frozen.archive import Arrays, read_archive, write_archive
 from csforest.runtime.atomic import PathLike
 
@@ -111,21 +119,24 @@ def _panel_arrays(at: int, panel: Panel) -> dict[str, NDArray[Any]]:
     return arrays
 
 
-def _read_calibration(arrays: Arrays, k: int, reference: LabelledScores, n_trees: int) -> Any:
+def _read_calibration(arrays: Arrays, k: int, outcome: Outcome, n_trees: int) -> Calibration:
+    reference, groups = outcome.reference, outcome.reference_groups
+    own = reference.labels == k
+    weights = None if groups is None else group_weights(groups[own])
     if f"class{k}/scores" not in arrays:  # the exact mode
-        return reference.own(k)
+        return ranks_of(reference.scores[own, k], weights)
     bits, stored = arrays[f"class{k}/out_of_bag"], arrays[f"class{k}/scores"]
-    n_rows = int(reference.counts()[k])
+    n_rows = int(own.sum())
     require(has_form(bits, np.uint8, None, -(-n_rows // 8)) and len(bits) <= n_trees, "bags")
     mask = np.unpackbits(bits, axis=1, count=n_rows).view(np.bool_)
     require(has_form(stored, np.uint8, int(mask.sum())), "calibration scores")
     scores = np.zeros(mask.shape, np.uint8)
     scores[mask] = stored
-    return Jackknife.of(scores.T, mask.T)
+    return Jackknife.of(scores.T, mask.T, weights)
 
 
 def _read_panel(
-    arrays: Arrays, at: int, served: Sequence[int], reference: LabelledScores, n_features: int
+    arrays: Arrays, at: int, served: Sequence[int], outcome: Outcome, n_features: int
 ) -> Panel:
     roots, nodes, entries = (
         _from_planes(arrays[f"forest{at}/{name}"]) for name in ("roots", "nodes", "entries")
@@ -134,22 +145,49 @@ def _read_panel(
     grove = Grove(forest, np.array(served, np.intp))
     require((np.diff(grove.classes) > 0).all(), "classes")
     check_forest(forest, n_features, grove.n_scored)
-    calibrations = [_read_calibration(arrays, k, reference, len(roots)) for k in served]
+    calibrations = [_read_calibration(arrays, k, outcome, len(roots)) for k in served]
     return Panel(grove, calibrations)
+
+
+def _register_arrays(register: Register) -> dict[str, NDArray[Any]]:
+    return {
+        "register/float_sizes": np.array(register.hasher.float_sizes, np.uint8),
+        "register/keys": register.keys,
+        "register/kinds": register.kinds,
+        "register/units": register.units.number,
+        "register/out": register.units.out,
+        "register/seeds": register.seeds,
+    }
+
+
+def _read_register(arrays: Arrays, expects_groups: bool, scorer: Scorer) -> Register:
+    sizes, keys, kinds, number, out, seeds = (
+        arrays[f"register/{name}"]
+        for name in ("float_sizes", "keys", "kinds", "units", "out", "seeds")
+    )
+    n_trees = max(len(panel.grove.forest.roots) for panel in scorer.panels)
+    require(has_form(sizes, np.uint8, len(scorer.schema.names)), "precisions")
+    require(np.isin(sizes, [2, 4, 8]).all(), "precisions")
+    require(has_form(keys, np.uint64, None) and len(keys) and (keys[:-1] < keys[1:]).all(), "keys")
+    require(has_form(kinds, np.uint8, len(keys)) and within(kinds, 0, len(KINDS)), "kinds of keys")
+    require(
+        has_form(number, np.uint64, len(keys)) and has_form(out, np.float64, len(keys)), "units"
+    )
+    require(has_form(seeds, np.uint64, n_trees), "seeds")
+    hasher = RowHasher(sizes.tolist())
+    return Register(hasher, keys, kinds, Units(number, out), seeds, expects_groups)
 
 
 def write_model(contents: Contents, path: PathLike) -> None:
     """Write a model file."""
-    (
-        (schema, encoder, panels),
-        (classes, reference, n_training, settings, _),
-        fingerprint,
-        metadata,
-    ) = contents
+    (schema, encoder, panels, register), outcome, fingerprint, metadata = contents
+    classes, reference, n_training, settings, _, groups = outcome
     arrays = {
         "reference/scores": reference.scores,
         "reference/labels": reference.labels.astype("i8"),
     }
+    if groups is not None:
+        arrays["reference/groups"] = groups.astype("i8")
     for at, panel in enumerate(panels):
         arrays |= _panel_arrays(at, panel)
     model: dict[str, Any] = {
@@ -158,11 +196,15 @@ def write_model(contents: Contents, path: PathLike) -> None:
         "n_training": n_training.tolist(),
         "settings": {name: _plain(value) for name, value in settings.items()},
         "named": schema.named,
+        "group_column": _plain(schema.group_column),
         "columns": [
             _describe_column(*pair) for pair in zip(schema.names, encoder.coders, strict=True)
         ],
         "forests": [panel.grove.classes.tolist() for panel in panels],
     }
+    if register:
+        model["register"] = {"expects_groups": register.expects_groups}
+        arrays |= _register_arrays(register)
     if classes.dtype.kind in "OT":
         model["classes"] = [_plain(label) for label in classes]
     else:
@@ -179,19 +221,26 @@ def _contents(model: dict[str, Any], arrays: Arrays) -> Contents:
     scores, labels = arrays["reference/scores"], arrays["reference/labels"]
     require(has_form(labels, np.int64, None) and within(labels, 0, len(classes)), "labels")
     require(has_form(scores, np.float64, len(labels), len(classes)), "reference scores")
+    groups = arrays.get("reference/groups")
+    require(groups is None or has_form(groups, np.int64, len(labels)), "groups")
+    n_training = np.array(model["n_training"], np.intp).reshape(len(classes))
     reference = LabelledScores(scores, labels)
+    outcome = Outcome(classes, reference, n_training, dict(model["settings"]), (), groups)
 
     encoder = Encoder([_read_column(column) for column in model["columns"]])
     names = _restored([column["name"] for column in model["columns"]])
     require(0 < len(set(names)) == len(names), "column names")
     panels = [
-        _read_panel(arrays, at, served, reference, encoder.starts[-1])
+        _read_panel(arrays, at, served, outcome, encoder.starts[-1])
         for at, served in enumerate(model["forests"])
     ]
-    n_training = np.array(model["n_training"], np.intp).reshape(len(classes))
-    outcome = Outcome(classes, reference, n_training, dict(model["settings"]))
     n_rows, checksum = map(int, model["fingerprint"])
-    scorer = Scorer(encoder.schema(names, bool(model["named"])), encoder, panels)
+    (group_column,) = _restored([model.get("group_column")])
+    schema = encoder.schema(Schema(names, bool(model["named"]), {}, frozenset(), group_column))
+    scorer = Scorer(schema, encoder, panels)
+    if "register" in model:
+        register = _read_register(arrays, bool(model["register"]["expects_groups"]), scorer)
+        scorer = scorer._replace(register=register)
     return Contents(scorer, outcome, [n_rows, checksum], dict(model["metadata"]))
 
 

@@ -1,27 +1,43 @@
 """Score rows as they arrive, with forests that were grown once."""
 
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from csforest.errors import warn
 from csforest.features.encoding import CategoryCoder
+from csforest.features.table import Table
+from csforest.insight.findings import Finding, announce
 from csforest.methods.base import PValuePredictor
 from csforest.methods.ensemble.outcome import Outcome
-from csforest.methods.ensemble.panel import Drawn, Rows, score_rows
-from csforest.methods.ensemble.partitions import Partitions, Scorer
+from csforest.methods.ensemble.partitions import Partitions
+from csforest.methods.ensemble.register import BATCH_GROUP, BATCH_ROW, TRAINING_GROUP
+from csforest.methods.ensemble.scorer import Scorer
 from csforest.methods.frozen.file import Contents, read_model, write_model
 from csforest.prediction import Prediction
 from csforest.runtime.atomic import PathLike
 from csforest.runtime.parallel import Threads
 
 
-def fingerprint(codes: NDArray[np.uint8]) -> list[int]:
-    """Return what recognises a batch when it comes again."""
-    return [len(codes), zlib.crc32(codes.data)]
+def _on_known_rows(kinds: NDArray[np.uint8]) -> Iterator[Finding]:
+    """Say that rows were recognised. The words hold no count, so a stream gets them once."""
+    if (kinds[:, 0] == BATCH_ROW).any():
+        yield Finding(
+            "repeats",
+            "note",
+            "Some of these are reference rows, which the trees were grown on. Each is scored by "
+            "the trees that left it out.",
+        )
+    if np.isin(kinds[:, 1], [TRAINING_GROUP, BATCH_GROUP]).any():
+        yield Finding(
+            "groups",
+            "note",
+            "Some of these rows are from groups that the trees were grown on. They are scored as "
+            "if their group were new, by the trees that saw none of it.",
+        )
 
 
 @dataclass(eq=False, repr=False)
@@ -43,7 +59,7 @@ class FrozenCSForest(PValuePredictor):
 
     _scorer: Scorer
     _outcome: Outcome
-    _fingerprint: list[int]
+    _fingerprint: list[int]  # how a version 1 model knows its reference batch
     reference_: Prediction | None = None
     metadata: dict[str, Any] = field(default_factory=dict)
     n_jobs: int | None = -1
@@ -59,19 +75,34 @@ class FrozenCSForest(PValuePredictor):
         pairs = zip(self._scorer.schema.names, self._scorer.encoder.coders, strict=True)
         return {name: c.levels if isinstance(c, CategoryCoder) else c.kind for name, c in pairs}
 
-    def _predict(self, X: Any, alpha: float) -> Prediction:
-        schema, encoder, panels = self._scorer
-        if parts := Partitions.of(X, schema):
-            return self._outcome.prediction(*parts.score(self._scorer, Drawn(), self.n_jobs), alpha)
-        table = schema.read(X, type(self).__name__)
-        codes = encoder.encode(table)
-        if len(codes) == self._fingerprint[0] > 1 and fingerprint(codes) == self._fingerprint:
-            warn(
+    @property
+    def group_column_(self) -> Any:
+        """The name of the column that gives rows their groups, or None."""
+        return self._scorer.schema.group_column
+
+    def _on_fingerprint(self, table: Table) -> Iterator[Finding]:
+        n_rows, checksum = self._fingerprint
+        if (
+            len(table) == n_rows > 1
+            and zlib.crc32(self._scorer.encoder.encode(table).data) == checksum
+        ):
+            yield Finding(
+                "repeats",
+                "warning",
                 "These are the reference rows, which the trees were grown on, so too many will "
-                "look novel. Take their results from `reference_`, or from `freeze --results`."
+                "look novel.",
+                "Take their results from `reference_` or `freeze --results`, or freeze again.",
             )
-        scores = score_rows(panels, len(self.classes_), Rows(codes), Threads(self.n_jobs))
-        return self._outcome.prediction(table.index, scores, alpha)
+
+    def _predict(self, X: Any, alpha: float, groups: Any) -> Prediction:
+        if parts := Partitions.of(X, self._scorer.schema, groups):
+            scored, found = parts.score(self._scorer, self.n_jobs), []
+        else:
+            table = self._scorer.schema.read(X, type(self).__name__, groups)
+            scored = self._scorer.score(table, Threads(self.n_jobs))
+            found = list(self._on_fingerprint(table))
+        raised = announce([*found, *_on_known_rows(scored.kinds)])
+        return self._outcome._replace(raised=raised).prediction(scored, alpha)
 
     def save(self, path: PathLike) -> None:
         """Write the model to one file, atomically. The file holds arrays and JSON, no code."""

@@ -1,0 +1,85 @@
+"""Keys of 64 bits that are equal for equal rows, and for equal group names, wherever they stand.
+
+Model files hold such keys, so the way in which they are made is part of the file format.
+"""
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from csforest.features.columns import Categories, Column, Numbers
+from csforest.features.table import Table
+
+_NOISE_BITS = 12  # of a fraction's 52: parsers of the same text may differ in the last few
+_GAP = 0x7FF8_0000_0000_0001  # a NaN, and so no value's bits
+
+
+def _scrambled(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """Apply SplitMix64's last step, which sends only 0 to 0."""
+    bits = (bits ^ bits >> 30) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ bits >> 27) * np.uint64(0x94D049BB133111EB)
+    return np.asarray(bits ^ bits >> 31, np.uint64)
+
+
+def _text_bits(texts: Iterable[str]) -> NDArray[np.uint64]:
+    encoded = (text.encode(errors="surrogatepass") for text in texts)
+    digests = b"".join(hashlib.blake2b(text, digest_size=8).digest() for text in encoded)
+    return np.frombuffer(digests, "<u8").astype(np.uint64)
+
+
+def category_keys(column: Categories) -> NDArray[np.uint64]:
+    """Return a key for each row's category, which depends on its name alone."""
+    return np.append(_text_bits(column.levels), np.uint64(_GAP))[column.codes]
+
+
+def _number_bits(values: NDArray[Any], float_size: int) -> NDArray[np.uint64]:
+    """Return the same bits for the same number in any dtype."""
+    if values.dtype == object:
+        exact = np.array([abs(value) < 2**53 for value in values], bool)
+        bits = _text_bits(map(str, values))
+        bits[exact] = values[exact].astype(np.float64).view(np.uint64)
+        return bits
+    with np.errstate(over="ignore"):
+        floats = values.astype(f"f{float_size}").astype(np.float64, copy=False)
+    bits = floats.view(np.uint64)
+    if values.dtype.kind == "f":
+        rounded = bits + np.uint64(1 << _NOISE_BITS - 1) >> _NOISE_BITS << _NOISE_BITS
+        return np.where(floats == np.rint(floats), bits, rounded)
+    if float_size == 8 and (long := np.abs(floats) >= 2**53).any():
+        bits[long] = _text_bits(map(str, values[long].tolist()))
+    return bits
+
+
+def _float_size(columns: Sequence[Column]) -> int:
+    dtypes = [column.values.dtype for column in columns if isinstance(column, Numbers)]
+    return min([8, *(dtype.itemsize for dtype in dtypes if dtype.kind == "f")])
+
+
+@dataclass(frozen=True)
+class RowHasher:
+    """Gives each row a key that depends on its values alone."""
+
+    float_sizes: list[int]  # in bytes, for each column: the coarsest of the tables' floats
+
+    @classmethod
+    def fit(cls, *tables: Table) -> "RowHasher":
+        """Find the precision at which the columns of `tables` can be compared."""
+        return cls([_float_size(columns) for columns in zip(*tables, strict=True)])
+
+    def keys(self, table: Table) -> NDArray[np.uint64]:
+        """Return the keys of the rows. Zeros add nothing, so sparse rows cost little."""
+        keys = np.zeros(len(table), np.uint64)
+        salts = _scrambled(np.arange(1, len(self.float_sizes) + 1, dtype=np.uint64)) | np.uint64(1)
+        for column, size, salt in zip(table, self.float_sizes, salts, strict=False):
+            if isinstance(column, Categories):
+                keys += _scrambled(_scrambled(category_keys(column)) * salt)
+                continue
+            rows = np.flatnonzero((column.values != 0) | column.missing)
+            bits = _number_bits(column.values[rows], size)
+            bits[column.missing[rows]] = _GAP
+            keys[rows] += _scrambled(_scrambled(bits) * salt)
+        return keys

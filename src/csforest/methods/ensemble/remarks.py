@@ -1,0 +1,88 @@
+"""What the user should know of how a batch was adapted to."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from csforest.errors import listing
+from csforest.features.table import Table
+from csforest.insight.findings import Finding
+from csforest.methods.ensemble.census import Census, has_siblings
+from csforest.runtime.text import counted
+
+_FEW_TREES = 50  # below this, more than one pair in a thousand has no tree in common
+
+
+def on_sizes(n_estimators: int, n_batch: int) -> Iterator[Finding]:
+    """Point out too few trees, or too few batch rows."""
+    if n_estimators < _FEW_TREES:
+        yield Finding(
+            "few_trees",
+            "warning",
+            f"{n_estimators} trees are too few: a comparison uses only one tree in seven, so the "
+            "sets will be noisy.",
+            f"Use at least {_FEW_TREES}, and 1,000 or more for results that matter.",
+        )
+    if n_batch == 1:
+        yield Finding(
+            "small_batch",
+            "warning",
+            "With a batch of one row the trees cannot learn what is new, so novelty detection is "
+            "weak. Coverage still holds.",
+            "Score more rows together.",
+        )
+
+
+def on_copies(census: Census, labels: NDArray[Any], n_batch: int) -> Iterator[Finding]:
+    """Say how many rows were taken for copies, and which training `labels` may hide more."""
+    repeats, n_train = census.repeats, census.n_train
+    if copies := repeats.summary(n_train, n_batch):
+        yield Finding(
+            "repeats",
+            "note",
+            f"{copies} Each set of copies counts once, even if a few are equal only by chance.",
+        )
+    if len(doubtful := pd.unique(labels[repeats.in_doubt[:n_train]])):
+        yield Finding(
+            "repeats",
+            "warning",
+            f"Nearly every row of {listing(doubtful)} occurs several times, unlike those of other "
+            "classes. The data is so discrete that this may be chance, so all of them count.",
+            "If the rows were oversampled, coverage will not hold: give each row once.",
+        )
+
+
+def on_groups(train: Table, batch: Table) -> Iterator[Finding]:
+    """Point out a batch that cannot be learned from, and groups that are in both files."""
+    cannot_learn = (
+        "The trees cannot then learn what is new from it, so novelty detection is weaker."
+    )
+    if batch.groups is None:
+        if has_siblings(train) and len(batch) > 1:
+            yield Finding(
+                "groups",
+                "note",
+                f"The batch has no groups, so all of it is taken for one new group. {cannot_learn}",
+                "Give each batch row its group, or a name of its own if it stands alone.",
+            )
+        return
+    if len(batch) > 1 and not np.ptp(batch.groups.codes):
+        yield Finding(
+            "groups",
+            "note",
+            f"The batch is one group. {cannot_learn}",
+            "Score more groups together.",
+        )
+    known = {} if train.groups is None else train.groups.counts()
+    if shared := [name for name in batch.groups.counts() if name in known]:
+        yield Finding(
+            "groups",
+            "note",
+            f"Training and the batch have {counted(len(shared), 'group')} in common: "
+            f"{listing(shared, 3)}. Such rows are scored as if their group were new, by the trees "
+            "that saw none of it.",
+            "If the names agree only by chance, make them differ.",
+        )
