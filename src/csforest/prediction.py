@@ -23,6 +23,7 @@ from csforest.runtime.rows import distinct_rows
 
 STATUSES = ("novel", "single", "multiple")  # by the size of the set
 _SEPARATORS = ("|", ";", " + ", "\t")
+_TIE_BREAK = 1e-7
 
 
 def _read_only(value: Any) -> Any:
@@ -58,7 +59,9 @@ class Prediction:
     index : pandas.Index
         The batch's index.
     scores : ndarray of shape (n_rows, n_classes)
-        The method's raw scores, higher for a better fit.
+        The method's raw scores, higher for a better fit. For CSForest, those of the trees.
+    evidence : ndarray of shape (n_rows, n_classes), or None
+        The blend of the trees' scores with the other members', if there are any.
     reference : LabelledScores
         The same scores for the calibration rows.
     n_calibration : int ndarray of shape (n_classes,)
@@ -86,6 +89,7 @@ class Prediction:
     n_training: NDArray[np.intp]
     rule: Callable[[float], NDArray[np.bool_]] | None = None  # alpha to sets, without p-values
     reference_groups: NDArray[np.intp] | None = None
+    evidence: NDArray[np.float64] | None = None
     n_independent: float | None = None
     notes: tuple[str, ...] = ()
     raised: tuple[Finding, ...] = ()  # the same, in their parts
@@ -125,6 +129,26 @@ class Prediction:
         return np.asarray(self.defined_p_values.max(axis=1))
 
     @property
+    def _fit(self) -> NDArray[np.float64]:
+        """The scores that the p-values follow."""
+        is_blended = self.evidence is not None and self.evidence.shape == self.scores.shape
+        return np.asarray(self.evidence if is_blended else self.scores)
+
+    @property
+    def novelty(self) -> NDArray[np.float64]:
+        """A ranking of the rows, higher for stranger. Open the top of it first.
+
+        It is -log(`novelty_p`), with ties broken by how badly the best class fits. Rows at the
+        p-values' floor go on upwards from there. The values themselves have no other meaning.
+        """
+        fit = self._fit.max(axis=1)
+        misfit = np.arcsinh(np.logaddexp(0, -np.nan_to_num(fit)))
+        if self.p_values is None:
+            return np.asarray(misfit)
+        at_floor = self.novelty_p * (self.n_calibration.min() + 1) <= 1 + 1e-9
+        return np.asarray(misfit * np.where(at_floor, 1, _TIE_BREAK) - np.log(self.novelty_p))
+
+    @property
     def status(self) -> NDArray[np.object_]:
         """For each row "novel", "single" or "multiple"."""
         return np.array(STATUSES, object)[np.minimum(self.sets.sum(axis=1), 2)]
@@ -139,9 +163,9 @@ class Prediction:
         best = np.ones(self.sets.shape, bool)
         if self.p_values is not None:
             floor = np.where(self.n_calibration > 1, 1 / (self.n_calibration + 1), 1)
-            support = self.p_values * ((self.p_values > floor) & (self.scores != 0))
+            support = self.p_values * ((self.p_values > floor) & (self._fit != 0))
             best = support == support.max(axis=1, keepdims=True)
-        return self.classes[np.where(best, self.scores, -np.inf).argmax(axis=1)]
+        return self.classes[np.where(best, self._fit, -np.inf).argmax(axis=1)]
 
     @property
     def small_class_note(self) -> str | None:

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from csforest.conformal.hierarchy import WeightedRanks, group_weights, recounted
-from csforest.conformal.jackknife import Jackknife
+from csforest.conformal.jackknife import Jackknife, RealScores
 from csforest.conformal.levels import rows_needed
 from tests.conformal.naive import equation_3
 
@@ -23,6 +23,29 @@ def test_equals_a_literal_loop_with_ties_and_empty_pairs(n_members, n_rows, leve
     weights = group_weights(rng.integers(9, size=n_rows))
     found = Jackknife.of(own, own_out, weights).p_values(batch, batch_out)
     np.testing.assert_allclose(found, equation_3(batch, batch_out, own, own_out, weights))
+
+
+@given(n_members=st.integers(0, 9), n_rows=st.integers(0, 40))
+def test_real_scores_add_their_mean_difference_to_the_margin(n_members, n_rows):
+    rng = np.random.default_rng(n_members + 10 * n_rows)
+    (batch, own), (reals, own_reals) = (
+        [rng.integers(4, size=(n, width)) for n in (6, n_rows)] for width in (99, n_members)
+    )
+    out, own_out, voting, own_voting = (
+        rng.random(a.shape) < 0.6 for a in (batch, own, reals, own_reals)
+    )
+    chance = rng.choice([0.5, 1], 6)
+    calibration = Jackknife.of(np.uint8(own), own_out).joined(own_reals, own_voting, 1 / 16)
+    found = calibration.p_values(
+        np.uint8(batch), out, RealScores(np.float32(reals), voting, chance)
+    )
+    for i, p in enumerate(found):
+        beaten = 0
+        for j in range(n_rows):
+            lead = (reals[i] - own_reals[j])[voting[i] & own_voting[j]]
+            margin = (batch[i] - own[j])[out[i] & own_out[j]].sum()
+            beaten += margin / 16 / chance[i] * max(len(lead), 1) + lead.sum() >= 0
+        assert p == (1 + beaten) / (1 + n_rows)
 
 
 def test_each_group_has_one_vote():

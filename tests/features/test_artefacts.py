@@ -63,7 +63,8 @@ def test_a_gap_is_found_where_a_class_is_piled_up_at_its_edge(seed):
 
 def test_every_shifted_intrusion_column_is_named(data_folder):
     train, batch = (pd.read_csv(data_folder / f"intrusion_{n}.csv") for n in ("train", "batch"))
-    model = CSForest(50, random_state=0).fit(train.drop(columns="label"), train["label"])
+    model = CSForest(50, evidence="forest", random_state=0)
+    model.fit(train.drop(columns="label"), train["label"])
     for name in batch.select_dtypes("number").columns.drop(["src_bytes", "dst_bytes", "duration"]):
         with pytest.warns(ArtefactWarning, match=f"Column '{name}' alone"):
             model.predict(batch.assign(**{name: batch[name] + 10_000}))

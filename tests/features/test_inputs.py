@@ -53,7 +53,6 @@ def test_tables(convert):
         sparse.coo_array,
         pd.DataFrame,
         np.float32,
-        np.float16,
         np.ndarray.tolist,
         lambda X: np.ma.masked_array(X, dtype=np.float32),
     ],
@@ -65,6 +64,18 @@ def test_matrices(convert):
     expected = predict(X, train.y, new).p_values
     np.testing.assert_array_equal(predict(convert(X), train.y, new).p_values, expected)
     np.testing.assert_array_equal(predict(X, train.y, convert(new)).p_values, expected)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("evidence", "tolerance"), [("forest", 0), ("auto", 1.01 / 41)])
+def test_half_floats_keep_every_order_and_nearly_every_distance(evidence, tolerance):
+    train, batch = blob_task([40, 40], [20, 20, 20])
+    X, new = (np.maximum(part.X.round(1), 0) for part in (train, batch))
+    model = CSForest(100, evidence=evidence, random_state=0)
+    expected = model.fit(X, train.y).predict_p(new)
+    for own, other in [(np.float16(X), new), (X, np.float16(new))]:
+        found = model.fit(own, train.y).predict_p(other)
+        np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance)
 
 
 def test_frames_match_by_name_and_read_by_position():

@@ -16,7 +16,11 @@ from tests.helpers import blob_task, patients
 
 def adapt(model, X, groups=None, mix=True):
     training, batch = model._inputs(X, groups)
-    return adaptation.Adaptation(training, batch, model._checked(), model.seed_, mix)
+    return adaptation.Adaptation(training, batch, model._checked(), model.seed_, Threads(1), mix)
+
+
+def calibration_rows(adapted):
+    return adapted._calibration_rows(Threads(1))
 
 
 def rows_as_set(codes):
@@ -48,7 +52,7 @@ def test_bins_sample_both_files_with_one_chance_and_apart_from_the_pool(small_ca
     adapted = adapt(CSForest(random_state=0).fit(*train), batch.X)
     own, new = fitted[0]
     assert [len(own) / 6000, len(new) / 1500] == pytest.approx([0.2, 0.2], abs=0.03)
-    assert (adapted.register.find(new).drawn.units.out[:, 0] < 1).mean() == pytest.approx(
+    assert (adapted.register.find(new).drawn[0].units.out[:, 0] < 1).mean() == pytest.approx(
         0.2, abs=0.08
     )
 
@@ -57,12 +61,12 @@ def test_bins_sample_both_files_with_one_chance_and_apart_from_the_pool(small_ca
 def test_held_out_rows_lose_their_labels_and_join_the_batch_unless_frozen(mix):
     train, batch = blob_task([100, 100], [60, 60])
     adapted = adapt(CSForest(calibration="exact", random_state=0).fit(*train), batch.X, mix=mix)
-    data, held = adapted._data, rows_as_set(adapted._calibration.rows.codes)
+    data, held = adapted._trees_rows(), rows_as_set(calibration_rows(adapted).rows.codes)
     assert len(held) == 50
     assert not held & rows_as_set(data.by_row[data.labels < 2])
     assert held & rows_as_set(data.by_row[data.labels == 2]) == (held if mix else set())
-    batch_out = adapted.register.find(adapted.sample).drawn.units.out[:, 0]
-    held_out = adapted._calibration.rows.drawn.units.out[:, 0]
+    batch_out = adapted.register.find(adapted.sample).drawn[0].units.out[:, 0]
+    held_out = calibration_rows(adapted).rows.drawn.units.out[:, 0]
     assert set(held_out) == (set(batch_out) if mix else {1})
 
 
@@ -75,7 +79,7 @@ def test_freezing_does_not_mix_and_predicting_does(grown):
 def test_held_out_rows_enter_the_pool_with_the_chance_of_a_batch_row(small_caps):
     train, batch = blob_task([400] * 5, [750, 750])
     adapted = adapt(CSForest(calibration="exact", random_state=0).fit(*train), batch.X)
-    in_pool = adapted._calibration.rows.drawn.units.out[:, 0] < 1
+    in_pool = calibration_rows(adapted).rows.drawn.units.out[:, 0] < 1
     assert in_pool.mean() == pytest.approx(0.2, abs=0.08)
 
 
@@ -97,7 +101,7 @@ def test_the_number_of_trees_is_drawn_with_the_chance_of_the_rows_that_calibrate
     marked = np.isin(np.arange(600), np.r_[0:40, 300:400])
     groups = np.arange(600) // 2 if grouped else None
     model = CSForest(4000, max_samples=50, random_state=0).fit(*train, marked, groups)
-    rows, labels, _ = adapt(model, batch.X)._calibration
+    rows, labels, _ = calibration_rows(adapt(model, batch.X))
     left_out = rows.out_of_bag(slice(0, 140), 3000).mean(axis=1)
     assert np.bincount(labels).tolist() == [40, 100]
     assert drawn[0][1] == pytest.approx(np.exp([-1, -1 if grouped else -0.5]))
@@ -128,8 +132,8 @@ def test_no_tree_scores_a_row_whose_copy_or_sibling_it_drew(calibration, w, grou
     codes = np.vstack([adapted.encoder.encode(table) for table in tables])
     kin = np.r_[train.groups[again], groups] if grouped else [row.tobytes() for row in codes]
     kin_of = dict(zip((row.tobytes() for row in codes), kin, strict=True))
-    own = adapted._calibration.rows
-    scored = [(own.codes, own.drawn), (codes[69:], adapted.register.find(tables[1]).drawn)]
+    own = calibration_rows(adapted).rows
+    scored = [(own.codes, own.drawn), (codes[69:], adapted.register.find(tables[1]).drawn[0])]
     for order, _ in grown:
         for rows, drawn in scored:
             mask = drawn.out_of_bag(slice(0, len(rows)), 30)

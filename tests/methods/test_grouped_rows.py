@@ -108,8 +108,9 @@ def test_a_group_that_is_sent_again_under_another_name_is_not_novel():
     rng = np.random.default_rng(0)
     train, batch = patients([60, 60], rng, 4), patients([40, 40], rng, 4, 999)
     groups = np.concatenate([batch.groups + 1000 * again for again in range(5)])
+    once = fitted(train).predict_batch(batch.X, 0.05, batch.groups)
     result = fitted(train).predict_batch(np.tile(batch.X, (5, 1)), 0.05, groups)
-    assert result.is_novel.mean() < 0.1
+    np.testing.assert_array_equal(result.p_values, np.tile(once.p_values, (5, 1)))
 
 
 @pytest.mark.parametrize("calibration", ["jackknife", "exact"])

@@ -19,7 +19,7 @@ def test_p_values_equal_equation_3_on_the_same_trees(w, grown, monkeypatch):
     counts = np.array([14, 11])
     monkeypatch.setattr(adaptation, "draw_tree_counts", lambda *_: counts)
     train, batch = blob_task([20, 25], [8, 8, 8], gap=1.5)
-    p = CSForest(12, w=w, random_state=0).fit(*train).predict_p(batch.X)
+    p = CSForest(12, w=w, evidence="forest", random_state=0).fit(*train).predict_p(batch.X)
     assert len(grown) == (1 if w == "auto" else 2)
     for k, n_trees in enumerate(counts):
         order, forest = grown[k % len(grown)]
@@ -37,7 +37,7 @@ def test_p_values_equal_equation_3_on_the_same_trees(w, grown, monkeypatch):
 )
 def test_each_tree_draws_the_three_bootstraps(w, others, grown):
     train, batch = blob_task([20, 60], [15, 15])
-    CSForest(400, w=w, random_state=0).fit(*train).predict_p(batch.X)
+    CSForest(400, w=w, evidence="forest", random_state=0).fit(*train).predict_p(batch.X)
     found = []
     for order, _ in grown:
         trees = range(len(order.seeds))
@@ -61,7 +61,10 @@ def test_shared_and_own_forests_agree_in_distribution(monkeypatch):
 
     def sample(seeds):
         return np.array(
-            [CSForest(150, random_state=s).fit(*train).predict_p(batch.X) for s in seeds]
+            [
+                CSForest(150, evidence="forest", random_state=s).fit(*train).predict_p(batch.X)
+                for s in seeds
+            ]
         )
 
     shared = sample(range(40))
@@ -72,12 +75,13 @@ def test_shared_and_own_forests_agree_in_distribution(monkeypatch):
     assert shared.mean(axis=0).std() > 0.2
 
 
-@pytest.mark.parametrize("w", ["auto", 0.2])
-def test_each_class_is_covered_under_heavy_label_shift(w):
+@pytest.mark.parametrize(("w", "evidence"), [("auto", "auto"), ("auto", "forest"), (0.2, "auto")])
+def test_each_class_is_covered_under_heavy_label_shift(w, evidence):
     missed, caught = [], []
     for seed in range(60):
         train, batch = blob_task([150, 14, 24], [5, 80, 25, 40], seed, gap=3)
-        result = CSForest(500, w=w, random_state=seed).fit(*train).predict_batch(batch.X, 0.1)
+        model = CSForest(500, w=w, evidence=evidence, random_state=seed)
+        result = model.fit(*train).predict_batch(batch.X, 0.1)
         missed.append(misses(result, batch.y))
         caught.append(result.is_novel[batch.y == 3].mean())
     assert (np.mean(missed, axis=0) <= 0.1 + margin(missed)).all()

@@ -28,7 +28,9 @@ def test_coverage_holds_under_every_cap(small_caps):
 def test_the_automatic_caps_change_nothing_at_the_papers_sizes():
     train, batch = blob_task([500] * 3, [1250] * 4)
     capped, whole, tight = (
-        CSForest(50, max_samples=cap, random_state=0).fit(*train).predict_p(batch.X)
+        CSForest(50, max_samples=cap, evidence="forest", random_state=0)
+        .fit(*train)
+        .predict_p(batch.X)
         for cap in ("auto", None, 100)
     )
     np.testing.assert_array_equal(capped, whole)

@@ -78,11 +78,12 @@ def model_from(method: str, forest: ForestOptions, training: TrainingOptions) ->
     model = make_method(method, forest.trees, n_jobs=forest.jobs, random_state=forest.seed)
     own: dict[str, Any] = {"n_neighbors": 10} if forest.neighbors else {}
     own |= {"calibration": "exact"} if forest.calibration == "exact" else {}
+    own |= {"evidence": "forest"} if forest.evidence == "forest" else {}
     special = own or forest.scheduler or forest.calibrate_on or training.group_by is not None
     if special and not isinstance(model, CSForest):
         raise InputError(
-            "--neighbors, --calibration, --calibrate-on, --group-by and --scheduler work with "
-            "--method csforest only. Drop them, or the method."
+            "--neighbors, --calibration, --evidence, --calibrate-on, --group-by and --scheduler "
+            "work with --method csforest only. Drop them, or the method."
         )
     return model.set_params(verbose=True, **own)
 

@@ -101,6 +101,10 @@ class ForestOptions:
         Literal["jackknife", "exact"],
         Option(help="exact has the stronger guarantee, and larger sets."),
     ] = "jackknife"
+    evidence: Annotated[
+        Literal["auto", "forest"],
+        Option(help="auto adds distances and a linear model; forest is the paper's trees alone."),
+    ] = "auto"
     calibrate_on: Annotated[
         Path | None,
         Option(metavar="RECENT", help="Labelled rows from the batch's period: the cure for drift."),

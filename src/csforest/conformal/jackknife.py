@@ -8,6 +8,9 @@ at least j's. With O the out-of-bag masks and G the scores (zero in the bag), th
 
 Scores are small integers, so margins and ties are exact. Both sums skip most members: the
 first those where i scores zero, the second those on the commoner side of i's mask.
+
+An ensemble may also have a few members with real scores, on bags of their own. The margin is then
+the mean difference over those that left out both rows, plus a fixed multiple of the margin above.
 """
 
 from typing import NamedTuple
@@ -20,6 +23,18 @@ from csforest.runtime.jit import borrowed, kernel, step
 MAX_MEMBERS = 1_000_000  # keeps a margin within 32 bits
 _MEMBERS_IN_16_BITS = 256  # each adds at most 255, and narrow sums fill more vector lanes
 _EQUAL = np.zeros(0)
+_NO_REALS = np.zeros((0, 0), np.float32)
+
+
+class RealScores(NamedTuple):
+    """What the members with real scores say of some rows."""
+
+    scores: NDArray[np.float32]  # (n_rows, n_members)
+    out_of_bag: NDArray[np.bool_]  # the same
+    chance: NDArray[np.float64]  # (n_rows,): that one of the *integer* members leaves the row out
+
+
+_NO_REAL_SCORES = RealScores(_NO_REALS, np.zeros((0, 0), bool), np.zeros(0))
 
 
 class _Work(NamedTuple):
@@ -29,6 +44,8 @@ class _Work(NamedTuple):
     weights: NDArray[np.uint8]
     part: NDArray[np.uint16]  # (n_rows,); all zero between uses
     margin: NDArray[np.int32]  # (n_rows,)
+    lead: NDArray[np.float32]  # (n_rows,): the sum of the differences in real scores
+    voters: NDArray[np.float32]  # (n_rows,): the members in that sum
 
 
 class Jackknife(NamedTuple):
@@ -38,6 +55,9 @@ class Jackknife(NamedTuple):
     out_of_bag: NDArray[np.uint8]  # O, of the same shape
     totals: NDArray[np.int32]  # (n_rows,): G summed over the members
     weights: NDArray[np.float64] = _EQUAL  # (n_rows,): each row's vote; empty if all are 1
+    reals: NDArray[np.float32] = _NO_REALS  # (n_real_members, n_rows)
+    reals_out: NDArray[np.float32] = _NO_REALS  # their mask, as 0 and 1
+    worth: float = 0.0  # in real units, of an integer margin of 1, for a row that is never drawn
 
     @classmethod
     def of(
@@ -53,8 +73,18 @@ class Jackknife(NamedTuple):
             kept, mask, kept.sum(axis=0, dtype=np.int32), _EQUAL if weights is None else weights
         )
 
+    def joined(
+        self, scores: NDArray[np.float32], out_of_bag: NDArray[np.bool_], worth: float
+    ) -> "Jackknife":
+        """Add members with real scores, from arrays of shape (n_rows, n_members)."""
+        reals, mask = (np.ascontiguousarray(part.T, np.float32) for part in (scores, out_of_bag))
+        return self._replace(reals=reals, reals_out=mask, worth=float(worth))
+
     def p_values(
-        self, scores: NDArray[np.uint8], out_of_bag: NDArray[np.bool_]
+        self,
+        scores: NDArray[np.uint8],
+        out_of_bag: NDArray[np.bool_],
+        reals: RealScores | None = None,
     ) -> NDArray[np.float64]:
         """Return a p-value for each batch row.
 
@@ -64,8 +94,9 @@ class Jackknife(NamedTuple):
         p = np.empty(len(scores))
         room, n_rows = len(self.scores) + 4, len(self.totals)
         members = np.zeros(room, np.uint32), np.zeros(room, np.uint8)
-        work = _Work(*members, np.zeros(n_rows, np.uint16), np.empty(n_rows, np.int32))
-        _rank_rows(self, scores, out_of_bag, work, p)
+        sums = np.zeros(n_rows, np.uint16), np.empty(n_rows, np.int32)
+        work = _Work(*members, *sums, *np.empty((2, n_rows), np.float32))
+        _rank_rows(self, scores, out_of_bag, reals or _NO_REAL_SCORES, work, p)
         return p
 
 
@@ -117,6 +148,24 @@ def _find_margins(
 
 
 @step
+def _add_reals(calibration: Jackknife, reals: RealScores, i: int, work: _Work) -> None:
+    """Replace each margin by the sign of the whole. Equal rows still tie exactly."""
+    for j in range(len(work.margin)):
+        work.lead[j] = work.voters[j] = 0
+    for member in range(len(calibration.reals)):
+        own = reals.scores[i, member]
+        for j in range(len(work.margin) if reals.out_of_bag[i, member] else 0):
+            work.lead[j] += calibration.reals_out[member, j] * (own - calibration.reals[member, j])
+            work.voters[j] += calibration.reals_out[member, j]
+    worth = np.float32(calibration.worth / reals.chance[i])
+    for j in range(len(work.margin)):
+        whole = (
+            worth * np.float32(work.margin[j]) * max(work.voters[j], np.float32(1)) + work.lead[j]
+        )
+        work.margin[j] = np.int32(whole > 0) - np.int32(whole < 0)
+
+
+@step
 def _share_a_member(calibration: Jackknife, out_of_bag: NDArray[np.bool_], i: int, j: int) -> bool:
     member, n_members = 0, len(calibration.scores)
     while member < n_members and not (out_of_bag[i, member] & calibration.out_of_bag[member, j]):
@@ -144,13 +193,16 @@ def _rank_rows(
     calibration: Jackknife,
     scores: NDArray[np.uint8],
     out_of_bag: NDArray[np.bool_],
+    reals: RealScores,
     work: _Work,
     p: NDArray[np.float64],
 ) -> None:
     calibration, scores, out_of_bag, work = borrowed((calibration, scores, out_of_bag, work))
-    n_rows = len(work.margin)
+    reals, n_rows = borrowed(reals), len(work.margin)
     for i in range(len(scores)):
         _find_margins(calibration, scores, out_of_bag, i, work)
+        if len(calibration.reals):
+            _add_reals(calibration, reals, i, work)
         beaten, total = _votes(calibration, work.margin)
         tied, dropped = 0, 0.0
         for j in range(n_rows):

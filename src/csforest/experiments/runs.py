@@ -17,6 +17,7 @@ from csforest.experiments import protocols
 from csforest.experiments.datasets import load_dataset
 from csforest.experiments.protocols import Dataset, Task
 from csforest.methods.catalogue import make_method
+from csforest.methods.csforest import CSForest
 from csforest.runtime.atomic import replacing
 from csforest.version import __version__
 
@@ -83,6 +84,8 @@ class Runner:
         train, batch = self._task(line, seed)
         name, _, w = line.method.partition(" w=")
         model = make_method(name, self.trees, n_jobs=self.n_jobs, random_state=seed)
+        if isinstance(model, CSForest):
+            model.set_params(evidence="forest")  # the paper's algorithm
         if w:
             model.set_params(w=1 / (1 + math.log(len(batch.y))) if w == "LOG" else float(w))
         with warnings.catch_warnings():

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from csforest.errors import listing
 from csforest.features.columns import Categories, Column, Numbers
-from csforest.features.encoding import Encoder, NumberCoder, pooled_values
+from csforest.features.encoding import Encoder, NumberCoder, first_codes, pooled_values
 from csforest.features.table import Table
 from csforest.runtime.rows import sample_rows
 from csforest.runtime.text import folded
@@ -42,10 +42,7 @@ def _separation(sides: list[NDArray[np.bool_]]) -> float:
 
 def _numeric_side(coder: NumberCoder, train: Column, batch: Column) -> list[NDArray[np.bool_]]:
     """Search the bins and, if they come close, the values: the true gap may lie inside a bin."""
-    codes = [np.empty((1, len(column.missing)), np.uint8) for column in (train, batch)]
-    coder.encode(train, codes[0])
-    coder.encode(batch, codes[1])
-    sides = _batch_side(codes[0][0], codes[1][0])
+    sides = _batch_side(first_codes(coder, train), first_codes(coder, batch))
     if (
         _separation(sides) < _SEPARATION / 2
         or not isinstance(train, Numbers)

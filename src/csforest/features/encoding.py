@@ -70,6 +70,13 @@ class CategoryCoder:
         out[:, column.missing] = MISSING
 
 
+def first_codes(coder: NumberCoder | CategoryCoder, column: Column) -> NDArray[np.uint8]:
+    """Return the codes of one column, in the first of its features."""
+    codes = np.empty((coder.width, len(column.missing)), np.uint8)
+    coder.encode(column, codes)
+    return np.asarray(codes[0])
+
+
 def level_counts(columns: Sequence[Column]) -> list[tuple[str, int]]:
     """Count the categories of pooled columns, commonest first; ties go by name, not by row."""
     counts: Counter[str] = Counter()

@@ -16,11 +16,12 @@ _SIGNAL_COLUMNS = 50  # this many columns of like range are taken for pixels, sp
 _LIKE_RANGE = 4
 
 
-def _share_a_unit(matrix: NDArray[np.float64]) -> bool:
-    ranges = np.ptp(matrix, axis=0)
+def like_ranges(ranges: NDArray[np.float64]) -> bool:
+    """Say whether columns with these ranges look like one signal, in one unit."""
+    if len(ranges) < _SIGNAL_COLUMNS:
+        return False
     low, middle, high = np.percentile(ranges, [25, 50, 100])
-    similar = middle <= _LIKE_RANGE * low and high <= _LIKE_RANGE**2 * middle
-    return len(ranges) >= _SIGNAL_COLUMNS and bool(similar)
+    return bool(middle / _LIKE_RANGE <= low and high / _LIKE_RANGE**2 <= middle)
 
 
 class Points(NamedTuple):
@@ -40,7 +41,7 @@ def on_one_scale(matrix: NDArray[np.float64]) -> Points:
     matrix = matrix[:, matrix.min(axis=0) < matrix.max(axis=0)] / 2  # halved: ranges stay finite
     if not matrix.shape[1]:
         return Points(np.zeros((len(matrix), 1), np.float32), False)
-    if _share_a_unit(matrix):
+    if like_ranges(np.ptp(matrix, axis=0)):
         matrix = np.sqrt(matrix) if matrix.min() >= 0 else matrix
         matrix -= matrix.min(axis=0)
         return Points((matrix / matrix.max()).astype(np.float32), True)

@@ -51,6 +51,7 @@ class Table:
     index: pd.Index
     named: bool
     groups: Categories | None = None  # never a feature
+    n_derived: int = 0  # columns at the end that are not the user's
 
     def __len__(self) -> int:
         return len(self.index)
@@ -58,10 +59,15 @@ class Table:
     def __iter__(self) -> Iterator[Column]:
         return (self.columns[at] for at in range(len(self.names)))
 
+    @property
+    def n_given(self) -> int:
+        """The number of the user's own columns."""
+        return len(self.names) - self.n_derived
+
     def extended(self, columns: Sequence[Column]) -> "Table":
         """Append derived columns."""
         names = [*self.names, *(("derived", at) for at in range(len(columns)))]
-        return replace(self, names=names, columns=[*self, *columns])
+        return replace(self, names=names, columns=[*self, *columns], n_derived=len(columns))
 
     def take(self, rows: NDArray[np.intp]) -> "Table":
         """Select rows by position."""

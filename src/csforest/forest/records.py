@@ -36,7 +36,8 @@ def cut_tests() -> NDArray[np.uint8]:
     return np.packbits(np.vstack([above, above | (codes == MISSING)]), axis=1, bitorder="little")
 
 
-def _digest(codes: NDArray[np.uint8], is_category: object) -> int:
+def digest(codes: NDArray[np.uint8], is_category: object) -> int:
+    """Return a key to order features by, so that one seed gives one result in any column order."""
     return zlib.crc32((np.diff(codes) != 0 if is_category else codes).tobytes())
 
 
@@ -58,10 +59,9 @@ class Binned(NamedTuple):
         """Describe `codes`, of shape (n_rows, n_features), whose rows are sorted by label."""
         lowest, highest = codes.min(axis=0), codes.max(axis=0)
         by_column = np.ascontiguousarray(codes.T)
-        # Candidates are drawn uniformly, so their order here leaves the distribution of trees
-        # as it is. Ordering them by content makes one seed give one result in any column order.
+        # Candidates are drawn uniformly, so their order leaves the distribution of trees as it is.
         varying = sorted(
-            np.flatnonzero(lowest < highest), key=lambda f: _digest(by_column[f], is_category[f])
+            np.flatnonzero(lowest < highest), key=lambda f: digest(by_column[f], is_category[f])
         )
         return cls(
             np.ascontiguousarray(codes),

@@ -19,6 +19,7 @@ METHODS: dict[str, tuple[type, dict[str, Any]]] = {
     "ACRFShift": (ACRFShift, {}),
     "CSForest-neighbors": (CSForest, {"n_neighbors": 10}),
     "CSForest-exact": (CSForest, {"calibration": "exact"}),
+    "CSForest-forest": (CSForest, {"evidence": "forest"}),
     "ACRF-randomized": (ACRF, {"randomized": True}),
     "ACRFShift-randomized": (ACRFShift, {"randomized": True}),
 }

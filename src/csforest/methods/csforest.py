@@ -19,12 +19,13 @@ from csforest.methods.ensemble.census import Training
 from csforest.methods.ensemble.outcome import Outcome
 from csforest.methods.ensemble.panel import Scores
 from csforest.methods.ensemble.partitions import Partitions
-from csforest.methods.ensemble.scorer import Scored, Scorer, score_table
+from csforest.methods.ensemble.scorer import Scored, Scorer
 from csforest.methods.ensemble.settings import Settings
 from csforest.methods.frozen.model import FrozenCSForest
 from csforest.methods.parameters import RandomState, check_jobs, check_mask
 from csforest.prediction import Prediction
 from csforest.runtime.cluster import choose_workers
+from csforest.runtime.parallel import Threads
 from csforest.runtime.progress import showing
 
 
@@ -62,6 +63,9 @@ class CSForest(PValuePredictor, SetClassifier):
     calibration : "jackknife" or "exact"
         "exact" holds out a quarter of each class. Coverage is then at least 1 - alpha, and the
         false discovery rate of `Prediction.discoveries` is controlled, but sets are larger.
+    evidence : "auto" or "forest"
+        "auto" blends the trees with distances and, on wide data, a linear model. That catches
+        rare and far-off rows, with the same guarantee. "forest" is the paper's Algorithm 1.
     n_jobs : int or None
         The number of threads; -1 is one for each core. An active Dask client is used instead.
         Neither changes a result.
@@ -94,6 +98,7 @@ class CSForest(PValuePredictor, SetClassifier):
         max_samples: Literal["auto"] | int | None = "auto",
         n_neighbors: int | None = None,
         calibration: Literal["jackknife", "exact"] = "jackknife",
+        evidence: Literal["auto", "forest"] = "auto",
         n_jobs: int | None = -1,
         random_state: RandomState = None,
         verbose: bool = False,
@@ -105,9 +110,14 @@ class CSForest(PValuePredictor, SetClassifier):
         self.max_samples = max_samples
         self.n_neighbors = n_neighbors
         self.calibration = calibration
+        self.evidence = evidence
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A model pickled before a parameter existed goes on as it did then.
+        super().__setstate__({"evidence": "forest", **state})
 
     def _checked(self) -> Settings:
         check_jobs(self.n_jobs)
@@ -153,7 +163,8 @@ class CSForest(PValuePredictor, SetClassifier):
     ) -> tuple[Adaptation, Outcome]:
         """Prepare the forests for a batch, and warn of whatever weakens them."""
         raised = announce(remarks.on_sizes(self.n_estimators, len(batch)))
-        adaptation = Adaptation(training, batch, self._checked(), self.seed_, mix)
+        threads = Threads(self.n_jobs)
+        adaptation = Adaptation(training, batch, self._checked(), self.seed_, threads, mix)
         census, sample = adaptation.census, adaptation.sample
         raised += announce(
             [
@@ -169,12 +180,15 @@ class CSForest(PValuePredictor, SetClassifier):
             self._settings(),
             raised,
             adaptation.reference_groups,
+            adaptation.reference_evidence if adaptation.blend else None,
         )
         return adaptation, outcome
 
     def _grown(self, adaptation: Adaptation) -> Scorer:
         panels = list(adaptation.panels(choose_workers(self.n_jobs)))
-        return Scorer(self._schema, adaptation.encoder, panels, adaptation.register)
+        return Scorer(
+            self._schema, adaptation.encoder, panels, adaptation.register, adaptation.blend
+        )
 
     def _score(
         self, batch: Table | Partitions, adaptation: Adaptation, scorer: Scorer | None = None
@@ -184,7 +198,8 @@ class CSForest(PValuePredictor, SetClassifier):
             return batch.score(scorer or self._grown(adaptation), self.n_jobs)
         workers, codes = choose_workers(self.n_jobs), adaptation.codes_of(batch)
         panels = scorer.panels if scorer else adaptation.panels(workers)
-        return score_table(batch, codes, adaptation.register, panels, len(self.classes_), workers)
+        scorer = Scorer(self._schema, adaptation.encoder, [], adaptation.register, adaptation.blend)
+        return scorer.score_with(panels, len(self.classes_), batch, codes, workers)
 
     def _predict(self, X: Any, alpha: float, groups: Any) -> Prediction:
         with showing(bool(self.verbose)):
@@ -204,7 +219,7 @@ class CSForest(PValuePredictor, SetClassifier):
         with showing(bool(self.verbose)):
             adaptation, outcome = self._adapt(training, batch)
             scorer = self._grown(adaptation)
-        blank = Scores(*np.ones((2, 1, len(self.classes_))))
+        blank = Scores(*np.ones((3, 1, len(self.classes_))))
         one_row = Scored.of_strangers(adaptation.sample.take(np.arange(1)), blank)
         example = outcome.prediction(one_row, alpha).at(alpha)
         tasks = batch.tasks(scorer, self.n_jobs, partial(outcome.frame, alpha))

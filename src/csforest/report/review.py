@@ -26,8 +26,7 @@ class Review(NamedTuple):
 def _chosen(result: Prediction, groups: NovelGroups | None) -> NDArray[np.intp]:
     """Put each group's typical rows first, then the least plausible; keep room for "multiple"."""
     sizes = result.sets.sum(axis=1)
-    fit = result.scores.max(axis=1)
-    order = np.lexsort([fit] if result.p_values is None else [fit, result.novelty_p])
+    order = np.argsort(-result.novelty, kind="stable")
     typical = np.array([row for g in (groups.groups if groups else ()) for row in g.typical], int)
     novel, multiple = pd.unique(np.r_[typical, order[sizes[order] == 0]]), np.flatnonzero(sizes > 1)
     novel = novel[: _MOST_ROWS - min(len(multiple), _PLACES_FOR_MULTIPLE)]

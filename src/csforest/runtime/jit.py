@@ -15,7 +15,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 # The parts of the package that hold kernels, and so the steps, records and constants in them.
-KERNEL_PARTS = ("runtime", "forest", "conformal")
+KERNEL_PARTS = ("runtime", "forest", "conformal", "evidence")
 
 
 @cache

@@ -1,10 +1,11 @@
 """Run short pieces of work side by side, and return their results in order."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
-from joblib import Parallel, delayed
+from joblib import effective_n_jobs
 
 from csforest.runtime.progress import stage
 
@@ -50,12 +51,13 @@ class Threads:
                 return result
 
             # A first call may compile, which must happen here for Ctrl-C to reach it.
-            n_here = len(pieces) if len(pieces) < 2 else int(function not in _called)
+            n_threads = effective_n_jobs(self.n_jobs) if len(pieces) > 1 else 1
+            n_here = len(pieces) if n_threads == 1 else int(function not in _called)
             results = [run(piece) for piece in pieces[:n_here]]
             _called.update([function] * bool(pieces))
             if pieces[n_here:]:
-                threads = Parallel(self.n_jobs, backend="threading", pre_dispatch="3*n_jobs")
-                results += threads(delayed(run)(piece) for piece in pieces[n_here:])
+                with ThreadPoolExecutor(n_threads) as pool:  # `map` cancels the rest on an error
+                    results += pool.map(run, pieces[n_here:])
             return results
 
 

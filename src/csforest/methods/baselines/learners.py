@@ -22,7 +22,7 @@ _MIN_NODE_SIZE = 10  # ranger's default for probability trees
 
 
 def _shares(shared: tuple[Grove, Rows], block: slice) -> NDArray[np.float64]:
-    return shared[0].read(shared[1], block)[2]
+    return shared[0].read(shared[1], block).mean
 
 
 class _FittedForest(NamedTuple):

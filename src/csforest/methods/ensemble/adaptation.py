@@ -12,19 +12,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from csforest.conformal.split import LabelledScores
+from csforest.evidence.blend import Blend
+from csforest.evidence.coordinates import Coordinates
+from csforest.evidence.space import Space
 from csforest.features.encoding import Encoder
 from csforest.features.table import RowSource, Table
 from csforest.forest.bags import Units, new_seeds
 from csforest.forest.growing import Order, grow_forest
 from csforest.forest.records import Binned, Rules
+from csforest.forest.shares import with_logarithms
 from csforest.methods.ensemble.census import NO_GROUP, Census, Training, has_siblings
-from csforest.methods.ensemble.panel import CalibrationRows, Grove, Panel, Rows, calibrate
+from csforest.methods.ensemble.panel import CalibrationRows, Grove, Panel, calibrate
 from csforest.methods.ensemble.plan import Plan, draw_tree_counts
-from csforest.methods.ensemble.register import Drawn, Register
+from csforest.methods.ensemble.register import Drawn, Family, Register
 from csforest.methods.ensemble.roles import Roles, assign_roles
+from csforest.methods.ensemble.scorer import ready
+from csforest.methods.ensemble.seating import Seats, draw_seats
 from csforest.methods.ensemble.settings import Settings
 from csforest.methods.parameters import n_candidates
-from csforest.runtime.parallel import Workers
+from csforest.runtime.parallel import Threads, Workers
 from csforest.runtime.rows import sample_rows
 
 
@@ -49,15 +55,24 @@ class Adaptation:
     census : Census
     encoder : Encoder
     register : Register
-        Tells which trees drew a row.
+        Tells which members drew a row.
+    blend : Blend or None
+        The committees.
     reference : LabelledScores
         The calibration rows' mean scores, filled in as `panels` are grown.
+    reference_evidence : ndarray
+        Likewise.
     reference_groups : int ndarray, or None
-        Their groups.
     """
 
     def __init__(
-        self, training: Training, batch: RowSource, settings: Settings, seed: int, mix: bool = True
+        self,
+        training: Training,
+        batch: RowSource,
+        settings: Settings,
+        seed: int,
+        threads: Threads,
+        mix: bool = True,
     ) -> None:
         """With `mix`, the exact mode's held-out rows join the batch, unlabelled."""
         self._training, self._settings = training, settings
@@ -68,26 +83,33 @@ class Adaptation:
 
         sample = self._read_sample(batch)
         self.sample, self.census = sample.table, Census.of(training, sample.table)
-        self.encoder = self._make_bins(sample)
-        roles = self._assign_roles()
+        pooled = self._tables(self._pooled_rows(sample))
+        self.encoder = Encoder.fit(*pooled, n_classes=self._n_classes)
+        self._codes = np.vstack([self.encoder.encode(t) for t in (training.table, self.sample)])
+        self._roles = roles = self._assign_roles()
         unlabelled = self._unlabelled_rows(sample, roles.held if mix else roles.held[:0])
-        rates = self._rates(roles, unlabelled)
-        self._plan, out = self._make_plan(roles, unlabelled, rates)
-        self.register = Register.of(
-            self.census, out, unlabelled, self._plan.seeds, self._expects_groups
-        )
+        self._unlabelled = unlabelled
+        self._plan, trees = self._make_plan(roles, unlabelled, self._rates(roles, unlabelled))
+        self._families, self.blend = [trees], None
+        if settings.blended:
+            unit, n_estimators = self.census.unit, settings.n_estimators
+            seats = draw_seats(
+                roles.fitting, roles.sizes, unlabelled, unit, n_estimators, self._rng
+            )
+            self._families.append(Family(seats.out, seats.seeds))
+            self.blend = self._fit_committees(pooled, seats, threads)
+        self.register = Register.of(self.census, self._families, unlabelled, self._expects_groups)
 
-        codes = np.vstack([self.encoder.encode(table) for table in (training.table, self.sample)])
-        labels = np.append(
-            training.labels[roles.fitting], np.full(len(unlabelled), self._n_classes)
-        )
-        drawn = np.append(roles.fitting, unlabelled)
-        self._data = Binned.of(codes[drawn], labels, self.encoder.is_category)
-        self._sample_codes = codes[self.census.n_train :]
-        self._calibration = self._calibration_rows(roles.calibrating, codes, out)
-        blank = np.zeros((len(roles.calibrating), self._n_classes))
-        self.reference = LabelledScores(blank, self._calibration.labels)
-        self.reference_groups = self._calibration.groups
+        blank, groups = np.zeros((len(roles.calibrating), self._n_classes)), training.table.groups
+        self.reference = LabelledScores(blank, training.labels[roles.calibrating])
+        self.reference_evidence = blank.copy()
+        self.reference_groups = None if groups is None else groups.codes[roles.calibrating]
+
+    def _tables(self, rows: NDArray[np.intp]) -> list[Table]:
+        """Return the training rows among `rows`, and the batch rows."""
+        n_train = self.census.n_train
+        own, new = rows[rows < n_train], rows[rows >= n_train] - n_train
+        return [self._training.table.take(own), self.sample.take(new)]
 
     def _by_chance(self, n_rows: int) -> NDArray[np.bool_]:
         """Mark rows, each with the one chance that serves for rows of either file."""
@@ -106,14 +128,14 @@ class Adaptation:
         wanted = np.flatnonzero(in_pool | in_bins)
         return _Sample(batch.take(wanted), in_pool[wanted], in_bins[wanted])
 
-    def _make_bins(self, sample: _Sample) -> Encoder:
-        """Pool both files without labels. No row counts for more by its file or by its copies."""
+    def _pooled_rows(self, sample: _Sample) -> NDArray[np.intp]:
+        """Return the rows that bins, ranks and medians come from, without their labels.
+
+        No row counts for more by its file or by its copies.
+        """
         own, new = self.census.originals()
-        tables = (
-            self._training.table.take(own[self._by_chance(len(own))]),
-            sample.table.take(new[sample.in_bins[new]]),
-        )
-        return Encoder.fit(*tables, n_classes=self._n_classes)
+        new = self.census.n_train + new[sample.in_bins[new]]
+        return np.append(own[self._by_chance(len(own))], new)
 
     def _assign_roles(self) -> Roles:
         """Choose calibration rows at random. A copy would be a second vote, so it gets no role."""
@@ -139,19 +161,25 @@ class Adaptation:
             return rows[:0]
         return self._rng.permutation(rows) if len(held) else rows
 
+    def _trees_rows(self) -> Binned:
+        """Give the fitting rows their labels, and all the others one label more."""
+        roles, unlabelled = self._roles, self._unlabelled
+        as_batch = np.full(len(unlabelled), self._n_classes)
+        labels = np.append(self._training.labels[roles.fitting], as_batch)
+        codes = self._codes[np.append(roles.fitting, unlabelled)]
+        return Binned.of(codes, labels, self.encoder.is_category)
+
     def _rates(self, roles: Roles, unlabelled: NDArray[np.intp]) -> NDArray[np.float64]:
         """Return a row's mean draws in each stratum. They depend on counts alone, not values."""
         draws = np.minimum(roles.sizes, self._caps.class_draws).ravel()
-        cap = self._caps.batch_draws
-        if self._settings.exact and self._settings.max_samples == "auto":
-            # Held-out rows tip the balance towards the batch; drawing less of it restores power.
-            cap = min(cap, max(int(len(unlabelled) / self._chance) // 2, int(draws.sum())))
+        n_batch = round(len(unlabelled) / self._chance)
+        cap = self._settings.batch_draws(self._n_classes, int(draws.sum()), n_batch)
         sizes = np.append(roles.sizes, len(unlabelled))
         return np.asarray(np.append(draws, min(len(unlabelled), cap)) / np.maximum(sizes, 1))
 
     def _make_plan(
         self, roles: Roles, unlabelled: NDArray[np.intp], rates: NDArray[np.float64]
-    ) -> tuple[Plan, NDArray[np.float64]]:
+    ) -> tuple[Plan, Family]:
         """Return the bootstraps, and each unit's chance of being left out of one.
 
         All calibration units of a class have one chance, and the number of trees is drawn with
@@ -165,46 +193,64 @@ class Adaptation:
         np.minimum.at(out, unit, np.repeat(chances, sizes))
 
         n_trees = np.full(self._n_classes, self._settings.n_estimators)
+        of_marked_rows = chances[:-1:2]
         if not self._settings.exact:
-            of_marked_rows = chances[:-1:2]
             n_trees = draw_tree_counts(self._settings.n_estimators, of_marked_rows, self._rng)
         n_batch = round(len(unlabelled) / self._chance)
         others = self._settings.other_draws(n_batch, self._n_classes)
         labels, seeds = np.arange(len(sizes) - 1) // 2, new_seeds(self._rng, int(n_trees.max()))
         units = Units(unit.astype(np.uint64), out[unit])
-        return Plan(sizes, rates, labels, others, n_trees, units, seeds), out
+        n_voting = self._settings.n_estimators * of_marked_rows
+        return Plan(sizes, rates, labels, others, n_trees, n_voting, units, seeds), Family(
+            out, seeds
+        )
 
-    def _calibration_rows(
-        self, rows: NDArray[np.intp], codes: NDArray[np.uint8], out: NDArray[np.float64]
-    ) -> CalibrationRows:
-        """Score each by the trees that left out its unit; a held-out row, just as a batch row."""
-        table, labels, _ = self._training
-        unit = self.census.unit[rows]
-        drawn = Drawn(Units(unit.astype(np.uint64), out[unit]), self._plan.seeds)
+    def _fit_committees(self, pooled: list[Table], seats: Seats, threads: Threads) -> Blend:
+        """Only the space is pooled. Whatever uses a label or a file comes from one seating."""
+        space = Space.fit(pooled, self.encoder)
+        in_batch = seats.rows >= self.census.n_train
+        tables = zip(self._tables(seats.rows), (~in_batch, in_batch), strict=True)
+        rows = Coordinates.stacked(
+            [space.place(t, self._codes[seats.rows[own]]) for t, own in tables]
+        )
+        labels = self._training.labels[seats.rows[: seats.n_labelled]]
+        return Blend.fit(space, rows, labels, seats.seatings, self._n_classes, threads)
+
+    def _calibration_rows(self, workers: Workers) -> CalibrationRows:
+        """Score each by the members that left out its unit; a held-out row, as a batch row."""
+        rows = self._roles.calibrating
+        table, unit = self._training.table.take(rows), self.census.unit[rows, None]
+        drawn = [
+            Drawn(Units(unit.astype(np.uint64), out[unit]), seeds) for out, seeds in self._families
+        ]
         if self._settings.exact:
-            drawn = self.register.find(table.take(rows)).drawn
-        groups = None if table.groups is None else table.groups.codes[rows]
-        return CalibrationRows(Rows(codes[rows], drawn), labels[rows], groups)
+            drawn = self.register.find(table).drawn
+        scored = ready(table, self._codes[rows], drawn, self.blend, workers)
+        return CalibrationRows(scored, self.reference.labels, self.reference_groups)
 
     def codes_of(self, batch: Table) -> NDArray[np.uint8]:
         """Return the codes of the batch that this was made for."""
-        return self._sample_codes if batch is self.sample else self.encoder.encode(batch)
+        if batch is self.sample:
+            return self._codes[self.census.n_train :]
+        return self.encoder.encode(batch)
 
     def panels(self, workers: Workers) -> Iterator[Panel]:
         """Grow and calibrate one forest at a time."""
-        forests = list(self._plan.forests())
+        forests, rows = list(self._plan.forests()), self._calibration_rows(workers)
+        data = self._trees_rows()
         for at, classes in enumerate(forests, start=1):
             bags = self._plan.bags(classes)
             rules = Rules(
-                n_candidates(self._settings.max_features, len(self._data.by_column)),
+                n_candidates(self._settings.max_features, len(data.by_column)),
                 int(self._settings.min_node_size),
                 int(classes[0]),
                 int(classes[-1]),
                 batch_label=self._n_classes,
             )
-            order = Order(self._data, rules, bags, new_seeds(self._rng, len(bags.seeds)))
+            order = Order(data, rules, bags, new_seeds(self._rng, len(bags.seeds)))
             forest = grow_forest(order, workers, f"Growing forest {at} of {len(forests)}")
+            grove = Grove(with_logarithms(forest) if self.blend else forest, classes)
             n_trees = None if self._settings.exact else self._plan.n_trees
-            panel, means = calibrate(Grove(forest, classes), self._calibration, n_trees, workers)
-            self.reference.scores[:, classes] = means
+            panel, means, evidence = calibrate(grove, rows, n_trees, self._plan.n_voting, workers)
+            self.reference.scores[:, classes], self.reference_evidence[:, classes] = means, evidence
             yield panel

@@ -22,6 +22,7 @@ class Outcome(NamedTuple):
     settings: dict[str, Any]
     raised: tuple[Finding, ...] = ()
     reference_groups: NDArray[np.intp] | None = None
+    reference_evidence: NDArray[np.float64] | None = None  # if there is more than the trees'
 
     def prediction(self, scored: Scored, alpha: float) -> Prediction:
         """Return the result for some rows."""
@@ -39,6 +40,7 @@ class Outcome(NamedTuple):
             scores=scored.scores.mean,
             reference=self.reference,
             reference_groups=self.reference_groups,
+            evidence=None if self.reference_evidence is None else scored.scores.evidence,
             n_calibration=n_votes,
             n_training=self.n_training,
             n_independent=effective_size(kin),

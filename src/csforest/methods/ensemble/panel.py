@@ -8,27 +8,36 @@ import numpy as np
 from numpy.typing import NDArray
 
 from csforest.conformal.hierarchy import WeightedRanks, group_weights
-from csforest.conformal.jackknife import Jackknife
+from csforest.conformal.jackknife import Jackknife, RealScores
 from csforest.conformal.split import rank_among
 from csforest.forest.records import MAX_SCORE, Forest
+from csforest.forest.shares import LOG_RANGE, shares_from
 from csforest.forest.traversal import rows_per_block, tree_scores
 from csforest.methods.ensemble.register import Drawn
 from csforest.runtime.parallel import Workers, blocks
 
-Calibration = Jackknife | WeightedRanks | NDArray[np.float64]  # the last: ascending mean scores
+Calibration = Jackknife | WeightedRanks | NDArray[np.float64]  # the last: ascending evidence
 
 
 class Rows(NamedTuple):
-    """Rows to score. Each is scored only by the trees that did not draw it."""
+    """Rows to score. Each is scored only by the members that did not draw it."""
 
     codes: NDArray[np.uint8]  # (n_rows, n_features)
     drawn: Drawn | None = None
+    blended: RealScores | None = None  # the committees' scores, with a first axis for the class
 
     def out_of_bag(self, block: slice, n_trees: int) -> NDArray[np.bool_]:
         """Return the mask of a block, of shape (n_rows, n_trees)."""
         if self.drawn is None:
             return np.ones((block.stop - block.start, n_trees), bool)
         return self.drawn.out_of_bag(block, n_trees)
+
+    def blended_for(self, k: int, block: slice) -> RealScores | None:
+        """Return the committees' scores of a block for one class."""
+        if self.blended is None:
+            return None
+        scores, mask, chance = self.blended
+        return RealScores(scores[k, block], mask[block], chance[block])
 
 
 class CalibrationRows(NamedTuple):
@@ -40,10 +49,11 @@ class CalibrationRows(NamedTuple):
 
 
 class Scores(NamedTuple):
-    """Two arrays of shape (n_rows, n_classes)."""
+    """Arrays of shape (n_rows, n_classes). The last two are over a row's out-of-bag members."""
 
     p_values: NDArray[np.float64]
-    mean: NDArray[np.float64]  # the class's share in the row's leaves, over its out-of-bag trees
+    mean: NDArray[np.float64]  # the class's share in the row's leaves
+    evidence: NDArray[np.float64]  # the same, or its logarithm plus the committees' mean score
 
     @classmethod
     def stacked(cls, parts: Sequence["Scores"]) -> "Scores":
@@ -51,9 +61,21 @@ class Scores(NamedTuple):
         return cls(*(np.vstack(arrays) for arrays in zip(*parts, strict=True)))
 
 
+class Reading(NamedTuple):
+    """What a grove says of a block of rows."""
+
+    each: list[NDArray[np.uint8]]  # for each class, of shape (n_rows, n_trees)
+    mask: NDArray[np.bool_]
+    mean: NDArray[np.float64]  # these two are as in `Scores`
+    evidence: NDArray[np.float64]
+
+
 @dataclass(frozen=True, eq=False)
 class Grove:
-    """A forest whose leaves score the classes from `classes[0]` to `classes[-1]`."""
+    """A forest whose leaves score the classes from `classes[0]` to `classes[-1]`.
+
+    Where rows come with the committees' scores, the leaves hold logarithms of shares.
+    """
 
     forest: Forest
     classes: NDArray[np.intp]
@@ -67,15 +89,19 @@ class Grove:
         """Cut `rows` into blocks of bounded memory."""
         return blocks(len(rows.codes), rows_per_block(self.forest, self.n_scored))
 
-    def read(
-        self, rows: Rows, block: slice
-    ) -> tuple[list[NDArray[np.uint8]], NDArray[np.bool_], NDArray[np.float64]]:
-        """Return each class's tree scores, the out-of-bag mask, and the mean scores."""
+    def read(self, rows: Rows, block: slice) -> Reading:
+        """Send a block of rows down the trees that left them out."""
         mask = rows.out_of_bag(block, len(self.forest.roots))
         scores = tree_scores(self.forest, self.n_scored, rows.codes[block], mask)
         served = self.classes - self.classes[0]
         n_out = np.maximum(mask.view(np.uint8).sum(axis=1, keepdims=True, dtype=np.int32), 1)
-        return [scores.each[k] for k in served], mask, scores.total[:, served] / n_out / MAX_SCORE
+        each, mean = [scores.each[k] for k in served], scores.total[:, served] / n_out / MAX_SCORE
+        if rows.blended is None:
+            return Reading(each, mask, mean, mean)
+        blended, voting, _ = rows.blended
+        total = blended[self.classes, block].sum(axis=2, dtype=np.float64).T
+        further = total / np.maximum(voting[block].sum(axis=1, keepdims=True), 1)
+        return Reading(each, mask, shares_from(mean), LOG_RANGE * mean + further)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,73 +112,71 @@ class Panel:
     calibrations: Sequence[Calibration]
 
 
-def ranks_of(means: NDArray[np.float64], weights: NDArray[np.float64] | None) -> Calibration:
+def ranks_of(evidence: NDArray[np.float64], weights: NDArray[np.float64] | None) -> Calibration:
     """Return the exact mode's calibration of one class."""
-    return np.sort(means) if weights is None else WeightedRanks.of(means, weights)
-
-
-def _p_values(
-    calibration: Calibration,
-    scores: NDArray[np.uint8],
-    mask: NDArray[np.bool_],
-    means: NDArray[np.float64],
-) -> NDArray[np.float64]:
-    if isinstance(calibration, Jackknife):
-        return calibration.p_values(scores, mask)
-    if isinstance(calibration, WeightedRanks):
-        return calibration.p_values(means)
-    return rank_among(calibration, means)
+    return np.sort(evidence) if weights is None else WeightedRanks.of(evidence, weights)
 
 
 def _score_block(shared: tuple[Panel, Rows], block: slice) -> Scores:
     panel, rows = shared
-    each, mask, mean = panel.grove.read(rows, block)
-    p_values = [
-        _p_values(own, scores, mask, means)
-        for own, scores, means in zip(panel.calibrations, each, mean.T, strict=True)
-    ]
-    return Scores(np.column_stack(p_values), mean)
+    each, mask, mean, evidence = panel.grove.read(rows, block)
+    p_values = np.empty_like(mean)
+    for at, (k, own) in enumerate(zip(panel.grove.classes, panel.calibrations, strict=True)):
+        if isinstance(own, Jackknife):
+            p_values[:, at] = own.p_values(each[at], mask, rows.blended_for(k, block))
+        elif isinstance(own, WeightedRanks):
+            p_values[:, at] = own.p_values(evidence[:, at])
+        else:
+            p_values[:, at] = rank_among(own, evidence[:, at])
+    return Scores(p_values, mean, evidence)
 
 
 def score_rows(panels: Iterable[Panel], n_classes: int, rows: Rows, workers: Workers) -> Scores:
     """Score rows for all classes. `panels` may be made one at a time, to hold memory down."""
-    scores = Scores(*np.empty((2, len(rows.codes), n_classes)))
+    scores = Scores(*np.empty((3, len(rows.codes), n_classes)))
     for panel in panels:
-        pieces, own = panel.grove.blocks(rows), panel.grove.classes
-        parts = workers.map(_score_block, (panel, rows), pieces, "Scoring")
-        scores.p_values[:, own], scores.mean[:, own] = Scores.stacked(parts)
+        parts = workers.map(_score_block, (panel, rows), panel.grove.blocks(rows), "Scoring")
+        for whole, own in zip(scores, Scores.stacked(parts), strict=True):
+            whole[:, panel.grove.classes] = own
     return scores
 
 
-def _own_scores(
-    shared: tuple[Grove, Rows, NDArray[np.intp]], block: slice
-) -> tuple[list[NDArray[np.uint8]], NDArray[np.float64]]:
+def _own_scores(shared: tuple[Grove, Rows, NDArray[np.intp]], block: slice) -> Reading:
+    """Keep, of each class's tree scores, those of its own rows."""
     grove, rows, labels = shared
-    each, _, mean = grove.read(rows, block)
-    return [own[labels[block] == k] for k, own in zip(grove.classes, each, strict=True)], mean
+    each, mask, mean, evidence = grove.read(rows, block)
+    kept = [own[labels[block] == k] for k, own in zip(grove.classes, each, strict=True)]
+    return Reading(kept, mask[:0], mean, evidence)
 
 
 def calibrate(
     grove: Grove,
     calibration_rows: CalibrationRows,
     n_trees: NDArray[np.int64] | None,
+    n_voting: NDArray[np.float64],
     workers: Workers,
-) -> tuple[Panel, NDArray[np.float64]]:
-    """Score the calibration rows; return the panel and their mean scores.
+) -> tuple[Panel, NDArray[np.float64], NDArray[np.float64]]:
+    """Score the calibration rows; return the panel, their mean scores and their evidence.
 
-    The jackknife for class k uses the first `n_trees[k]` trees. None is the exact mode.
+    The jackknife for class k uses the first `n_trees[k]` trees, of which `n_voting[k]` are
+    expected to leave out any one of its rows. Without `n_trees`, this is the exact mode.
     """
     rows, labels, groups = calibration_rows
     pieces = grove.blocks(rows) or [slice(0, 0)]
     parts = workers.map(_own_scores, (grove, rows, labels), pieces, "Calibrating")
-    means = np.vstack([mean for _, mean in parts])
+    evidence = np.vstack([part.evidence for part in parts])
     calibrations: list[Calibration] = []
     for at, k in enumerate(grove.classes):
         block = slice(*labels.searchsorted([k, k + 1]))
         weights = None if groups is None else group_weights(groups[block])
         if n_trees is None:
-            calibrations.append(ranks_of(means[block, at], weights))
+            calibrations.append(ranks_of(evidence[block, at], weights))
             continue
-        scores = np.vstack([own[at][:, : n_trees[k]] for own, _ in parts])
-        calibrations.append(Jackknife.of(scores, rows.out_of_bag(block, n_trees[k]), weights))
-    return Panel(grove, calibrations), means
+        scores = np.vstack([part.each[at][:, : n_trees[k]] for part in parts])
+        own = Jackknife.of(scores, rows.out_of_bag(block, n_trees[k]), weights)
+        if blended := rows.blended_for(k, block):
+            own = own.joined(
+                blended.scores, blended.out_of_bag, LOG_RANGE / MAX_SCORE / n_voting[k]
+            )
+        calibrations.append(own)
+    return Panel(grove, calibrations), np.vstack([part.mean for part in parts]), evidence

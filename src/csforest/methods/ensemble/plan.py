@@ -30,6 +30,7 @@ class Plan:
     labels: NDArray[np.intp]  # (n_strata - 1,): the class of each training stratum
     other_draws: float  # ceil(w * n_te)
     n_trees: NDArray[np.int64]  # (n_classes,)
+    n_voting: NDArray[np.float64]  # (n_classes,): trees expected to leave out a calibration row
     units: Units  # of each row
     seeds: NDArray[np.uint64]  # tree b of every forest leaves out the same units
 

@@ -1,4 +1,4 @@
-"""Tell from a row's values and group, never from its position, which trees drew it."""
+"""Tell from a row's values and group, never from its position, which members drew it."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,21 +15,37 @@ from csforest.methods.ensemble.census import NO_GROUP, Census, group_keys
 UNKNOWN, TRAINING_ROW, BATCH_ROW, TIE, TRAINING_GROUP, BATCH_GROUP = KINDS = range(6)
 
 
+class Family(NamedTuple):
+    """The bags of the trees, or those of the committees."""
+
+    out: NDArray[np.float64]  # the chance that a bag leaves out each unit, or each entry
+    seeds: NDArray[np.uint64]
+
+
 class Drawn(NamedTuple):
-    """The units of some rows. A row is scored by the trees that left out all of its units."""
+    """The units of some rows. A row is scored by the members that left out all of its units."""
 
-    units: Units
-    seeds: NDArray[np.uint64]  # of the trees' bags
+    units: Units  # a column for each unit of a row
+    seeds: NDArray[np.uint64]  # of one family's bags
 
-    def out_of_bag(self, block: slice, n_trees: int) -> NDArray[np.bool_]:
-        """Return the mask of a block of rows, of shape (n_rows, n_trees)."""
-        return out_of_bag(self.units.take(block), self.seeds[:n_trees])
+    def take(self, rows: NDArray[np.intp]) -> "Drawn":
+        """Select rows."""
+        return Drawn(self.units.take(rows), self.seeds)
+
+    @property
+    def chance(self) -> NDArray[np.float64]:
+        """For each row, the chance that a member leaves it out."""
+        return np.asarray(self.units.out.prod(axis=1))
+
+    def out_of_bag(self, block: slice, n_members: int) -> NDArray[np.bool_]:
+        """Return the mask of a block of rows, of shape (n_rows, n_members)."""
+        return out_of_bag(self.units.take(block), self.seeds[:n_members])
 
 
 class Found(NamedTuple):
     """What the register knows of some rows."""
 
-    drawn: Drawn
+    drawn: list[Drawn]  # for each family
     kinds: NDArray[np.uint8]  # (n_rows, 2): of the row's values, and of its group
     kin: NDArray[np.uint64]  # (n_rows,): a key that a row shares with its siblings; 0 for none
     identity: NDArray[np.uint64]  # (n_rows,): a key for its values and its group together
@@ -42,20 +58,19 @@ class Register:
     hasher: RowHasher
     keys: NDArray[np.uint64]  # ascending
     kinds: NDArray[np.uint8]
-    units: Units
-    seeds: NDArray[np.uint64]
+    units: NDArray[np.uint64]
+    families: list[Family]
     expects_groups: bool  # rows that come without any are then taken for one group
 
     @classmethod
     def of(
         cls,
         census: Census,
-        out: NDArray[np.float64],
+        families: list[Family],
         unlabelled: NDArray[np.intp],
-        seeds: NDArray[np.uint64],
         expects_groups: bool,
     ) -> "Register":
-        """Enter the rows of a census, where `out` is each unit's chance of being left out.
+        """Enter the rows of a census.
 
         Rows that tie by chance are units of their own, and nothing tells them apart later. Leaving
         out any one of them is as good as any other, so the first in `unlabelled` stands for all.
@@ -70,12 +85,12 @@ class Register:
             [TRAINING_GROUP + in_batch[rows], TIE],
             TRAINING_ROW + in_batch[rows],
         )
-        chances = out[census.unit[rows]]
-        chances[len(stand_ins) :][kinds[len(stand_ins) :] == TIE] = 1
         keys = np.where(of_group, census.groups[rows], census.values[rows])
         keys, first = np.unique(keys, return_index=True)
-        units = Units(census.unit[rows].astype(np.uint64), chances).take(first)
-        return cls(census.hasher, keys, kinds[first].astype(np.uint8), units, seeds, expects_groups)
+        kinds, units = kinds[first].astype(np.uint8), census.unit[rows[first]]
+        no_stand_in = (kinds == TIE) & (first >= len(stand_ins))
+        families = [Family(np.where(no_stand_in, 1, out[units]), seeds) for out, seeds in families]
+        return cls(census.hasher, keys, kinds, units.astype(np.uint64), families, expects_groups)
 
     def find(self, table: Table) -> Found:
         """Look up each row by its values, and by its group."""
@@ -85,10 +100,11 @@ class Register:
         kinds = np.where(self.keys[at] == wanted, self.kinds[at], UNKNOWN).astype(np.uint8)
         grouped = groups != NO_GROUP
         kinds[~grouped, 1] = UNKNOWN
-        is_tie, units = kinds[:, 0] == TIE, self.units.take(at)
-        units.out[kinds == UNKNOWN] = 1
-        units.out[grouped & is_tie, 0] = 1  # the row's own group is known: it needs no stand-in
+        is_tie, units, idle = kinds[:, 0] == TIE, self.units[at], kinds == UNKNOWN
+        # A row whose own group is known needs no stand-in, and no unit is counted twice.
+        idle[:, 0] |= (grouped & is_tie) | (~idle[:, 1] & (units[:, 0] == units[:, 1]))
+        drawn = [
+            Drawn(Units(units, np.where(idle, 1, out[at])), seeds) for out, seeds in self.families
+        ]
         alone = np.uint64(1) if self.expects_groups else values * ~is_tie
-        return Found(
-            Drawn(units, self.seeds), kinds, np.where(grouped, groups, alone), values - groups
-        )
+        return Found(drawn, kinds, np.where(grouped, groups, alone), values - groups)

@@ -14,6 +14,7 @@ _MOST_FORESTS = 10
 _AUTO_BATCH_DRAWS = 20_000
 _AUTO_TRAINING_DRAWS, _AUTO_CLASS_DRAWS = 30_000, (1_000, 5_000)  # shared out, within these
 _POOL_PER_DRAW = 5
+_BATCH_PER_LABELLED = 0.6
 
 
 class Caps(NamedTuple):
@@ -36,6 +37,7 @@ class Settings:
     max_samples: Any
     n_neighbors: int | None
     calibration: str
+    evidence: str
 
     def __post_init__(self) -> None:
         check_count("n_estimators", self.n_estimators, MAX_MEMBERS)
@@ -50,6 +52,13 @@ class Settings:
             check_count("n_neighbors", self.n_neighbors, 1000)
         if str(self.calibration) not in ("jackknife", "exact"):
             raise bad_parameter("calibration", self.calibration, '"jackknife" or "exact"')
+        if str(self.evidence) not in ("auto", "forest"):
+            raise bad_parameter("evidence", self.evidence, '"auto" or "forest"')
+
+    @property
+    def blended(self) -> bool:
+        """Whether committees vote beside the trees."""
+        return self.evidence == "auto"
 
     @property
     def exact(self) -> bool:
@@ -62,6 +71,17 @@ class Settings:
             # Drawing everything lets many classes share one forest, rather than grow one each.
             return math.inf if n_classes > _MOST_FORESTS else max(n_batch, _AUTO_OTHERS)
         return math.inf if math.isinf(self.w) else math.ceil(as_written(self.w) * n_batch)
+
+    def batch_draws(self, n_classes: int, n_labelled: int, n_batch: int) -> float:
+        """Return the most draws from a batch, beside `n_labelled` draws of labelled rows."""
+        cap = self.caps(n_classes).batch_draws
+        if self.max_samples != "auto":
+            return cap
+        if self.blended:
+            # A batch that outweighs the labelled rows turns the trees to its own noise.
+            return min(cap, _BATCH_PER_LABELLED * n_labelled)
+        # Held-out rows tip the balance towards the batch; drawing less of it restores power.
+        return min(cap, max(n_batch // 2, n_labelled)) if self.exact else cap
 
     def caps(self, n_classes: int) -> Caps:
         """Return the limits for a problem with `n_classes` known classes."""

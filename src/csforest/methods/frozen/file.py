@@ -3,7 +3,6 @@
 Version 2 only adds members and keys to version 1, so one reader serves both.
 """
 
-import ast
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,17 +13,19 @@ from csforest.conformal.hierarchy import group_weights
 from csforest.conformal.jackknife import Jackknife
 from csforest.conformal.split import LabelledScores
 from csforest.errors import InputError
-from csforest.features.encoding import CategoryCoder, Encoder, NumberCoder
+from csforest.evidence.blend import Blend
+from csforest.features.encoding import Encoder
 from csforest.features.keys import RowHasher
 from csforest.features.table import Schema
-from csforest.forest.bags import Units
-from csforest.forest.records import LEFT, N_CODES, RIGHT, Forest
+from csforest.forest.records import LEFT, RIGHT, Forest
 from csforest.forest.validation import check_forest, has_form, require, within
 from csforest.methods.ensemble.outcome import Outcome
 from csforest.methods.ensemble.panel import Calibration, Grove, Panel, ranks_of
-from csforest.methods.ensemble.register import KINDS, Register
+from csforest.methods.ensemble.register import KINDS, Family, Register
 from csforest.methods.ensemble.scorer import Scorer
 from csforest.methods.frozen.archive import Arrays, read_archive, write_archive
+from csforest.methods.frozen.columns import describe_column, plain, read_column, restored
+from csforest.methods.frozen.committees import describe_blend, read_blend
 from csforest.runtime.atomic import PathLike
 
 
@@ -35,25 +36,6 @@ class Contents(NamedTuple):
     outcome: Outcome
     fingerprint: list[int]
     metadata: dict[str, Any]
-
-
-def _plain(value: Any) -> Any:
-    """Return a label or a column name as JSON can hold it."""
-    value = value.item() if isinstance(value, np.generic) else value
-    if type(value) in (str, int, float, bool, type(None)):
-        return value
-    try:
-        if ast.literal_eval(repr(value)) == value:
-            return {"literal": repr(value)}
-    except (ValueError, SyntaxError):
-        pass
-    raise InputError(
-        f"A model file cannot hold {value!r}. Use text or numbers as labels and names."
-    )
-
-
-def _restored(values: Sequence[Any]) -> list[Any]:
-    return [ast.literal_eval(v["literal"]) if isinstance(v, dict) else v for v in values]
 
 
 def _planes(values: NDArray[np.int32]) -> NDArray[np.uint8]:
@@ -85,27 +67,9 @@ def _relative(nodes: NDArray[np.int32], restore: bool = False) -> NDArray[np.int
     return nodes
 
 
-def _describe_column(name: Any, coder: NumberCoder | CategoryCoder) -> dict[str, Any]:
-    if isinstance(coder, CategoryCoder):
-        return {"name": _plain(name), "levels": coder.levels}
-    edges = coder.edges.astype(str) if coder.edges.dtype.itemsize > 8 else coder.edges
-    return {"name": _plain(name), "dtype": coder.edges.dtype.name, "edges": edges.tolist()}
-
-
-def _read_column(column: dict[str, Any]) -> NumberCoder | CategoryCoder:
-    if "levels" in column:
-        require(all(isinstance(level, str) for level in column["levels"]), "categories")
-        return CategoryCoder(list(column["levels"]))
-    edges = np.array(column["edges"], column["dtype"])
-    whole = edges.dtype == object and all(isinstance(edge, int) for edge in edges)
-    require(edges.ndim == 1 and (whole or edges.dtype.kind in "iuf"), "bins")
-    require(len(edges) < N_CODES - 1 and (edges[:-1] <= edges[1:]).all(), "bins")
-    return NumberCoder(edges)
-
-
 def _panel_arrays(at: int, panel: Panel) -> dict[str, NDArray[Any]]:
     forest = panel.grove.forest
-    arrays = {
+    arrays: dict[str, NDArray[Any]] = {
         f"forest{at}/roots": _planes(forest.roots),
         f"forest{at}/nodes": _planes(_relative(forest.nodes)),
         f"forest{at}/tests": forest.tests,
@@ -116,15 +80,22 @@ def _panel_arrays(at: int, panel: Panel) -> dict[str, NDArray[Any]]:
             mask = calibration.out_of_bag.view(np.bool_)
             arrays[f"class{k}/out_of_bag"] = np.packbits(mask, axis=1)
             arrays[f"class{k}/scores"] = calibration.scores[mask]
+            if calibration.worth:
+                arrays[f"class{k}/blended"] = calibration.reals
+                arrays[f"class{k}/blended_out"] = calibration.reals_out > 0
+                arrays[f"class{k}/worth"] = np.array([calibration.worth])
     return arrays
 
 
-def _read_calibration(arrays: Arrays, k: int, outcome: Outcome, n_trees: int) -> Calibration:
+def _read_calibration(
+    arrays: Arrays, k: int, outcome: Outcome, n_trees: int, blend: Blend | None
+) -> Calibration:
     reference, groups = outcome.reference, outcome.reference_groups
     own = reference.labels == k
     weights = None if groups is None else group_weights(groups[own])
     if f"class{k}/scores" not in arrays:  # the exact mode
-        return ranks_of(reference.scores[own, k], weights)
+        evidence = outcome.reference_evidence
+        return ranks_of((reference.scores if evidence is None else evidence)[own, k], weights)
     bits, stored = arrays[f"class{k}/out_of_bag"], arrays[f"class{k}/scores"]
     n_rows = int(own.sum())
     require(has_form(bits, np.uint8, None, -(-n_rows // 8)) and len(bits) <= n_trees, "bags")
@@ -132,11 +103,27 @@ def _read_calibration(arrays: Arrays, k: int, outcome: Outcome, n_trees: int) ->
     require(has_form(stored, np.uint8, int(mask.sum())), "calibration scores")
     scores = np.zeros(mask.shape, np.uint8)
     scores[mask] = stored
-    return Jackknife.of(scores.T, mask.T, weights)
+    calibration = Jackknife.of(scores.T, mask.T, weights)
+    if blend is None:
+        return calibration
+    reals, mask, worth = (
+        arrays[f"class{k}/{name}"] for name in ("blended", "blended_out", "worth")
+    )
+    shape = len(blend.committees), n_rows
+    require(
+        has_form(reals, np.float32, *shape) and has_form(mask, np.bool_, *shape), "blended scores"
+    )
+    require(has_form(worth, np.float64, 1), "blended scores")
+    return calibration.joined(reals.T, mask.T, worth[0])
 
 
 def _read_panel(
-    arrays: Arrays, at: int, served: Sequence[int], outcome: Outcome, n_features: int
+    arrays: Arrays,
+    at: int,
+    served: Sequence[int],
+    outcome: Outcome,
+    n_features: int,
+    blend: Blend | None,
 ) -> Panel:
     roots, nodes, entries = (
         _from_planes(arrays[f"forest{at}/{name}"]) for name in ("roots", "nodes", "entries")
@@ -145,43 +132,44 @@ def _read_panel(
     grove = Grove(forest, np.array(served, np.intp))
     require((np.diff(grove.classes) > 0).all(), "classes")
     check_forest(forest, n_features, grove.n_scored)
-    calibrations = [_read_calibration(arrays, k, outcome, len(roots)) for k in served]
+    calibrations = [_read_calibration(arrays, k, outcome, len(roots), blend) for k in served]
     return Panel(grove, calibrations)
 
 
 def _register_arrays(register: Register) -> dict[str, NDArray[Any]]:
-    return {
+    arrays: dict[str, NDArray[Any]] = {
         "register/float_sizes": np.array(register.hasher.float_sizes, np.uint8),
         "register/keys": register.keys,
         "register/kinds": register.kinds,
-        "register/units": register.units.number,
-        "register/out": register.units.out,
-        "register/seeds": register.seeds,
+        "register/units": register.units,
     }
+    for at, (out, seeds) in enumerate(register.families):
+        arrays |= {f"register/out{at}": out, f"register/seeds{at}": seeds}
+    return arrays
 
 
 def _read_register(arrays: Arrays, expects_groups: bool, scorer: Scorer) -> Register:
-    sizes, keys, kinds, number, out, seeds = (
-        arrays[f"register/{name}"]
-        for name in ("float_sizes", "keys", "kinds", "units", "out", "seeds")
-    )
-    n_trees = max(len(panel.grove.forest.roots) for panel in scorer.panels)
+    names = "float_sizes", "keys", "kinds", "units"
+    sizes, keys, kinds, units = (arrays[f"register/{name}"] for name in names)
     require(has_form(sizes, np.uint8, len(scorer.schema.names)), "precisions")
     require(np.isin(sizes, [2, 4, 8]).all(), "precisions")
     require(has_form(keys, np.uint64, None) and len(keys) and (keys[:-1] < keys[1:]).all(), "keys")
     require(has_form(kinds, np.uint8, len(keys)) and within(kinds, 0, len(KINDS)), "kinds of keys")
-    require(
-        has_form(number, np.uint64, len(keys)) and has_form(out, np.float64, len(keys)), "units"
-    )
-    require(has_form(seeds, np.uint64, n_trees), "seeds")
-    hasher = RowHasher(sizes.tolist())
-    return Register(hasher, keys, kinds, Units(number, out), seeds, expects_groups)
+    require(has_form(units, np.uint64, len(keys)), "units")
+    n_members = [max(len(panel.grove.forest.roots) for panel in scorer.panels)]
+    n_members += [len(scorer.blend.committees)] if scorer.blend else []
+    families = []
+    for at, n_bags in enumerate(n_members):
+        out, seeds = arrays[f"register/out{at}"], arrays[f"register/seeds{at}"]
+        require(has_form(out, np.float64, len(keys)) and has_form(seeds, np.uint64, n_bags), "bags")
+        families.append(Family(out, seeds))
+    return Register(RowHasher(sizes.tolist()), keys, kinds, units, families, expects_groups)
 
 
 def write_model(contents: Contents, path: PathLike) -> None:
     """Write a model file."""
-    (schema, encoder, panels, register), outcome, fingerprint, metadata = contents
-    classes, reference, n_training, settings, _, groups = outcome
+    (schema, encoder, panels, register, blend), outcome, fingerprint, metadata = contents
+    classes, reference, n_training, settings, _, groups, evidence = outcome
     arrays = {
         "reference/scores": reference.scores,
         "reference/labels": reference.labels.astype("i8"),
@@ -194,19 +182,22 @@ def write_model(contents: Contents, path: PathLike) -> None:
         "fingerprint": fingerprint,
         "metadata": metadata,
         "n_training": n_training.tolist(),
-        "settings": {name: _plain(value) for name, value in settings.items()},
+        "settings": {name: plain(value) for name, value in settings.items()},
         "named": schema.named,
-        "group_column": _plain(schema.group_column),
+        "group_column": plain(schema.group_column),
         "columns": [
-            _describe_column(*pair) for pair in zip(schema.names, encoder.coders, strict=True)
+            describe_column(*pair) for pair in zip(schema.names, encoder.coders, strict=True)
         ],
         "forests": [panel.grove.classes.tolist() for panel in panels],
     }
     if register:
         model["register"] = {"expects_groups": register.expects_groups}
         arrays |= _register_arrays(register)
+    if blend and evidence is not None:
+        model["blend"], more = describe_blend(blend)
+        arrays |= more | {"reference/evidence": evidence}
     if classes.dtype.kind in "OT":
-        model["classes"] = [_plain(label) for label in classes]
+        model["classes"] = [plain(label) for label in classes]
     else:
         arrays["classes"] = classes
     write_archive(model, arrays, path)
@@ -215,7 +206,7 @@ def write_model(contents: Contents, path: PathLike) -> None:
 def _contents(model: dict[str, Any], arrays: Arrays) -> Contents:
     classes = arrays.get("classes")
     if classes is None:
-        classes = np.fromiter(_restored(model["classes"]), object)
+        classes = np.fromiter(restored(model["classes"]), object)
     served = sorted(k for forest in model["forests"] for k in forest)
     require(classes.ndim == 1 and served and served == list(range(len(classes))), "classes")
     scores, labels = arrays["reference/scores"], arrays["reference/labels"]
@@ -225,19 +216,25 @@ def _contents(model: dict[str, Any], arrays: Arrays) -> Contents:
     require(groups is None or has_form(groups, np.int64, len(labels)), "groups")
     n_training = np.array(model["n_training"], np.intp).reshape(len(classes))
     reference = LabelledScores(scores, labels)
-    outcome = Outcome(classes, reference, n_training, dict(model["settings"]), (), groups)
+    evidence = arrays["reference/evidence"] if "blend" in model else None
+    require(evidence is None or has_form(evidence, np.float64, *scores.shape), "evidence")
+    outcome = Outcome(classes, reference, n_training, dict(model["settings"]), (), groups, evidence)
 
-    encoder = Encoder([_read_column(column) for column in model["columns"]])
-    names = _restored([column["name"] for column in model["columns"]])
+    encoder = Encoder([read_column(column) for column in model["columns"]])
+    names = restored([column["name"] for column in model["columns"]])
     require(0 < len(set(names)) == len(names), "column names")
+    blend = None
+    if "blend" in model:
+        require("register" in model, "register")
+        blend = read_blend(model["blend"], arrays, encoder, len(classes))
     panels = [
-        _read_panel(arrays, at, served, outcome, encoder.starts[-1])
+        _read_panel(arrays, at, served, outcome, encoder.starts[-1], blend)
         for at, served in enumerate(model["forests"])
     ]
     n_rows, checksum = map(int, model["fingerprint"])
-    (group_column,) = _restored([model.get("group_column")])
+    (group_column,) = restored([model.get("group_column")])
     schema = encoder.schema(Schema(names, bool(model["named"]), {}, frozenset(), group_column))
-    scorer = Scorer(schema, encoder, panels)
+    scorer = Scorer(schema, encoder, panels, None, blend)
     if "register" in model:
         register = _read_register(arrays, bool(model["register"]["expects_groups"]), scorer)
         scorer = scorer._replace(register=register)

@@ -1,0 +1,1 @@
+"""Evidence beside the trees: distances and a linear model, each fitted on one bag."""
