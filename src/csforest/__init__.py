@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from csforest.methods.baselines.dc import DC
     from csforest.methods.csforest import CSForest
     from csforest.methods.frozen.model import FrozenCSForest, load
+    from csforest.methods.recent import sample
     from csforest.prediction import Prediction
 
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "load",
     "metrics",
     "report",
+    "sample",
 ]
 
 # Names are imported on first use, so that `csforest --help` does not wait for Numba.
@@ -47,6 +49,7 @@ _HOMES = {
     "CSForestWarning": "errors",
     "FrozenCSForest": "methods.frozen.model",
     "load": "methods.frozen.model",
+    "sample": "methods.recent",
     "InputError": "errors",
     "Prediction": "prediction",
     "SmallClassWarning": "errors",

@@ -1,8 +1,8 @@
 """The result of scoring a batch."""
 
 import html
-from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,29 +11,22 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from csforest.conformal.fdr import benjamini_hochberg, rows_for_discoveries
-from csforest.conformal.hierarchy import count_groups, recounted, votes_at
-from csforest.conformal.levels import as_written, check_level, rows_needed
-from csforest.conformal.split import LabelledScores
-from csforest.errors import InputError, SmallClassWarning, listing, warn
-from csforest.insight.drift import Drift, check_drift
-from csforest.insight.findings import Finding
+from csforest.conformal.hierarchy import recounted, votes_at
+from csforest.conformal.levels import check_level
+from csforest.conformal.pools import calibration_sizes
+from csforest.errors import SmallClassWarning, warn
+from csforest.insight.checks import moves, pools, sizes
+from csforest.insight.findings import Finding, announce
 from csforest.insight.prevalence import estimate_shares
-from csforest.insight.regions import SampleSizes
+from csforest.insight.result import STATUSES, Result
 from csforest.runtime.rows import distinct_rows
 
-STATUSES = ("novel", "single", "multiple")  # by the size of the set
 _SEPARATORS = ("|", ";", " + ", "\t")
 _TIE_BREAK = 1e-7
 
 
-def _read_only(value: Any) -> Any:
-    """Return a copy of an array, or of labelled scores, that cannot be written to."""
-    if isinstance(value, LabelledScores):
-        return LabelledScores(*map(_read_only, value))
-    if isinstance(value, np.ndarray):
-        value = np.array(value)
-        value.flags.writeable = False
-    return value
+def _text(findings: Iterable[Finding]) -> str | None:
+    return " ".join(map(str, findings)) or None
 
 
 def class_names(classes: NDArray[Any]) -> list[str]:
@@ -43,7 +36,7 @@ def class_names(classes: NDArray[Any]) -> list[str]:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Prediction:
+class Prediction(Result):
     """The plausible classes of each batch row. It cannot be changed.
 
     Attributes
@@ -63,76 +56,26 @@ class Prediction:
     evidence : ndarray of shape (n_rows, n_classes), or None
         The blend of the trees' scores with the other members', if there are any.
     reference : LabelledScores
-        The same scores for the calibration rows.
+        The `scores` of the calibration rows, and their classes.
+    reference_evidence : ndarray or None
+        Their `evidence`.
     n_calibration : int ndarray of shape (n_classes,)
         The number of calibration rows behind each column of p-values; or of groups, for a class
         that has enough of them.
+    pool : Pool or None
+        The classes that share a calibration set, and its rows among those of `reference`.
     reference_groups : int ndarray, or None
         The group of each calibration row.
     n_independent : float or None
         How many independent rows the batch is worth, given its copies and groups.
+    n_recent : int
+        The number of rows that were marked to calibrate alone; 0 if there are no others.
     n_training : int ndarray of shape (n_classes,)
     notes : tuple of str
         The warnings that were raised while the batch was scored.
     settings : mapping
         The method, its parameters and the seed.
     """
-
-    classes: NDArray[Any]
-    p_values: NDArray[np.float64] | None
-    alpha: float
-    _: KW_ONLY
-    index: pd.Index
-    scores: NDArray[np.float64]
-    reference: LabelledScores
-    n_calibration: NDArray[np.intp]
-    n_training: NDArray[np.intp]
-    rule: Callable[[float], NDArray[np.bool_]] | None = None  # alpha to sets, without p-values
-    reference_groups: NDArray[np.intp] | None = None
-    evidence: NDArray[np.float64] | None = None
-    n_independent: float | None = None
-    notes: tuple[str, ...] = ()
-    raised: tuple[Finding, ...] = ()  # the same, in their parts
-    settings: Mapping[str, Any] = field(default_factory=dict)
-    sets: NDArray[np.bool_] = field(init=False)
-
-    def __post_init__(self) -> None:
-        alpha = check_level(self.alpha)
-        sets = self.defined_p_values >= alpha if self.rule is None else self.rule(alpha)
-        self.__setstate__({**vars(self), "alpha": alpha, "sets": sets})
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        for name, value in state.items():
-            vars(self)[name] = _read_only(value)
-
-    def __len__(self) -> int:
-        return len(self.sets)
-
-    @property
-    def defined_p_values(self) -> NDArray[np.float64]:
-        """`p_values`, or an error that says why there are none."""
-        if self.p_values is None:
-            method = self.settings.get("method", "This method")
-            raise InputError(
-                f"{method} gives sets but no p-values. Use CSForest, BCOPS, CRF or DC."
-            )
-        return self.p_values
-
-    @property
-    def is_novel(self) -> NDArray[np.bool_]:
-        """Whether each row's set is empty."""
-        return np.asarray(~self.sets.any(axis=1))
-
-    @property
-    def novelty_p(self) -> NDArray[np.float64]:
-        """Each row's largest p-value: small when no known class fits."""
-        return np.asarray(self.defined_p_values.max(axis=1))
-
-    @property
-    def _fit(self) -> NDArray[np.float64]:
-        """The scores that the p-values follow."""
-        is_blended = self.evidence is not None and self.evidence.shape == self.scores.shape
-        return np.asarray(self.evidence if is_blended else self.scores)
 
     @property
     def novelty(self) -> NDArray[np.float64]:
@@ -141,7 +84,7 @@ class Prediction:
         It is -log(`novelty_p`), with ties broken by how badly the best class fits. Rows at the
         p-values' floor go on upwards from there. The values themselves have no other meaning.
         """
-        fit = self._fit.max(axis=1)
+        fit = self.fit.max(axis=1)
         misfit = np.arcsinh(np.logaddexp(0, -np.nan_to_num(fit)))
         if self.p_values is None:
             return np.asarray(misfit)
@@ -163,64 +106,37 @@ class Prediction:
         best = np.ones(self.sets.shape, bool)
         if self.p_values is not None:
             floor = np.where(self.n_calibration > 1, 1 / (self.n_calibration + 1), 1)
-            support = self.p_values * ((self.p_values > floor) & (self._fit != 0))
+            support = self.p_values * ((self.p_values > floor) & (self.fit != 0))
+            if self.pool and not self.pool.classes.all():  # a pool's worst rows are easily beaten
+                is_top = self.scores == self.scores.max(axis=1, keepdims=True)
+                support = support * (is_top | ~self.pool.classes)
             best = support == support.max(axis=1, keepdims=True)
-        return self.classes[np.where(best, self._fit, -np.inf).argmax(axis=1)]
+        return self.classes[np.where(best, self.fit, -np.inf).argmax(axis=1)]
 
     @property
+    def promise(self) -> str:
+        """Whom the coverage is promised for, in a sentence or two."""
+        return pools.promise(self)
+
+    @cached_property
     def small_class_note(self) -> str | None:
-        """A warning, if some class has too few calibration rows ever to be ruled out."""
-        needed = rows_needed(self.alpha)
-        small = np.flatnonzero(self.n_calibration < needed)
-        if not len(small):
-            return None
-        if self.p_values is None:  # all classes share one threshold
-            if self.n_calibration[0] + 1 >= 1 / as_written(self.alpha):
-                return None
-            return (
-                f"There are only {self.n_calibration[0]} calibration rows, too few for a threshold "
-                f"at alpha={self.alpha:g}, so the sets say little. Add rows, or raise alpha."
-            )
-        return (
-            f"A class needs at least {needed} calibration rows at alpha={self.alpha:g}, but "
-            f"{self._short_classes(small, self.n_calibration)}. So small a class is in every set, "
-            "and no row can be flagged novel. Add rows, leave the class out of training, or raise "
-            "alpha."
-        )
-
-    @property
-    def _n_groups(self) -> NDArray[np.intp]:
-        """The number of calibration groups of each class. Without groups, each row is one."""
-        if self.reference_groups is None:
-            return self.n_calibration
-        return count_groups(self.reference.labels, self.reference_groups, len(self.classes))
+        """A warning, if a class with few calibration rows spoils the sets."""
+        return _text(sizes.on_small_classes(self))
 
     @property
     def few_groups_note(self) -> str | None:
         """A warning, if some class has too few groups for the proof."""
-        n_groups = self._n_groups
-        few = np.flatnonzero(n_groups < self.n_calibration)
-        if not len(few):
-            return None
-        lone = (
-            " A class of one group shows nothing of how groups differ, and may be missed far more."
-            if (n_groups[few] == 1).any()
-            else ""
-        )
-        return (
-            f"Coverage is approximate, not proved: at alpha={self.alpha:g} the proof needs "
-            f"{rows_needed(self.alpha)} calibration groups of a class, but "
-            f"{self._short_classes(few, n_groups)}. More than {100 * self.alpha:g}% of their rows "
-            f"from a new group may be missed.{lone} Label rows from more groups."
-        )
+        return _text(sizes.on_few_groups(self))
 
-    def _short_classes(self, short: NDArray[np.intp], counts: NDArray[np.intp]) -> str:
-        named = ", ".join(f"{str(self.classes[k])!r} has {counts[k]}" for k in short[:8])
-        return named + (f" and {len(short) - 8} more fall short" if len(short) > 8 else "")
+    @property
+    def drift_note(self) -> str | None:
+        """A warning, if `drift` finds a suspect class."""
+        return _text(moves.on_drift(self))
 
     def all_notes(self) -> list[str]:
         """Return `notes`, and then those on small classes, few groups and drift."""
         more = [self.small_class_note, self.few_groups_note, self.drift_note]
+        more += map(str, pools.on_mix(self))
         return [*self.notes, *filter(None, more)]
 
     def announced(self) -> "Prediction":
@@ -229,6 +145,7 @@ class Prediction:
             warn(note, SmallClassWarning)
         if note := self.few_groups_note:
             warn(note)
+        announce(pools.on_mix(self))
         return self
 
     def at(self, alpha: float) -> "Prediction":
@@ -238,7 +155,8 @@ class Prediction:
         """
         if self.reference_groups is None:
             return replace(self, alpha=alpha).announced()
-        n_votes = votes_at(check_level(alpha), self._n_groups, self.reference.counts())
+        n_rows = calibration_sizes(self.reference.labels, len(self.classes), self.pool)
+        n_votes = votes_at(check_level(alpha), self.n_groups, n_rows)
         p_values = recounted(self.defined_p_values, self.n_calibration, n_votes)
         return replace(self, alpha=alpha, p_values=p_values, n_calibration=n_votes).announced()
 
@@ -274,7 +192,7 @@ class Prediction:
         level, novel = check_level(confidence, "confidence"), "novel"
         while novel in class_names(self.classes):
             novel = f"({novel})"
-        shares = estimate_shares(self.scores, self.reference, self._sample_sizes, level)
+        shares = estimate_shares(self.scores, self.reference, self.sample_sizes, level)
         return pd.DataFrame(shares._asdict(), self._class_index(novel))
 
     def drift(self) -> pd.DataFrame:
@@ -284,30 +202,10 @@ class Prediction:
         be the `expected` share. A `suspect` class has drifted, or has a new class beside it, or
         is `absent`.
         """
-        return pd.DataFrame(self._drift._asdict(), self._class_index(), copy=True)
-
-    @cached_property
-    def _drift(self) -> Drift:
-        return check_drift(self.scores, self.reference, self._sample_sizes)
-
-    @property
-    def _sample_sizes(self) -> SampleSizes:
-        return SampleSizes.of(len(self), self.n_independent, self.reference, self.reference_groups)
+        return pd.DataFrame(self.drift_test._asdict(), self._class_index(), copy=True)
 
     def _class_index(self, *more: str) -> pd.Index:
         return pd.Index([*self.classes.tolist(), *more], name="class", tupleize_cols=False)
-
-    @property
-    def drift_note(self) -> str | None:
-        """A warning, if `drift` finds a suspect class."""
-        suspects = self.classes[self._drift.suspect]
-        if not len(suspects):
-            return None
-        return (
-            f"Coverage may not hold for {listing(suspects)}. Each has drifted, or has a new class "
-            "beside it, or is absent from the batch. If it has drifted, calibrate on a few recent "
-            "labelled rows (--calibrate-on, or calibrate_on in Python)."
-        )
 
     def _labels(self) -> NDArray[np.object_]:
         names = np.array(class_names(self.classes), object)
@@ -324,11 +222,6 @@ class Prediction:
         p_columns = zip(class_names(self.classes), p_values.T, strict=True)
         columns = {"status": self.status, "labels": self._labels()}
         return pd.DataFrame(columns | {f"p_{name}": p for name, p in p_columns}, index=self.index)
-
-    def counts(self) -> dict[str, int]:
-        """Return the number of rows with each status."""
-        counts = np.bincount(np.minimum(self.sets.sum(axis=1), 2), minlength=3).tolist()
-        return {STATUSES[size]: counts[size] for size in (1, 2, 0)}
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{count:,} {status}" for status, count in self.counts().items())

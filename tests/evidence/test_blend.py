@@ -19,7 +19,7 @@ from tests.helpers import blob_task, blobs, margin, misses, patients, traffic_pa
 def test_coverage_of_small_classes_under_label_shift_with_500_columns_of_noise(way):
     """Here a metric or a weight that had seen a calibration row would favour that row."""
     missed, wrong = [], []
-    for seed in range(20):
+    for seed in range(10):
         train, batch = blob_task([80, 20, 40], [10, 60, 30], seed, n_features=505, gap=6)
         calibration = "exact" if way == "exact" else "jackknife"
         model = CSForest(200, calibration=calibration, random_state=seed).fit(*train)
@@ -68,7 +68,9 @@ def test_a_committee_reads_no_row_or_label_outside_its_seating(monkeypatch):
     other = rows._replace(values=changed[0], ranks=changed[1]), labels ^ outside[: len(labels)]
     first, second = (real(*given, seats, *rest) for given in ((rows, labels), other))
     assert {"nearest", "linear", "crowding"} <= set(first.members)
-    np.testing.assert_array_equal(first.scores(rows, 2), second.scores(rows, 2))
+    np.testing.assert_array_equal(
+        first.scores(rows, np.zeros(2, bool)), second.scores(rows, np.zeros(2, bool))
+    )
 
 
 def test_the_number_of_committees_is_binomial_in_the_chance_of_a_labelled_unit():

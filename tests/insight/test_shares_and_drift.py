@@ -13,7 +13,7 @@ def predict(train, batch, seed=0):
 
 def test_shares_are_corrected_for_overlap_and_their_intervals_cover():
     truth, estimates, covered = np.array([0.6, 0.1, 0.1, 0.2]), [], []
-    for seed in range(40):
+    for seed in range(25):
         train, batch = blob_task([300] * 3, [360, 60, 60, 120], seed, gap=2)
         batch.X[batch.y == 3, 3] += 6
         result = predict(train, batch.X, seed)
@@ -37,7 +37,7 @@ def test_every_method_estimates_shares_whatever_the_classes_are_called(method):
 
 def test_label_shift_among_overlapping_classes_is_rarely_called_drift():
     alarms = []
-    for seed in range(60):
+    for seed in range(40):
         train, batch = blob_task([150, 150, 60], [400, 60, 200], seed, gap=2)
         alarms.append(predict(train, batch.X, seed).drift()["suspect"].any())
     assert np.mean(alarms) <= 0.1

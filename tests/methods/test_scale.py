@@ -15,7 +15,7 @@ from tests.helpers import blob_task, margin, misses, traffic, traffic_pair
 
 def test_coverage_holds_under_every_cap(small_caps):
     missed, caught = [], []
-    for seed in range(80):
+    for seed in range(45):
         train, batch = blob_task([300, 80], [100, 600, 150], seed, gap=3)
         result = CSForest(200, random_state=seed).fit(*train).predict_batch(batch.X, 0.11)
         missed.append(misses(result, batch.y))

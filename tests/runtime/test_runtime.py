@@ -32,8 +32,9 @@ def announce(order, trees, grow=growing._grow_some):
     if trees.start > 50: print(flush=True)
     return grow(order, trees)
 growing._grow_some = announce
-X = np.random.default_rng(0).random((9000, 60))
-csforest.CSForest(10_000, max_features=None, w=0.3).fit(X, np.arange(9000) % 40).predict_p(X)
+X = np.random.default_rng(0).random((3000, 60))
+model = csforest.CSForest(30_000, max_features=None, w=0.3, evidence="forest")
+model.fit(X, np.arange(3000) % 40).predict_p(X)
 """
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", program], **pipes) as child:

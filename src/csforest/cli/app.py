@@ -15,6 +15,7 @@ from csforest.cli.freeze import freeze
 from csforest.cli.grouping import flattened
 from csforest.cli.predict import predict
 from csforest.cli.reproduce import reproduce
+from csforest.cli.sample import sample
 from csforest.cli.score import score
 from csforest.cli.terminal import say
 from csforest.errors import CSForestWarning, InputError
@@ -27,7 +28,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (predict, demo, compare, freeze, score, embed, reproduce):
+for command in (predict, sample, demo, compare, freeze, score, embed, reproduce):
     app.command()(flattened(command))
 
 

@@ -14,7 +14,7 @@ from csforest.experiments.protocols import Dataset
 from csforest.io.folders import read_with_folder
 from csforest.io.grid import Reading
 from csforest.io.spellings import find_classes
-from csforest.io.tables import FileTable, Roles, read_tables, stacked
+from csforest.io.tables import FileTable, Roles, read_tables
 from csforest.methods.catalogue import make_method
 from csforest.methods.csforest import CSForest
 
@@ -85,25 +85,27 @@ def model_from(method: str, forest: ForestOptions, training: TrainingOptions) ->
             "--neighbors, --calibration, --evidence, --calibrate-on, --group-by and --scheduler "
             "work with --method csforest only. Drop them, or the method."
         )
+    if forest.coverage != "class":
+        if "coverage" not in model.get_params():
+            raise InputError(f"{method} always promises overall coverage. Drop --coverage.")
+        own["coverage"] = forest.coverage
     return model.set_params(verbose=True, **own)
 
 
-def _fit_with_recent(model: CSForest, old: Dataset, table: FileTable, group: str | None) -> None:
+def _calibrate(model: CSForest, table: FileTable, group: str | None) -> None:
     if table.group != group:
         raise InputError(
             f"--group-by: the training file and {table.source} must both have the column "
             f"{group or table.group!r}, or neither. Add it to the one that lacks it."
         )
-    recent = labelled(table)
-    is_known = pd.Series(recent.y).isin(old.y).to_numpy()
-    if not is_known.any():
-        raise InputError(f"{table.source} has no row of a training class. Check its labels.")
-    if not is_known.all():
-        others = listing(pd.unique(recent.y[~is_known]))
-        notice(f"{table.source}: left out the classes that training lacks: {others}.")
-    recent = recent.take(np.flatnonzero(is_known))
-    X, y = stacked([old.X, recent.X]), np.concatenate([old.y, recent.y])
-    model.fit(X, y, calibrate_on=np.arange(len(y)) >= len(old.y), groups=group)
+    if table.y is None:
+        raise InputError(
+            f"{table.source} has no column {table.label!r}. Give its label column that name."
+        )
+    try:
+        model.calibrate(table.X, table.y)
+    except InputError as error:
+        raise InputError(f"{table.source}: {error}") from error
 
 
 def fit_for_batch(
@@ -117,10 +119,7 @@ def fit_for_batch(
     reader = read_with_folder if on_disk and paths[1].is_dir() else read_tables
     known, new, *recent = reader(paths, roles_from(training), reading_from(files, training))
     data = chosen_classes(labelled(known), training)
+    model.fit(*data, **({"groups": known.group} if known.group else {}))
     if recent:
-        _fit_with_recent(model, data, recent[0], known.group)
-    elif known.group:
-        model.fit(*data, groups=known.group)
-    else:
-        model.fit(*data)
+        _calibrate(model, recent[0], known.group)
     return [known, new]

@@ -105,9 +105,13 @@ class ForestOptions:
         Literal["auto", "forest"],
         Option(help="auto adds distances and a linear model; forest is the paper's trees alone."),
     ] = "auto"
+    coverage: Annotated[
+        Literal["class", "pooled", "overall"],
+        Option(help="Promise coverage for each class, with small classes pooled, or overall."),
+    ] = "class"
     calibrate_on: Annotated[
         Path | None,
-        Option(metavar="RECENT", help="Labelled rows from the batch's period: the cure for drift."),
+        Option(metavar="RECENT", help="Labelled rows from `sample`: the cure for drift."),
     ] = None
     seed: Seed = 0
     jobs: Jobs = -1

@@ -68,6 +68,7 @@ def summarise(result: Prediction, truth: ArrayLike | None = None) -> None:
         ["status", "rows", "share"],
         [(_MEANING[status], f"{n:,}", f"{n / len(result):.1%}") for status, n in counts],
     )
+    say(result.promise)
     say(
         f"Up to about {100 * result.alpha:g}% of known-class rows get an empty set too, "
         "so not every novel row is new."

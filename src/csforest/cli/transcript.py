@@ -19,7 +19,11 @@ class Transcript:
 
     def show_warning(self, message: Warning | str, *_: Any, **__: Any) -> None:
         """Print a warning once, without Python's file and line."""
-        if str(message) not in self.warnings:
+        repeats_itself = isinstance(message, SmallClassWarning) and any(
+            str(message)[:80] == text[:80]
+            for text in self.warnings  # a stream's counts differ
+        )
+        if str(message) not in self.warnings and not repeats_itself:
             self.warnings[str(message)] = message
             heading = "Note" if isinstance(message, Notice) else "Warning"
             say(f"{heading}: {message}{_RARE_CLASSES * isinstance(message, SmallClassWarning)}")

@@ -7,7 +7,8 @@ at least j's. With O the out-of-bag masks and G the scores (zero in the bag), th
     sum_b G[i, b] O[j, b]  -  sum_b O[i, b] G[j, b].
 
 Scores are small integers, so margins and ties are exact. Both sums skip most members: the
-first those where i scores zero, the second those on the commoner side of i's mask.
+first those where i scores zero, the second those on the commoner side of i's mask. Where classes
+share calibration rows, the second sum serves them all.
 
 An ensemble may also have a few members with real scores, on bags of their own. The margin is then
 the mean difference over those that left out both rows, plus a fixed multiple of the margin above.
@@ -29,12 +30,12 @@ _NO_REALS = np.zeros((0, 0), np.float32)
 class RealScores(NamedTuple):
     """What the members with real scores say of some rows."""
 
-    scores: NDArray[np.float32]  # (n_rows, n_members)
-    out_of_bag: NDArray[np.bool_]  # the same
+    scores: NDArray[np.float32]  # (n_rows, n_members), or with a first axis for the class
+    out_of_bag: NDArray[np.bool_]  # (n_rows, n_members)
     chance: NDArray[np.float64]  # (n_rows,): that one of the *integer* members leaves the row out
 
 
-_NO_REAL_SCORES = RealScores(_NO_REALS, np.zeros((0, 0), bool), np.zeros(0))
+_NO_REAL_SCORES = RealScores(_NO_REALS[None], np.zeros((0, 0), bool), np.zeros(0))
 
 
 class _Work(NamedTuple):
@@ -44,12 +45,13 @@ class _Work(NamedTuple):
     weights: NDArray[np.uint8]
     part: NDArray[np.uint16]  # (n_rows,); all zero between uses
     margin: NDArray[np.int32]  # (n_rows,)
+    against: NDArray[np.int32]  # (n_rows,): the part of it that is the same for any class
     lead: NDArray[np.float32]  # (n_rows,): the sum of the differences in real scores
     voters: NDArray[np.float32]  # (n_rows,): the members in that sum
 
 
 class Jackknife(NamedTuple):
-    """The calibration rows of one class."""
+    """The calibration rows of one class, or of several, each with its own class's scores."""
 
     scores: NDArray[np.uint8]  # G, of shape (n_members, n_rows)
     out_of_bag: NDArray[np.uint8]  # O, of the same shape
@@ -91,12 +93,23 @@ class Jackknife(NamedTuple):
         Both arrays have a row for each batch row and a column for each member. Columns beyond
         this class's number of members are ignored.
         """
-        p = np.empty(len(scores))
+        reals = reals and reals._replace(scores=reals.scores[None])
+        return self.p_values_of(np.zeros(1, np.intp), scores[None], out_of_bag, reals)[:, 0]
+
+    def p_values_of(
+        self,
+        layers: NDArray[np.intp],
+        scores: NDArray[np.uint8],
+        out_of_bag: NDArray[np.bool_],
+        reals: RealScores | None = None,
+    ) -> NDArray[np.float64]:
+        """Do the same for several classes: `layers` are their places on the scores' first axis."""
+        p = np.empty((len(out_of_bag), len(layers)))
         room, n_rows = len(self.scores) + 4, len(self.totals)
-        members = np.zeros(room, np.uint32), np.zeros(room, np.uint8)
-        sums = np.zeros(n_rows, np.uint16), np.empty(n_rows, np.int32)
-        work = _Work(*members, *sums, *np.empty((2, n_rows), np.float32))
-        _rank_rows(self, scores, out_of_bag, reals or _NO_REAL_SCORES, work, p)
+        chosen, weights = np.zeros(room, np.uint32), np.zeros(room, np.uint8)
+        (margin, against), (lead, voters) = (np.empty((2, n_rows), kind) for kind in ("i4", "f4"))
+        work = _Work(chosen, weights, np.zeros(n_rows, np.uint16), margin, against, lead, voters)
+        _rank_rows(self, layers, scores, out_of_bag, reals or _NO_REAL_SCORES, work, p)
         return p
 
 
@@ -118,13 +131,10 @@ def _add_members(work: _Work, matrix: NDArray[np.uint8], n: int, sign: int) -> N
 
 
 @step
-def _find_margins(
-    calibration: Jackknife,
-    scores: NDArray[np.uint8],
-    out_of_bag: NDArray[np.bool_],
-    i: int,
-    work: _Work,
+def _sum_against(
+    calibration: Jackknife, out_of_bag: NDArray[np.bool_], i: int, work: _Work
 ) -> None:
+    """Find the second sum."""
     n_members, n_out = len(calibration.scores), 0
     for member in range(n_members):
         n_out += out_of_bag[i, member]
@@ -139,21 +149,37 @@ def _find_margins(
     for at in range(n):
         work.weights[at] = 1
     _add_members(work, calibration.scores, n, 1 if mostly_out else -1)
+    for j in range(len(work.margin)):
+        work.against[j] = work.margin[j]
+
+
+@step
+def _find_margins(
+    calibration: Jackknife,
+    scores: NDArray[np.uint8],
+    out_of_bag: NDArray[np.bool_],
+    layer: int,
+    i: int,
+    work: _Work,
+) -> None:
+    """Add the first sum to the second."""
+    for j in range(len(work.margin)):
+        work.margin[j] = work.against[j]
     n = 0
-    for at in range(n_members if mostly_out else n_out):
-        voter = np.uint32(at) if mostly_out else work.chosen[at]
-        work.chosen[np.uint32(n)], work.weights[np.uint32(n)] = voter, scores[i, voter]
-        n += out_of_bag[i, voter] & (scores[i, voter] > 0)
+    for member in range(len(calibration.scores)):
+        score = scores[layer, i, member]
+        work.chosen[np.uint32(n)], work.weights[np.uint32(n)] = member, score
+        n += out_of_bag[i, member] & (score > 0)
     _add_members(work, calibration.out_of_bag, n, 1)
 
 
 @step
-def _add_reals(calibration: Jackknife, reals: RealScores, i: int, work: _Work) -> None:
+def _add_reals(calibration: Jackknife, reals: RealScores, layer: int, i: int, work: _Work) -> None:
     """Replace each margin by the sign of the whole. Equal rows still tie exactly."""
     for j in range(len(work.margin)):
         work.lead[j] = work.voters[j] = 0
     for member in range(len(calibration.reals)):
-        own = reals.scores[i, member]
+        own = reals.scores[layer, i, member]
         for j in range(len(work.margin) if reals.out_of_bag[i, member] else 0):
             work.lead[j] += calibration.reals_out[member, j] * (own - calibration.reals[member, j])
             work.voters[j] += calibration.reals_out[member, j]
@@ -188,9 +214,23 @@ def _votes(calibration: Jackknife, margin: NDArray[np.int32]) -> tuple[float, fl
     return float(beaten), float(len(margin))
 
 
+@step
+def _p_value(calibration: Jackknife, out_of_bag: NDArray[np.bool_], i: int, work: _Work) -> float:
+    beaten, total = _votes(calibration, work.margin)
+    tied, dropped = 0, 0.0
+    for j in range(len(work.margin)):
+        tied += work.margin[j] == 0
+    # A pair with no member in common has margin 0, and counts on neither side.
+    for j in range(len(work.margin) if tied else 0):
+        if work.margin[j] == 0 and not _share_a_member(calibration, out_of_bag, i, j):
+            dropped += calibration.weights[j] if len(calibration.weights) else 1.0
+    return (1 + beaten - dropped) / (1 + total - dropped)
+
+
 @kernel
 def _rank_rows(
     calibration: Jackknife,
+    layers: NDArray[np.intp],
     scores: NDArray[np.uint8],
     out_of_bag: NDArray[np.bool_],
     reals: RealScores,
@@ -198,17 +238,11 @@ def _rank_rows(
     p: NDArray[np.float64],
 ) -> None:
     calibration, scores, out_of_bag, work = borrowed((calibration, scores, out_of_bag, work))
-    reals, n_rows = borrowed(reals), len(work.margin)
-    for i in range(len(scores)):
-        _find_margins(calibration, scores, out_of_bag, i, work)
-        if len(calibration.reals):
-            _add_reals(calibration, reals, i, work)
-        beaten, total = _votes(calibration, work.margin)
-        tied, dropped = 0, 0.0
-        for j in range(n_rows):
-            tied += work.margin[j] == 0
-        # A pair with no member in common has margin 0, and counts on neither side.
-        for j in range(n_rows if tied else 0):
-            if work.margin[j] == 0 and not _share_a_member(calibration, out_of_bag, i, j):
-                dropped += calibration.weights[j] if len(calibration.weights) else 1.0
-        p[i] = (1 + beaten - dropped) / (1 + total - dropped)
+    reals = borrowed(reals)
+    for i in range(len(p)):
+        _sum_against(calibration, out_of_bag, i, work)
+        for at in range(len(layers)):
+            _find_margins(calibration, scores, out_of_bag, layers[at], i, work)
+            if len(calibration.reals):
+                _add_reals(calibration, reals, layers[at], i, work)
+            p[i, at] = _p_value(calibration, out_of_bag, i, work)

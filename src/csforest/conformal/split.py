@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from csforest.conformal.pools import Pool
+
 
 class LabelledScores(NamedTuple):
     """The scores of labelled rows, from models that were not fitted on them."""
@@ -20,9 +22,19 @@ class LabelledScores(NamedTuple):
         """Return class k's scores for its own rows, in ascending order."""
         return np.sort(self.scores[self.labels == k, k])
 
-    def p_values(self, scores: NDArray[np.float64]) -> NDArray[np.float64]:
-        """Rank each column of `scores` among the rows of its class."""
-        return np.column_stack([rank_among(self.own(k), s) for k, s in enumerate(scores.T)])
+    def of_own_class(self) -> NDArray[np.float64]:
+        """Return each row's score for its own class."""
+        return self.scores[np.arange(len(self.labels)), self.labels]
+
+    def p_values(
+        self, scores: NDArray[np.float64], pool: Pool | None = None
+    ) -> NDArray[np.float64]:
+        """Rank each column of `scores` among the rows of its class, or of the pool."""
+        p_values = np.column_stack([rank_among(self.own(k), s) for k, s in enumerate(scores.T)])
+        if pool:
+            shared = np.sort(self.of_own_class()[pool.rows])
+            p_values[:, pool.classes] = rank_among(shared, scores[:, pool.classes])
+        return p_values
 
 
 def rank_among(ascending: NDArray[np.float64], scores: NDArray[np.float64]) -> NDArray[np.float64]:

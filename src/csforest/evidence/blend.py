@@ -39,9 +39,9 @@ def _score_some(
     scores = np.zeros((mask.shape[1], len(mask), blend.n_classes), np.float32)
     for committee, wanted, own in zip(blend.committees[some], mask.T, scores, strict=True):
         if committee and wanted.all():
-            own[:] = committee.scores(rows, blend.n_classes)
+            own[:] = committee.scores(rows, blend.pooled)
         elif committee and wanted.any():
-            own[wanted] = committee.scores(rows.take(np.flatnonzero(wanted)), blend.n_classes)
+            own[wanted] = committee.scores(rows.take(np.flatnonzero(wanted)), blend.pooled)
     return scores.T
 
 
@@ -51,7 +51,12 @@ class Blend:
 
     space: Space
     committees: Sequence[Committee | None]  # None for a bag that was all but empty
-    n_classes: int
+    pooled: NDArray[np.bool_]  # for each class, whether its scores are compared with another's
+
+    @property
+    def n_classes(self) -> int:
+        """The number of classes."""
+        return len(self.pooled)
 
     @classmethod
     def fit(
@@ -60,7 +65,7 @@ class Blend:
         rows: Coordinates,
         labels: NDArray[np.intp],
         seatings: Sequence[Seating],
-        n_classes: int,
+        pooled: NDArray[np.bool_],
         threads: Threads,
     ) -> "Blend":
         """Fit one committee on each seating of `rows`."""
@@ -68,10 +73,8 @@ class Blend:
             threads = Threads(1)
         # How BLAS rounds depends on its threads, and the result must not.
         with _thread_pools().limit(limits=1, user_api="blas"):
-            shared = rows, labels, space, n_classes
-            return cls(
-                space, threads.map(_fit_one, shared, seatings, "Fitting distances"), n_classes
-            )
+            shared = rows, labels, space, len(pooled)
+            return cls(space, threads.map(_fit_one, shared, seatings, "Fitting distances"), pooled)
 
     @property
     def rows_at_once(self) -> int:

@@ -15,12 +15,24 @@ from csforest.evidence.voice import Voice
 from csforest.forest.validation import require
 
 _CONTRAST, _SHARPNESS, _LEAST_SHARE = map(np.float32, (0.25, 20, 0.05))
+# A distance is relative to its own class, so it says less where classes share one threshold.
+_IN_A_POOL = 0.25
+_KEPT_ROWS, _KEPT_OF_A_CLASS = 3_000, 20  # shared out among very many classes, and at least
 
 
 def _contrast(distances: list[Matrix]) -> Matrix:
     """Count against a class that another is nearer. A distance alone looks at one class."""
     nearness = softmax(-_SHARPNESS / len(distances) * np.sum(distances, axis=0))
     return np.asarray(_CONTRAST * np.log(nearness + _LEAST_SHARE), np.float32)
+
+
+def _lighter(bag: Bag, rng: np.random.Generator) -> Bag:
+    """Thin the labelled rows, if they are too many to measure distances to."""
+    if len(bag.labels) <= 1.2 * _KEPT_ROWS:
+        return bag
+    each = max(_KEPT_ROWS / bag.n_classes, _KEPT_OF_A_CLASS)
+    kept = rng.random(len(bag.labels)) * np.bincount(bag.labels)[bag.labels] < each
+    return bag._replace(labelled=bag.labelled.take(kept), labels=bag.labels[kept])
 
 
 class Seating(NamedTuple):
@@ -61,8 +73,9 @@ class Committee(NamedTuple):
         bag = Bag(
             points.take(taught), labels[teachers], n_classes, points.take(unlabelled), is_wide
         )
+        lighter = _lighter(bag, rng)
         for name, (kind, manner) in KINDS.items():
-            member = kind.fit(bag)
+            member = kind.fit(bag if manner.is_classifier else lighter)
             if member and (voice := Voice.fit(member.misfit(judged), labels[judges], manner)):
                 committee.members[name] = member, voice
         return committee
@@ -71,17 +84,19 @@ class Committee(NamedTuple):
         """Project rows."""
         return Points(self.by_value(rows.view(False)), self.by_rank(rows.view(True)))
 
-    def scores(self, rows: Coordinates, n_classes: int) -> Matrix:
+    def scores(self, rows: Coordinates, pooled: NDArray[np.bool_]) -> Matrix:
         """Return each row's score for each class, higher for a better fit."""
-        points = self.points(rows)
-        total = np.zeros((len(points.values), n_classes), np.float32)
+        points, volume = self.points(rows), np.where(pooled, _IN_A_POOL, 1).astype(np.float32)
+        total = np.zeros((len(points.values), len(pooled)), np.float32)
         distances = []
         for name, (member, voice) in self.members.items():
-            logarithms = voice.logarithms(member.misfit(points))
-            total -= voice.penalty(logarithms)
-            distances += [logarithms] * KINDS[name][1].is_distance
+            logarithms, manner = voice.logarithms(member.misfit(points)), KINDS[name][1]
+            total -= voice.penalty(logarithms, 1 if manner.is_classifier else volume)
+            distances += [logarithms] * manner.is_distance
         # On wide data the linear member sets the classes against one another, and does it better.
-        return total + _contrast(distances) if distances and "linear" not in self.members else total
+        if distances and "linear" not in self.members:
+            total += volume * _contrast(distances)
+        return total
 
     def check(self, width: int, n_classes: int) -> None:
         """Raise ValueError unless this can score coordinates of `width` for `n_classes`."""

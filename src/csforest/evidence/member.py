@@ -35,6 +35,7 @@ class Manner(NamedTuple):
     strength: float
     is_distance: bool = True  # to a class; it counts less, the worse it tells the classes apart
     reach: float = 0  # added strength far out, for each length of the tail of a class's own misfits
+    is_classifier: bool = False  # it keeps no rows, and has one scale for all classes
 
 
 class Member(Protocol):

@@ -72,10 +72,10 @@ class Voice(NamedTuple):
         """Put misfits on one scale."""
         return _logarithms(misfit, self.usual)
 
-    def penalty(self, logarithms: Matrix) -> Matrix:
-        """Return what is taken from each row's score for each class."""
+    def penalty(self, logarithms: Matrix, volume: Matrix | float = 1) -> Matrix:
+        """Return what is taken from each score. `volume` scales it, except for being far out."""
         weight, far, reach = self.terms
-        penalty = weight * logarithms
+        penalty = weight * volume * logarithms
         return np.asarray(penalty + reach * np.maximum(logarithms - far, 0) if reach else penalty)
 
     def check(self) -> int:

@@ -64,6 +64,11 @@ class Table:
         """The number of the user's own columns."""
         return len(self.names) - self.n_derived
 
+    @property
+    def matrix(self) -> Any:
+        """The array or sparse matrix that holds all columns, or None."""
+        return None if isinstance(self.columns, list) else self.columns.matrix
+
     def extended(self, columns: Sequence[Column]) -> "Table":
         """Append derived columns."""
         names = [*self.names, *(("derived", at) for at in range(len(columns)))]
@@ -110,7 +115,7 @@ class Schema:
 
     def read(self, X: Any, owner: str, groups: Any = None) -> Table:
         """Read a batch: frames are matched by name, anything else by position."""
-        X = _as_pandas(X)
+        X = as_pandas(X)
         if groups is None and isinstance(X, pd.DataFrame) and self.group_column is not None:
             groups = X.get(self.group_column)
         rest, groups, name = split_off_groups(X, groups)
@@ -153,7 +158,8 @@ class Schema:
         return as_numbers(column, self.names[at])
 
 
-def _as_pandas(X: Any) -> Any:
+def as_pandas(X: Any) -> Any:
+    """Convert another library's frame, and leave anything else alone."""
     library = type(X).__module__.partition(".")[0]
     if library == "dask" and hasattr(X, "columns"):
         return X.compute()
@@ -219,7 +225,7 @@ def _from_frame(frame: pd.DataFrame, named: bool) -> Table:
 
 def split_off_groups(X: Any, groups: Any) -> tuple[Any, Any, Hashable | None]:
     """Return the features, each row's group, and the column of `X` that held the groups if any."""
-    X = _as_pandas(X)
+    X = as_pandas(X)
     if (name := column_behind(X, groups)) is None:
         return X, groups, None
     return X.drop(columns=[name]), X[name], name
@@ -227,7 +233,7 @@ def split_off_groups(X: Any, groups: Any) -> tuple[Any, Any, Hashable | None]:
 
 def read_table(X: Any, groups: Any = None) -> Table:
     """Check and copy the rows of `X`, and the group of each."""
-    table = _read_features(_as_pandas(X))
+    table = _read_features(as_pandas(X))
     return table if groups is None else replace(table, groups=read_groups(groups, len(table)))
 
 

@@ -28,6 +28,7 @@ from csforest.io.grid import (
 )
 from csforest.io.records import cell_text, delimited_records, find_delimiter, json_grid, json_rows
 from csforest.io.sources import DAMAGE, MAX_BYTES, check_size, read_bytes, source_name
+from csforest.io.writing import OUR_SHEET
 from csforest.runtime.text import folded
 
 _PARQUET, _ZIP, _NPY, _XLS = b"PAR1", b"PK\x03\x04", b"\x93NUMPY", b"\xd0\xcf\x11\xe0"
@@ -114,6 +115,8 @@ def _sheet_records(
             notice(f"{source} has several sheets; reading {name!r}. Choose another with --sheet.")
     elif matches := [name for name in names if folded(name) == folded(wanted)]:
         name = matches[0]
+    elif names == [OUR_SHEET]:  # --sheet was meant for the user's own workbooks
+        name = OUR_SHEET
     else:
         hint = suggestion(wanted, names)
         raise InputError(f"{source} has no sheet {wanted!r}.{hint} It has {listing(names)}.")

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain, islice
 from typing import NamedTuple
@@ -103,6 +103,11 @@ class Grid:
                 f"Its columns are {listing(self.names)}. If it has no header, pass --no-header."
             )
         raise InputError(f"{option}: {self.source} has no column {name!r}. {remedy}")
+
+    def take(self, rows: NDArray[np.intp]) -> "Grid":
+        """Select rows."""
+        lines = None if self.lines is None else self.lines[rows]
+        return replace(self, columns=[column.take(rows) for column in self.columns], lines=lines)
 
     def place(self, row: int) -> str:
         """Say where a row is."""

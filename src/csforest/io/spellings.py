@@ -53,14 +53,17 @@ def _say_merged(name: str, spellings: Spellings) -> None:
 def agree_on_spellings(files: Sequence[Cells]) -> Spellings:
     """Give each category the spelling that is commonest in the first file that has it."""
     tallies = [_tally(cells) for cells in files]
-    gaps = _one_sided_gaps(files, tallies)
+    # A third file is a small sample, which may lack a spelling by chance.
+    gaps = _one_sided_gaps(files[:2], tallies[:2]) | _one_sided_gaps(files, tallies)
     usual: dict[str, str] = {}
     spellings: dict[str, str | None] = {}
     for tally in tallies:
         for word, _ in tally.most_common():
             first = usual.setdefault(folded(word), word)
             # Two spellings that every file uses side by side are meant to differ.
-            meant = len(files) > 1 and all(word in other and first in other for other in tallies)
+            meant = len(files) > 1 and all(
+                word in other and first in other for other in tallies[:2]
+            )
             spellings[word] = None if word in gaps else word if meant else first
     _say_merged(files[0].name, spellings)
     return spellings

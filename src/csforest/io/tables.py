@@ -16,6 +16,7 @@ from csforest.io.formats import read_grids
 from csforest.io.grid import Grid, Reading
 from csforest.io.identifiers import identifier_reason
 from csforest.io.kinds import read_together
+from csforest.io.sheet import unguarded
 from csforest.io.spellings import (
     agree_on_spellings,
     read_categories,
@@ -134,9 +135,9 @@ class _Sorter:
         places = {(i, cells.at) for i, cells in files.items()}
         if not places or places & self.skipped:
             return False
-        columns = list(files.values())
+        columns = list(files.values())  # a third file is a shuffled sample, and shows no counter
         nested = any(pa.types.is_nested(cells.raw.type) for cells in columns)
-        if places & self.kept or nested or not (reason := identifier_reason(columns)):
+        if places & self.kept or nested or not (reason := identifier_reason(columns[:2])):
             return True
         self.ids |= places
         self.set_aside.append(f"{columns[0].name!r} ({reason})")
@@ -178,9 +179,13 @@ def _read_features(sorter: _Sorter) -> dict[str, list[Any]]:
 
 
 def tables_from(grids: Sequence[Grid], roles: Roles, reading: Reading) -> list[FileTable]:
-    """Interpret grids together. The first has the label column, and decides the features."""
+    """Interpret grids together. The first has the label column, and decides the features.
+
+    The second is the batch, and a third is a sheet of recent rows.
+    """
     label_at = grids[0].require(roles.label, "--label")
     names, label = grids[0].names, grids[0].names[label_at]
+    grids = [*grids[:2], *map(unguarded, grids[2:])]
     grids = [renumbered(grid, names, label) if grid.numbered else grid for grid in grids]
     sorter = _Sorter(grids, roles, reading)
     labelled = sorter.across_files(label)
@@ -201,16 +206,3 @@ def tables_from(grids: Sequence[Grid], roles: Roles, reading: Reading) -> list[F
 def read_tables(paths: Sequence[Path], roles: Roles, reading: Reading) -> list[FileTable]:
     """Read files together, so that each column has one type and one spelling in all of them."""
     return tables_from(read_grids(paths, reading, [roles.label]), roles, reading)
-
-
-def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Join the features of files that were read together, keeping each column's type."""
-    columns = {}
-    for name in frames[0]:
-        parts = [frame[name] for frame in frames]
-        if isinstance(parts[0].dtype, pd.CategoricalDtype):
-            parts = [part.astype(object) for part in parts]
-        elif floats := [part.dtype for part in parts if part.dtype.kind == "f"]:
-            parts = [part.astype(min(floats)) for part in parts]  # as `comparable` does
-        columns[name] = pd.concat(parts, ignore_index=True)
-    return pd.DataFrame(columns)

@@ -26,8 +26,9 @@ _FORMATS |= {".pq": "parquet", ".xlsx": "xlsx", ".jsonl": "jsonl", ".ndjson": "j
 _COMPRESSORS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _SHEET_ROWS, _SHEET_COLUMNS = 1_048_575, 16_384
 _ROWS_AT_ONCE = 10_000
+OUR_SHEET = "csforest"
 
-_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
+FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
 _NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
@@ -59,7 +60,7 @@ def check_fits(path: Path | None, n_rows: int, n_columns: int) -> None:
 
 def as_text(cell: Any) -> Any:
     """Keep a spreadsheet from running a cell as a formula, with the apostrophe that it hides."""
-    runs = isinstance(cell, str) and _FORMULA.match(cell) and not _NUMBER.fullmatch(cell)
+    runs = isinstance(cell, str) and FORMULA.match(cell) and not _NUMBER.fullmatch(cell)
     return f"'{cell}" if runs else cell
 
 
@@ -95,15 +96,15 @@ def write_text(table: pd.DataFrame, stream: TextIO, kind: str, header: bool = Tr
             (quoting if breaks else writer).writerow(map(clean, row))
 
 
-def _write_sheet(table: pd.DataFrame, path: Path) -> None:
+def _write_sheet(table: pd.DataFrame, path: Path, header: bool) -> None:
     from xlsxwriter import Workbook
 
     with path.open("wb") as file, Workbook(file, {"constant_memory": True}) as workbook:
-        sheet = workbook.add_worksheet("csforest")
-        sheet.freeze_panes(1, 0)
-        for at, name in enumerate(table.columns):
+        sheet = workbook.add_worksheet(OUR_SHEET)
+        sheet.freeze_panes(int(header), 0)
+        for at, name in enumerate(table.columns if header else ()):
             sheet.write_string(0, at, name)
-        for line, row in enumerate(_rows(table), start=1):
+        for line, row in enumerate(_rows(table), start=header):
             for at, cell in enumerate(row):
                 if isinstance(cell, int | float) and abs(cell) < 1e15:  # a sheet keeps 15 digits
                     sheet.write(line, at, cell)
@@ -133,7 +134,7 @@ def _write_parquet(pieces: Iterable[pd.DataFrame], path: Path) -> None:
             writer.write_table(table.cast(writer.schema))
 
 
-def write_pieces(pieces: Iterable[pd.DataFrame], path: Path | None) -> None:
+def write_pieces(pieces: Iterable[pd.DataFrame], path: Path | None, header: bool = True) -> None:
     """Write consecutive parts of one table to `path`, atomically, or as CSV to standard output."""
     kind, parts = output_format(path), iter(pieces)
     first = next(parts, None)
@@ -143,7 +144,7 @@ def write_pieces(pieces: Iterable[pd.DataFrame], path: Path | None) -> None:
     if path is None or kind not in ("parquet", "xlsx"):
         with text_output(path) as stream:
             for piece in parts:
-                write_text(piece, stream, kind, header=piece is first)
+                write_text(piece, stream, kind, header and piece is first)
                 stream.flush()
         return
     with replacing(path) as draft:
@@ -152,7 +153,7 @@ def write_pieces(pieces: Iterable[pd.DataFrame], path: Path | None) -> None:
         else:
             table = pd.concat(parts)
             check_fits(path, *table.shape)
-            _write_sheet(table, draft)
+            _write_sheet(table, draft, header)
 
 
 def write_table(table: pd.DataFrame, path: Path | None) -> None:

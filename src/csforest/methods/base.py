@@ -10,11 +10,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from csforest.conformal.levels import check_level
 from csforest.errors import InputError, warn
-from csforest.features.artefacts import find_artefacts
-from csforest.features.encoding import Encoder
 from csforest.features.labels import read_labels
 from csforest.features.table import RowSource, Schema, Table, read_table, split_off_groups
-from csforest.insight.findings import Finding
 from csforest.insight.groups import NovelGroups, find_groups
 from csforest.methods.ensemble.partitions import Partitions
 from csforest.methods.parameters import RandomState, seed_from
@@ -113,11 +110,6 @@ class SetClassifier(SetPredictor, ClassifierMixin, BaseEstimator):
         return find_groups(
             self._train, self._labels, self.classes_, batch, result.is_novel, self.seed_
         )
-
-    def _artefacts(self, batch: Table, encoder: Encoder | None = None) -> list[Finding]:
-        """Find the columns that alone separate the batch."""
-        notes = find_artefacts(self._train, self._labels, batch, encoder)
-        return [Finding("artefact", "warning", note) for note in notes]
 
     def _settings(self) -> dict[str, Any]:
         """Return what is needed to repeat a run."""

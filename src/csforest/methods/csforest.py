@@ -6,12 +6,15 @@ from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
 
 from csforest.conformal.levels import check_level
+from csforest.conformal.pools import Coverage
 from csforest.errors import InputError, extra_module
+from csforest.features.joining import joined
 from csforest.features.neighbours import with_neighbours
-from csforest.features.table import Table
-from csforest.insight.findings import announce
+from csforest.features.table import Schema, Table
+from csforest.insight.findings import Finding, announce
 from csforest.methods.base import DEFAULT_ALPHA, PValuePredictor, SetClassifier
 from csforest.methods.ensemble import remarks
 from csforest.methods.ensemble.adaptation import Adaptation
@@ -23,6 +26,7 @@ from csforest.methods.ensemble.scorer import Scored, Scorer
 from csforest.methods.ensemble.settings import Settings
 from csforest.methods.frozen.model import FrozenCSForest
 from csforest.methods.parameters import RandomState, check_jobs, check_mask
+from csforest.methods.recent import read_recent
 from csforest.prediction import Prediction
 from csforest.runtime.cluster import choose_workers
 from csforest.runtime.parallel import Threads
@@ -66,6 +70,10 @@ class CSForest(PValuePredictor, SetClassifier):
     evidence : "auto" or "forest"
         "auto" blends the trees with distances and, on wide data, a linear model. That catches
         rare and far-off rows, with the same guarantee. "forest" is the paper's Algorithm 1.
+    coverage : "class", "pooled" or "overall"
+        Whom the promise is for. "pooled" keeps it for each class of 60 calibration rows or more,
+        and makes one for all smaller classes together. "overall" makes one for all known rows
+        together. Such a promise is an average, and needs the same mix of its classes in the batch.
     n_jobs : int or None
         The number of threads; -1 is one for each core. An active Dask client is used instead.
         Neither changes a result.
@@ -88,6 +96,8 @@ class CSForest(PValuePredictor, SetClassifier):
     Abnormality Detection. AISTATS.
     """
 
+    _on_recent: tuple[Finding, ...] = ()
+
     def __init__(
         self,
         n_estimators: int = 3000,
@@ -99,6 +109,7 @@ class CSForest(PValuePredictor, SetClassifier):
         n_neighbors: int | None = None,
         calibration: Literal["jackknife", "exact"] = "jackknife",
         evidence: Literal["auto", "forest"] = "auto",
+        coverage: Coverage = "class",
         n_jobs: int | None = -1,
         random_state: RandomState = None,
         verbose: bool = False,
@@ -111,13 +122,14 @@ class CSForest(PValuePredictor, SetClassifier):
         self.n_neighbors = n_neighbors
         self.calibration = calibration
         self.evidence = evidence
+        self.coverage = coverage
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A model pickled before a parameter existed goes on as it did then.
-        super().__setstate__({"evidence": "forest", **state})
+        super().__setstate__({"evidence": "forest", "coverage": "class", **state})
 
     def _checked(self) -> Settings:
         check_jobs(self.n_jobs)
@@ -144,6 +156,44 @@ class CSForest(PValuePredictor, SetClassifier):
         self._checked()
         self._keep(X, y, groups)
         self._marked = check_mask("calibrate_on", calibrate_on, len(self._labels))
+        self._on_recent = ()
+        return self
+
+    def calibrate(self, X: Any, y: ArrayLike, groups: Any = None) -> Self:
+        """Add labelled rows from the batch's own period, and calibrate on them alone.
+
+        If they are a random sample, as `csforest.sample` gives, coverage holds whatever has
+        drifted. A few rows do not go round the classes, so use `coverage="overall"`. The rows may
+        stay in the batch. After a further call, these rows only train.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or frame of shape (n_rows, n_features)
+            With the training columns; other columns of a frame are ignored.
+        y : array-like of shape (n_rows,)
+            Rows without a label, and those of a class that training lacks, are left out. The next
+            result counts both.
+        groups : array-like of shape (n_rows,), or the name of a column of `X`, optional
+            Needed if, and only if, `fit` had groups.
+
+        Returns
+        -------
+        CSForest
+            This model.
+        """
+        check_is_fitted(self)
+        table = self._schema.read(X, type(self).__name__, groups)
+        if (table.groups is None) != (self._train.groups is None):
+            raise InputError(
+                "The training rows and the recent rows must both have groups, or neither."
+            )
+        rows, labels, self._on_recent = read_recent(y, len(table), self.classes_)
+        self._marked = np.repeat([False, True], [len(self._labels), len(rows)])
+        self._train, self._labels = (
+            joined(self._train, table.take(rows)),
+            np.append(self._labels, labels),
+        )
+        self._schema = Schema.of(self._train, self._schema.group_column)
         return self
 
     def _inputs(self, X: Any, groups: Any) -> tuple[Training, Table | Partitions]:
@@ -162,15 +212,16 @@ class CSForest(PValuePredictor, SetClassifier):
         self, training: Training, batch: Table | Partitions, mix: bool = True
     ) -> tuple[Adaptation, Outcome]:
         """Prepare the forests for a batch, and warn of whatever weakens them."""
-        raised = announce(remarks.on_sizes(self.n_estimators, len(batch)))
+        raised = announce([*self._on_recent, *remarks.on_sizes(self.n_estimators, len(batch))])
         threads = Threads(self.n_jobs)
         adaptation = Adaptation(training, batch, self._checked(), self.seed_, threads, mix)
         census, sample = adaptation.census, adaptation.sample
         raised += announce(
             [
                 *remarks.on_copies(census, self.classes_[self._labels], len(batch)),
+                *remarks.on_recent(census, training.marked),
                 *remarks.on_groups(training.table, sample),
-                *self._artefacts(sample, adaptation.encoder),
+                *remarks.on_artefacts(training, sample, adaptation.encoder),
             ]
         )
         outcome = Outcome(
@@ -181,6 +232,8 @@ class CSForest(PValuePredictor, SetClassifier):
             raised,
             adaptation.reference_groups,
             adaptation.reference_evidence if adaptation.blend else None,
+            adaptation.pool,
+            0 if self._marked.all() else int(self._marked.sum()),
         )
         return adaptation, outcome
 

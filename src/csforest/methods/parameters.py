@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from csforest.conformal.pools import COVERAGES
 from csforest.errors import InputError
 
 RandomState = int | np.random.RandomState | np.random.Generator | None
@@ -39,6 +40,12 @@ def check_jobs(n_jobs: Any) -> None:
     """Check a number of threads."""
     if n_jobs is not None and (not is_whole(n_jobs) or n_jobs == 0):
         raise bad_parameter("n_jobs", n_jobs, "a number of threads, or -1 for one a core")
+
+
+def check_coverage(coverage: Any) -> None:
+    """Check the name of a promise."""
+    if not isinstance(coverage, str) or coverage not in COVERAGES:
+        raise bad_parameter("coverage", coverage, '"class", "pooled" or "overall"')
 
 
 def check_mask(name: str, mask: Any, n_rows: int) -> NDArray[np.bool_]:

@@ -10,8 +10,9 @@ from csforest.evidence.kernels import Affine, Matrix
 from csforest.evidence.member import Bag, Manner, Points
 from csforest.evidence.scatter import softmax
 
-MANNER = Manner(strength=0.15, is_distance=False)
+MANNER = Manner(strength=0.15, is_distance=False, is_classifier=True)
 _PENALTY = 3.0
+_BATCH_AS_CLASSES = 6  # a batch that outweighs more classes than this hides their differences
 _STEPS = 30
 _LEAST_PROBABILITY = 5e-4
 
@@ -44,8 +45,12 @@ class Linear(NamedTuple):
         """Fit on half-whitened components."""
         if not bag.is_wide:
             return None
-        points = np.vstack([bag.labelled.values, bag.batch.values])
-        labels = np.append(bag.labels, np.full(len(bag.batch.values), bag.n_classes))
+        batch = bag.batch.values
+        most = _BATCH_AS_CLASSES * len(bag.labels) // bag.n_classes + 1
+        if len(batch) > most:
+            batch = batch[np.arange(most) * len(batch) // most]
+        points = np.vstack([bag.labelled.values, batch])
+        labels = np.append(bag.labels, np.full(len(batch), bag.n_classes))
         spread = bag.labelled.values.std(axis=0) + np.float32(1e-3)
         scale, centre = 1 / np.sqrt(spread * spread.mean()), bag.labelled.values.mean(axis=0)
         found = _coefficients(((points - centre) * scale).clip(-30, 30), labels, bag.n_classes + 1)

@@ -38,13 +38,7 @@ class ACRF(ProbabilityBaseline):
         random_state: RandomState = None,
         verbose: bool = False,
     ) -> None:
-        super().__init__(
-            estimator,
-            n_estimators=n_estimators,
-            n_jobs=n_jobs,
-            random_state=random_state,
-            verbose=verbose,
-        )
+        self._configure(estimator, n_estimators, n_jobs, random_state, verbose)
         self.randomized = randomized
 
     def _check_parameters(self) -> None:

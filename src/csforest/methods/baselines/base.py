@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.validation import check_is_fitted
 
 from csforest.conformal.jackknife import MAX_MEMBERS
+from csforest.conformal.pools import Coverage, Pool, calibration_sizes, cohorts, pooled_classes
 from csforest.conformal.split import LabelledScores, hold_out
 from csforest.errors import InputError
 from csforest.features.design import Design
@@ -18,7 +19,14 @@ from csforest.insight.findings import Finding, announce
 from csforest.methods.base import SetClassifier
 from csforest.methods.baselines.learners import ClassifierLearner, ForestLearner, Learner
 from csforest.methods.ensemble.census import Census, Training
-from csforest.methods.parameters import RandomState, bad_parameter, check_count, check_jobs
+from csforest.methods.ensemble.remarks import on_artefacts
+from csforest.methods.parameters import (
+    RandomState,
+    bad_parameter,
+    check_count,
+    check_coverage,
+    check_jobs,
+)
 from csforest.prediction import Prediction
 from csforest.runtime.parallel import Threads
 from csforest.runtime.progress import showing
@@ -29,6 +37,8 @@ class SplitClassifier(SetClassifier):
 
     n_jobs: int | None
     verbose: bool
+    coverage: Coverage = "class"
+    _pool: Pool | None = None
     _learns_from_batch = False
 
     def fit(self, X: Any, y: ArrayLike) -> Self:
@@ -40,13 +50,18 @@ class SplitClassifier(SetClassifier):
         self._keep(X, y)
         rng = np.random.default_rng(self.seed_)
         held = hold_out(self._labels, 0.5, rng)
+        sizes = np.bincount(self._labels[held], minlength=len(self.classes_))
+        if (pooled := pooled_classes(self.coverage, sizes)).any():
+            held = hold_out(cohorts(self._labels, pooled), 0.5, rng)
         self._fitting, self._calibrating = np.flatnonzero(~held), np.flatnonzero(held)
+        self._pool = Pool.of(pooled, self._labels[held], rng)
         with showing(bool(self.verbose)):
             self._fit_half(rng)
         return self
 
     def _check_parameters(self) -> None:
         check_jobs(self.n_jobs)
+        check_coverage(self.coverage)
 
     def _fit_half(self, rng: np.random.Generator) -> None:
         """Fit on the rows `_fitting`. A method that needs the batch first does nothing here."""
@@ -63,8 +78,9 @@ class SplitClassifier(SetClassifier):
         if groups is not None:
             raise InputError(f"{name} takes rows to be independent. For groups, use CSForest.")
         batch = self._schema.read(X, name)
-        found = self._artefacts(batch) if self._learns_from_batch else []
-        census = Census.of(Training(self._train, self._labels, self._labels >= 0), batch)
+        training = Training(self._train, self._labels, self._labels >= 0)
+        found = list(on_artefacts(training, batch)) if self._learns_from_batch else []
+        census = Census.of(training, batch)
         if copies := census.repeats.summary(census.n_train, len(batch)):
             risk = f"{name} counts every copy as a row, so its error rates may not hold."
             remedy = "Drop the copies, or use CSForest."
@@ -81,7 +97,8 @@ class SplitClassifier(SetClassifier):
         raised: tuple[Finding, ...],
         **more: Any,
     ) -> Prediction:
-        more.setdefault("n_calibration", reference.counts())
+        sizes = calibration_sizes(self._labels[self._calibrating], len(self.classes_), self._pool)
+        more = {"n_calibration": sizes, "pool": self._pool} | more
         more |= {"index": index, "scores": scores, "reference": reference}
         more |= {"notes": tuple(map(str, raised)), "raised": raised}
         more["n_training"] = np.bincount(self._labels)
@@ -95,20 +112,32 @@ class SplitClassifier(SetClassifier):
 class ForestBaseline(SplitClassifier):
     """A baseline that is built on class probabilities."""
 
-    def __init__(
+    def _configure(
         self,
-        estimator: Any = None,
-        *,
-        n_estimators: int = 500,
-        n_jobs: int | None = -1,
-        random_state: RandomState = None,
-        verbose: bool = False,
+        estimator: Any,
+        n_estimators: int,
+        n_jobs: int | None,
+        random_state: RandomState,
+        verbose: bool,
     ) -> None:
         self.estimator = estimator
         self.n_estimators = n_estimators
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        *,
+        n_estimators: int = 500,
+        coverage: Coverage = "class",
+        n_jobs: int | None = -1,
+        random_state: RandomState = None,
+        verbose: bool = False,
+    ) -> None:
+        self._configure(estimator, n_estimators, n_jobs, random_state, verbose)
+        self.coverage = coverage
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
@@ -131,11 +160,16 @@ class ProbabilityBaseline(ForestBaseline):
         half = self._train.take(self._fitting)
         learner = self._learner(half)
         self._encoder = learner.encoder
-        self._model = learner.fit(self._encoder.encode(half), self._labels[self._fitting], rng)
+        labels = np.unique(self._labels[self._fitting], return_inverse=True)[1]
+        self._model = learner.fit(self._encoder.encode(half), labels, rng)
         self._reference = self._score_calibration(self._probabilities)
 
     def _probabilities(self, table: Table) -> NDArray[np.float64]:
-        return self._model.probabilities(self._encoder.encode(table))
+        """Give zero to a pooled class whose rows all calibrate."""
+        found = np.zeros((len(table), len(self.classes_)))
+        learned = np.unique(self._labels[self._fitting])
+        found[:, learned] = self._model.probabilities(self._encoder.encode(table))
+        return found
 
 
 def halves(n_rows: int, rng: np.random.Generator) -> list[tuple[NDArray[np.intp], ...]]:

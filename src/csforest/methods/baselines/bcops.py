@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from csforest.conformal.pools import Pool
 from csforest.conformal.split import LabelledScores
 from csforest.methods.base import PValuePredictor
 from csforest.methods.baselines.base import ForestBaseline, halves
@@ -21,7 +22,7 @@ class BCOPS(PValuePredictor, ForestBaseline):
 
     Parameters
     ----------
-    estimator, n_estimators, n_jobs, random_state, verbose
+    estimator, n_estimators, coverage, n_jobs, random_state, verbose
         As for `CRF`.
     """
 
@@ -35,6 +36,8 @@ class BCOPS(PValuePredictor, ForestBaseline):
         n_classes = len(self.classes_)
         p_values, scores = np.zeros((2, len(new), n_classes))
         reference, used = np.zeros((len(known), n_classes)), np.zeros(len(known), bool)
+        pooled = self._pool.classes if self._pool else np.zeros(n_classes, bool)
+        shared = np.zeros(len(known), bool)
         sides = [(self._fitting, self._calibrating), (self._calibrating, self._fitting)]
         for (scored, rival), (fitting, held) in zip(halves(len(new), rng), sides, strict=False):
             rows = np.vstack([new[scored], known[held]])
@@ -46,12 +49,10 @@ class BCOPS(PValuePredictor, ForestBaseline):
                     with showing(bool(self.verbose)):
                         found = tell_apart(learner, own, against, rng).probabilities(rows)[:, 0]
                     scores[scored, k], reference[held, k] = np.split(found, [len(scored)])
-            p_values[scored] = LabelledScores(reference[held], labels[held]).p_values(
-                scores[scored]
-            )
-            used[held] = True
-        fewest = np.bincount(labels[self._calibrating], minlength=n_classes)
+            if pool := Pool.of(pooled, labels[held], rng):
+                shared[held] = pool.rows
+            own_side = LabelledScores(reference[held], labels[held])
+            p_values[scored], used[held] = own_side.p_values(scores[scored], pool), True
         labelled = LabelledScores(reference[used], labels[used])
-        return self._result(
-            batch.index, p_values, alpha, scores, labelled, raised, n_calibration=fewest
-        )
+        pool = self._pool and Pool(pooled, shared[used])
+        return self._result(batch.index, p_values, alpha, scores, labelled, raised, pool=pool)

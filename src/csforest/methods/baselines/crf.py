@@ -20,7 +20,7 @@ class CRF(PValuePredictor, ProbabilityBaseline):
         their own units, the median for a gap, and indicators for gaps and categories.
     n_estimators : int
         The number of trees, if `estimator` is None.
-    n_jobs, random_state, verbose
+    coverage, n_jobs, random_state, verbose
         As for `CSForest`.
     """
 
@@ -28,5 +28,5 @@ class CRF(PValuePredictor, ProbabilityBaseline):
         batch, raised = self._read(X, groups)
         scores, reference = self._probabilities(batch), self._reference
         return self._result(
-            batch.index, reference.p_values(scores), alpha, scores, reference, raised
+            batch.index, reference.p_values(scores, self._pool), alpha, scores, reference, raised
         )

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
+from csforest.conformal.pools import Coverage
 from csforest.features.design import Design
 from csforest.features.table import Table
 from csforest.methods.base import PValuePredictor
@@ -15,6 +16,8 @@ from csforest.methods.parameters import RandomState
 from csforest.prediction import Prediction
 from csforest.runtime.parallel import Threads, blocks
 from csforest.runtime.progress import showing
+
+_NO_DENSITY = -1e200  # the logarithm, for a pooled class whose rows all calibrate
 
 
 def bandwidths(rows: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -54,13 +57,19 @@ class DC(PValuePredictor, SplitClassifier):
 
     Parameters
     ----------
-    n_jobs, random_state, verbose
+    coverage, n_jobs, random_state, verbose
         As for `CSForest`.
     """
 
     def __init__(
-        self, *, n_jobs: int | None = -1, random_state: RandomState = None, verbose: bool = False
+        self,
+        *,
+        coverage: Coverage = "class",
+        n_jobs: int | None = -1,
+        random_state: RandomState = None,
+        verbose: bool = False,
     ) -> None:
+        self.coverage = coverage
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
@@ -69,7 +78,7 @@ class DC(PValuePredictor, SplitClassifier):
         half, labels = self._train.take(self._fitting), self._labels[self._fitting]
         self._design = Design.fit(half)
         matrix = self._design.encode(half)
-        self._densities = [_Density(matrix[labels == k]) for k in range(len(self.classes_))]
+        self._densities = [_Density(matrix[labels == k]) for k in np.unique(labels)]
         self._reference = self._score_calibration(self._scores)
 
     def _scores(self, table: Table) -> NDArray[np.float64]:
@@ -77,10 +86,13 @@ class DC(PValuePredictor, SplitClassifier):
         size = max(10**8 // (len(self._fitting) * max(matrix.shape[1], 50)), 1)
         shared, pieces = (self._densities, matrix), blocks(len(matrix), size)
         with showing(bool(self.verbose)):
-            return np.vstack(Threads(self.n_jobs).map(_log_densities, shared, pieces, "Densities"))
+            parts = Threads(self.n_jobs).map(_log_densities, shared, pieces, "Densities")
+        scores = np.full((len(table), len(self.classes_)), _NO_DENSITY)
+        scores[:, np.unique(self._labels[self._fitting])] = np.vstack(parts)
+        return scores
 
     def _predict(self, X: Any, alpha: float, groups: Any) -> Prediction:
         batch, raised = self._read(X, groups)
         scores = self._scores(batch)
-        p_values = self._reference.p_values(scores)
+        p_values = self._reference.p_values(scores, self._pool)
         return self._result(batch.index, p_values, alpha, scores, self._reference, raised)

@@ -16,6 +16,7 @@ from csforest.evidence.blend import Blend
 from csforest.evidence.coordinates import Coordinates
 from csforest.evidence.space import Space
 from csforest.features.encoding import Encoder
+from csforest.features.joining import unrounded
 from csforest.features.table import RowSource, Table
 from csforest.forest.bags import Units, new_seeds
 from csforest.forest.growing import Order, grow_forest
@@ -63,6 +64,8 @@ class Adaptation:
     reference_evidence : ndarray
         Likewise.
     reference_groups : int ndarray, or None
+    pool : Pool or None
+        The classes that share some of those rows.
     """
 
     def __init__(
@@ -82,6 +85,7 @@ class Adaptation:
         self._expects_groups = has_siblings(training.table)
 
         sample = self._read_sample(batch)
+        self._training = training = self._recognised(sample.table)
         self.sample, self.census = sample.table, Census.of(training, sample.table)
         pooled = self._tables(self._pooled_rows(sample))
         self.encoder = Encoder.fit(*pooled, n_classes=self._n_classes)
@@ -104,6 +108,7 @@ class Adaptation:
         self.reference = LabelledScores(blank, training.labels[roles.calibrating])
         self.reference_evidence = blank.copy()
         self.reference_groups = None if groups is None else groups.codes[roles.calibrating]
+        self.pool = roles.pool
 
     def _tables(self, rows: NDArray[np.intp]) -> list[Table]:
         """Return the training rows among `rows`, and the batch rows."""
@@ -128,6 +133,13 @@ class Adaptation:
         wanted = np.flatnonzero(in_pool | in_bins)
         return _Sample(batch.take(wanted), in_pool[wanted], in_bins[wanted])
 
+    def _recognised(self, batch: Table) -> Training:
+        """Let a recent row be one unit with its twin in the batch, even if it was rounded."""
+        table, _, marked = training = self._training
+        if marked.all():
+            return training
+        return training._replace(table=unrounded(table, np.flatnonzero(marked), batch))
+
     def _pooled_rows(self, sample: _Sample) -> NDArray[np.intp]:
         """Return the rows that bins, ranks and medians come from, without their labels.
 
@@ -142,9 +154,11 @@ class Adaptation:
         census, (_, labels, marked) = self.census, self._training
         rows = census.originals()[0]
         groups = np.where(census.groups[rows] == NO_GROUP, ~rows, census.unit[rows])
-        most, exact = self._caps.calibration_rows, self._settings.exact
-        roles = assign_roles(labels[rows], marked[rows], groups, exact, most, self._rng)
-        return Roles(rows[roles.fitting], roles.sizes, rows[roles.held], rows[roles.calibrating])
+        how = self._settings.exact, self._settings.coverage, self._caps.calibration_rows
+        fitting, sizes, held, calibrating, pool = assign_roles(
+            labels[rows], marked[rows], groups, *how, self._rng
+        )
+        return Roles(rows[fitting], sizes, rows[held], rows[calibrating], pool)
 
     def _unlabelled_rows(self, sample: _Sample, held: NDArray[np.intp]) -> NDArray[np.intp]:
         """Return the rows that trees draw as "the batch".
@@ -171,21 +185,24 @@ class Adaptation:
 
     def _rates(self, roles: Roles, unlabelled: NDArray[np.intp]) -> NDArray[np.float64]:
         """Return a row's mean draws in each stratum. They depend on counts alone, not values."""
-        draws = np.minimum(roles.sizes, self._caps.class_draws).ravel()
         n_batch = round(len(unlabelled) / self._chance)
-        cap = self._settings.batch_draws(self._n_classes, int(draws.sum()), n_batch)
+        draws, most = self._settings.draws(roles.sizes, n_batch)
         sizes = np.append(roles.sizes, len(unlabelled))
-        return np.asarray(np.append(draws, min(len(unlabelled), cap)) / np.maximum(sizes, 1))
+        return np.asarray(np.append(draws, min(len(unlabelled), most)) / np.maximum(sizes, 1))
 
     def _make_plan(
         self, roles: Roles, unlabelled: NDArray[np.intp], rates: NDArray[np.float64]
     ) -> tuple[Plan, Family]:
         """Return the bootstraps, and each unit's chance of being left out of one.
 
-        All calibration units of a class have one chance, and the number of trees is drawn with
-        it. A group may hold any classes, so with groups that chance is the same for all classes.
+        All units of a calibration set have one chance, and the number of trees is drawn with it.
+        A group may hold any classes, so with groups that chance is the same for all classes.
         """
         sizes, chances = np.append(roles.sizes, len(unlabelled)), np.exp(-rates)
+        of_marked_rows, together = chances[:-1:2], np.zeros(self._n_classes, bool)
+        if roles.pool:
+            together = roles.pool.involved(self._training.labels[roles.calibrating])
+            of_marked_rows[together] = of_marked_rows[together].min()
         if self._expects_groups:
             chances[:-1] = chances[:-1].min()
         unit = self.census.unit[np.append(roles.fitting, unlabelled)]
@@ -193,17 +210,16 @@ class Adaptation:
         np.minimum.at(out, unit, np.repeat(chances, sizes))
 
         n_trees = np.full(self._n_classes, self._settings.n_estimators)
-        of_marked_rows = chances[:-1:2]
         if not self._settings.exact:
             n_trees = draw_tree_counts(self._settings.n_estimators, of_marked_rows, self._rng)
+            n_trees[together] = n_trees[together.argmax()]
         n_batch = round(len(unlabelled) / self._chance)
         others = self._settings.other_draws(n_batch, self._n_classes)
         labels, seeds = np.arange(len(sizes) - 1) // 2, new_seeds(self._rng, int(n_trees.max()))
         units = Units(unit.astype(np.uint64), out[unit])
         n_voting = self._settings.n_estimators * of_marked_rows
-        return Plan(sizes, rates, labels, others, n_trees, n_voting, units, seeds), Family(
-            out, seeds
-        )
+        plan = Plan(sizes, rates, labels, others, together, n_trees, n_voting, units, seeds)
+        return plan, Family(out, seeds)
 
     def _fit_committees(self, pooled: list[Table], seats: Seats, threads: Threads) -> Blend:
         """Only the space is pooled. Whatever uses a label or a file comes from one seating."""
@@ -214,7 +230,7 @@ class Adaptation:
             [space.place(t, self._codes[seats.rows[own]]) for t, own in tables]
         )
         labels = self._training.labels[seats.rows[: seats.n_labelled]]
-        return Blend.fit(space, rows, labels, seats.seatings, self._n_classes, threads)
+        return Blend.fit(space, rows, labels, seats.seatings, self._plan.together, threads)
 
     def _calibration_rows(self, workers: Workers) -> CalibrationRows:
         """Score each by the members that left out its unit; a held-out row, as a batch row."""
@@ -226,7 +242,7 @@ class Adaptation:
         if self._settings.exact:
             drawn = self.register.find(table).drawn
         scored = ready(table, self._codes[rows], drawn, self.blend, workers)
-        return CalibrationRows(scored, self.reference.labels, self.reference_groups)
+        return CalibrationRows(scored, self.reference.labels, self.reference_groups, self.pool)
 
     def codes_of(self, batch: Table) -> NDArray[np.uint8]:
         """Return the codes of the batch that this was made for."""

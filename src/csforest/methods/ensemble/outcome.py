@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from csforest.conformal.hierarchy import count_groups, effective_size, recounted, votes_at
+from csforest.conformal.hierarchy import effective_size, recounted, votes_at
+from csforest.conformal.pools import Pool, calibration_sizes
 from csforest.conformal.split import LabelledScores
 from csforest.insight.findings import Finding
 from csforest.methods.ensemble.scorer import Scored
@@ -23,12 +24,15 @@ class Outcome(NamedTuple):
     raised: tuple[Finding, ...] = ()
     reference_groups: NDArray[np.intp] | None = None
     reference_evidence: NDArray[np.float64] | None = None  # if there is more than the trees'
+    pool: Pool | None = None
+    n_recent: int = 0
 
     def prediction(self, scored: Scored, alpha: float) -> Prediction:
         """Return the result for some rows."""
-        p_values, n_votes = scored.scores.p_values, self.reference.counts()
+        sets = self.reference.labels, len(self.classes), self.pool
+        p_values, n_votes = scored.scores.p_values, calibration_sizes(*sets)
         if self.reference_groups is not None:
-            n_groups = count_groups(self.reference.labels, self.reference_groups, len(n_votes))
+            n_groups = calibration_sizes(*sets, self.reference_groups)
             n_votes = votes_at(alpha, n_groups, n_votes)
             p_values = recounted(p_values, n_groups, n_votes)
         kin = np.where(scored.kin, scored.kin, np.arange(len(scored.kin), dtype=np.uint64) + 2)
@@ -41,6 +45,9 @@ class Outcome(NamedTuple):
             reference=self.reference,
             reference_groups=self.reference_groups,
             evidence=None if self.reference_evidence is None else scored.scores.evidence,
+            reference_evidence=self.reference_evidence,
+            pool=self.pool,
+            n_recent=self.n_recent,
             n_calibration=n_votes,
             n_training=self.n_training,
             n_independent=effective_size(kin),

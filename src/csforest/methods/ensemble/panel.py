@@ -1,6 +1,6 @@
 """A forest with the calibration of the classes that it serves."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from csforest.conformal.hierarchy import WeightedRanks, group_weights
 from csforest.conformal.jackknife import Jackknife, RealScores
+from csforest.conformal.pools import Pool
 from csforest.conformal.split import rank_among
 from csforest.forest.records import MAX_SCORE, Forest
 from csforest.forest.shares import LOG_RANGE, shares_from
@@ -26,18 +27,18 @@ class Rows(NamedTuple):
     drawn: Drawn | None = None
     blended: RealScores | None = None  # the committees' scores, with a first axis for the class
 
-    def out_of_bag(self, block: slice, n_trees: int) -> NDArray[np.bool_]:
-        """Return the mask of a block, of shape (n_rows, n_trees)."""
+    def out_of_bag(self, block: slice | NDArray[np.intp], n_trees: int) -> NDArray[np.bool_]:
+        """Return the mask of some rows, of shape (n_rows, n_trees)."""
         if self.drawn is None:
-            return np.ones((block.stop - block.start, n_trees), bool)
+            return np.ones((len(self.codes[block]), n_trees), bool)
         return self.drawn.out_of_bag(block, n_trees)
 
-    def blended_for(self, k: int, block: slice) -> RealScores | None:
-        """Return the committees' scores of a block for one class."""
+    def blended_for(self, classes: slice, block: slice) -> RealScores | None:
+        """Return the committees' scores of a block for a run of classes."""
         if self.blended is None:
             return None
         scores, mask, chance = self.blended
-        return RealScores(scores[k, block], mask[block], chance[block])
+        return RealScores(np.ascontiguousarray(scores[classes, block]), mask[block], chance[block])
 
 
 class CalibrationRows(NamedTuple):
@@ -46,6 +47,7 @@ class CalibrationRows(NamedTuple):
     rows: Rows
     labels: NDArray[np.intp]  # ascending
     groups: NDArray[np.intp] | None
+    pool: Pool | None
 
 
 class Scores(NamedTuple):
@@ -64,7 +66,7 @@ class Scores(NamedTuple):
 class Reading(NamedTuple):
     """What a grove says of a block of rows."""
 
-    each: list[NDArray[np.uint8]]  # for each class, of shape (n_rows, n_trees)
+    each: NDArray[np.uint8]  # (n_scored, n_rows, n_trees)
     mask: NDArray[np.bool_]
     mean: NDArray[np.float64]  # these two are as in `Scores`
     evidence: NDArray[np.float64]
@@ -85,6 +87,11 @@ class Grove:
         """The number of labels that leaves may record."""
         return int(self.classes[-1] - self.classes[0]) + 1
 
+    @property
+    def span(self) -> slice:
+        """Those labels."""
+        return slice(int(self.classes[0]), int(self.classes[-1]) + 1)
+
     def blocks(self, rows: Rows) -> list[slice]:
         """Cut `rows` into blocks of bounded memory."""
         return blocks(len(rows.codes), rows_per_block(self.forest, self.n_scored))
@@ -95,7 +102,7 @@ class Grove:
         scores = tree_scores(self.forest, self.n_scored, rows.codes[block], mask)
         served = self.classes - self.classes[0]
         n_out = np.maximum(mask.view(np.uint8).sum(axis=1, keepdims=True, dtype=np.int32), 1)
-        each, mean = [scores.each[k] for k in served], scores.total[:, served] / n_out / MAX_SCORE
+        each, mean = scores.each, scores.total[:, served] / n_out / MAX_SCORE
         if rows.blended is None:
             return Reading(each, mask, mean, mean)
         blended, voting, _ = rows.blended
@@ -109,7 +116,16 @@ class Panel:
     """Gives p-values for the classes of one grove."""
 
     grove: Grove
-    calibrations: Sequence[Calibration]
+    calibrations: Sequence[Calibration | None]  # None for a class that uses `shared`
+    shared: Calibration | None = None
+
+    def users(self) -> Iterator[tuple[NDArray[np.intp], Calibration]]:
+        """Yield each calibration, after the places of its classes among the grove's."""
+        for at, own in enumerate(self.calibrations):
+            if own is not None:
+                yield np.array([at]), own
+        if self.shared is not None:
+            yield np.flatnonzero([own is None for own in self.calibrations]), self.shared
 
 
 def ranks_of(evidence: NDArray[np.float64], weights: NDArray[np.float64] | None) -> Calibration:
@@ -121,9 +137,10 @@ def _score_block(shared: tuple[Panel, Rows], block: slice) -> Scores:
     panel, rows = shared
     each, mask, mean, evidence = panel.grove.read(rows, block)
     p_values = np.empty_like(mean)
-    for at, (k, own) in enumerate(zip(panel.grove.classes, panel.calibrations, strict=True)):
+    reals, layers = rows.blended_for(panel.grove.span, block), panel.grove.classes
+    for at, own in panel.users():
         if isinstance(own, Jackknife):
-            p_values[:, at] = own.p_values(each[at], mask, rows.blended_for(k, block))
+            p_values[:, at] = own.p_values_of(layers[at] - layers[0], each, mask, reals)
         elif isinstance(own, WeightedRanks):
             p_values[:, at] = own.p_values(evidence[:, at])
         else:
@@ -142,11 +159,11 @@ def score_rows(panels: Iterable[Panel], n_classes: int, rows: Rows, workers: Wor
 
 
 def _own_scores(shared: tuple[Grove, Rows, NDArray[np.intp]], block: slice) -> Reading:
-    """Keep, of each class's tree scores, those of its own rows."""
+    """Keep each row's tree scores for its own class; any will do if the grove lacks that."""
     grove, rows, labels = shared
     each, mask, mean, evidence = grove.read(rows, block)
-    kept = [own[labels[block] == k] for k, own in zip(grove.classes, each, strict=True)]
-    return Reading(kept, mask[:0], mean, evidence)
+    layers = (labels[block] - grove.classes[0]).clip(0, len(each) - 1)
+    return Reading(each[layers, np.arange(len(layers))], mask[:0], mean, evidence)
 
 
 def calibrate(
@@ -161,22 +178,23 @@ def calibrate(
     The jackknife for class k uses the first `n_trees[k]` trees, of which `n_voting[k]` are
     expected to leave out any one of its rows. Without `n_trees`, this is the exact mode.
     """
-    rows, labels, groups = calibration_rows
+    rows, labels, groups, pool = calibration_rows
     pieces = grove.blocks(rows) or [slice(0, 0)]
     parts = workers.map(_own_scores, (grove, rows, labels), pieces, "Calibrating")
-    evidence = np.vstack([part.evidence for part in parts])
-    calibrations: list[Calibration] = []
-    for at, k in enumerate(grove.classes):
-        block = slice(*labels.searchsorted([k, k + 1]))
-        weights = None if groups is None else group_weights(groups[block])
+    each, _, mean, evidence = (np.vstack(arrays) for arrays in zip(*parts, strict=True))
+
+    def calibration(k: int, chosen: NDArray[np.bool_]) -> Calibration:
+        at = np.flatnonzero(chosen)
+        weights = None if groups is None else group_weights(groups[at])
         if n_trees is None:
-            calibrations.append(ranks_of(evidence[block, at], weights))
-            continue
-        scores = np.vstack([part.each[at][:, : n_trees[k]] for part in parts])
-        own = Jackknife.of(scores, rows.out_of_bag(block, n_trees[k]), weights)
-        if blended := rows.blended_for(k, block):
-            own = own.joined(
-                blended.scores, blended.out_of_bag, LOG_RANGE / MAX_SCORE / n_voting[k]
-            )
-        calibrations.append(own)
-    return Panel(grove, calibrations), np.vstack([part.mean for part in parts]), evidence
+            return ranks_of(evidence[at, grove.classes.searchsorted(labels[at])], weights)
+        own = Jackknife.of(each[at, : n_trees[k]], rows.out_of_bag(at, n_trees[k]), weights)
+        if rows.blended is None:
+            return own
+        scores, mask, _ = rows.blended
+        return own.joined(scores[labels[at], at], mask[at], LOG_RANGE / MAX_SCORE / n_voting[k])
+
+    pooled = [k for k in grove.classes if pool and pool.classes[k]]
+    own = [None if k in pooled else calibration(k, labels == k) for k in grove.classes]
+    shared = calibration(pooled[0], pool.rows) if pool and pooled else None
+    return Panel(grove, own, shared), mean, evidence

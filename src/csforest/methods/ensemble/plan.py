@@ -29,6 +29,7 @@ class Plan:
     rates: NDArray[np.float64]  # (n_strata,): a row's mean draws in a full bootstrap
     labels: NDArray[np.intp]  # (n_strata - 1,): the class of each training stratum
     other_draws: float  # ceil(w * n_te)
+    together: NDArray[np.bool_]  # (n_classes,): their scores are compared, so they need one forest
     n_trees: NDArray[np.int64]  # (n_classes,)
     n_voting: NDArray[np.float64]  # (n_classes,): trees expected to leave out a calibration row
     units: Units  # of each row
@@ -39,7 +40,8 @@ class Plan:
         """For each class, how much of a full bootstrap of the other classes its trees draw."""
         own = np.bincount(self.labels, np.rint(self.sizes * self.rates)[:-1])
         others = own.sum() - own
-        return np.where(self.other_draws >= others, 1, self.other_draws / np.maximum(others, 1))
+        in_full = self.together | (self.other_draws >= others)
+        return np.where(in_full, 1, self.other_draws / np.maximum(others, 1))
 
     def forests(self) -> Iterator[NDArray[np.intp]]:
         """Yield the classes that each forest serves.

@@ -37,7 +37,7 @@ class Drawn(NamedTuple):
         """For each row, the chance that a member leaves it out."""
         return np.asarray(self.units.out.prod(axis=1))
 
-    def out_of_bag(self, block: slice, n_members: int) -> NDArray[np.bool_]:
+    def out_of_bag(self, block: slice | NDArray[np.intp], n_members: int) -> NDArray[np.bool_]:
         """Return the mask of a block of rows, of shape (n_rows, n_members)."""
         return out_of_bag(self.units.take(block), self.seeds[:n_members])
 

@@ -8,9 +8,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from csforest.errors import listing
+from csforest.features.artefacts import find_artefacts
+from csforest.features.encoding import Encoder
 from csforest.features.table import Table
 from csforest.insight.findings import Finding
-from csforest.methods.ensemble.census import Census, has_siblings
+from csforest.methods.ensemble.census import Census, Training, has_siblings
 from csforest.runtime.text import counted
 
 _FEW_TREES = 50  # below this, more than one pair in a thousand has no tree in common
@@ -53,6 +55,27 @@ def on_copies(census: Census, labels: NDArray[Any], n_batch: int) -> Iterator[Fi
             "classes. The data is so discrete that this may be chance, so all of them count.",
             "If the rows were oversampled, coverage will not hold: give each row once.",
         )
+
+
+def on_recent(census: Census, marked: NDArray[np.bool_]) -> Iterator[Finding]:
+    """Say how many of the recent rows were found in the batch."""
+    own, batch = np.split(census.values, [census.n_train])
+    if not marked.all() and (found := int(np.isin(own[marked], batch).sum())):
+        yield Finding(
+            "recent",
+            "note",
+            f"Found in the batch too: {found:,} of the {counted(int(marked.sum()), 'recent row')} "
+            "that calibrate. Each is scored without its label, and never counts against itself.",
+        )
+
+
+def on_artefacts(
+    training: Training, batch: Table, encoder: Encoder | None = None
+) -> Iterator[Finding]:
+    """Find the columns that alone separate the batch from the rows that calibrate."""
+    table, labels, _ = training.take(np.flatnonzero(training.marked))
+    for note in find_artefacts(table, labels, batch, encoder):
+        yield Finding("artefact", "warning", note)
 
 
 def on_groups(train: Table, batch: Table) -> Iterator[Finding]:

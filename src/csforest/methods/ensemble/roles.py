@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from csforest.conformal.pools import Pool, cohorts, pooled_classes
 from csforest.conformal.split import choose_in_each
 
 _HELD_SHARE = 0.25
@@ -19,6 +20,7 @@ class Roles(NamedTuple):
     sizes: NDArray[np.intp]  # (n_classes, 2): the strata of rows that may calibrate, and the rest
     held: NDArray[np.intp]  # the exact mode takes their labels away
     calibrating: NDArray[np.intp]  # sorted by class
+    pool: Pool | None  # its rows are among those that calibrate
 
 
 def _hold_out(
@@ -50,6 +52,8 @@ def _choose_evenly(
     labels: NDArray[np.intp], groups: NDArray[np.intp], most: int, rng: np.random.Generator
 ) -> NDArray[np.intp]:
     """Return at most `most` random rows of each class, taking from its groups in turn."""
+    if np.bincount(labels).max(initial=0) <= most:
+        return np.arange(len(labels))
     rows = pd.DataFrame({"label": labels, "group": groups}).iloc[rng.permutation(len(labels))]
     turn = rows.groupby(["label", "group"]).cumcount().to_numpy()
     in_turn = rows.iloc[np.argsort(turn, kind="stable")]
@@ -61,21 +65,29 @@ def assign_roles(
     marked: NDArray[np.bool_],
     groups: NDArray[np.intp],
     exact: bool,
+    coverage: str,
     most: int,
     rng: np.random.Generator,
 ) -> Roles:
     """Choose at most `most` random marked rows of each class to calibrate.
 
     The jackknife draws them like any others. The exact mode holds them out. A row that has no
-    siblings is a group of its own.
+    siblings is a group of its own. A pool's rows are chosen as if they were of one class.
     """
+    n_classes = int(labels.max()) + 1
     held = _hold_out(labels, marked, groups, most, rng) if exact else np.zeros(len(labels), bool)
-    chosen = np.flatnonzero(held if exact else marked)
-    if np.bincount(labels[chosen]).max(initial=0) > most:
-        chosen = chosen[_choose_evenly(labels[chosen], groups[chosen], most, rng)]
+    alone = np.bincount(labels[held if exact else marked], minlength=n_classes)
+    pooled = pooled_classes(coverage, alone)
+    if exact and pooled.any():
+        held = _hold_out(cohorts(labels, pooled), marked, groups, most, rng)
+    able = np.flatnonzero(held if exact else marked)
+    shared = able[pooled[labels[able]]]
+    shared = shared[_choose_evenly(0 * shared, groups[shared], most, rng)]
+    chosen = np.union1d(able[_choose_evenly(labels[able], groups[able], most, rng)], shared)
     strata = 2 * labels + ~marked
     order = np.argsort(strata, kind="stable")
     fitting = order[~held[order]]
-    sizes = np.bincount(strata[fitting], minlength=2 * (labels.max() + 1)).reshape(-1, 2)
+    sizes = np.bincount(strata[fitting], minlength=2 * n_classes).reshape(-1, 2)
     calibrating = chosen[np.argsort(labels[chosen], kind="stable")]
-    return Roles(fitting, sizes, np.flatnonzero(held), calibrating)
+    pool = Pool.of(pooled, labels[calibrating], rng, np.isin(calibrating, shared))
+    return Roles(fitting, sizes, np.flatnonzero(held), calibrating, pool)

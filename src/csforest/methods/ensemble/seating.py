@@ -18,7 +18,7 @@ _TREES_PER_COMMITTEE = 100
 _TIMES_OUT, _MOST_OUT = 7, 0.5
 _JUDGING = 0.2  # of the labelled units in a bag; the others teach
 _MOST_OF_THE_BATCH = 0.3
-_TEACHERS, _TEACHERS_OF_A_CLASS = 3_000, (20, 200)  # in one bag: shared out, within these
+_TEACHERS, _TEACHERS_OF_A_CLASS = 3_000, (50, 200)  # in one bag: shared out, within these
 _POOL_PER_SEAT = 4
 
 

@@ -5,9 +5,19 @@ import sys
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from csforest.conformal.jackknife import MAX_MEMBERS
 from csforest.conformal.levels import as_written
-from csforest.methods.parameters import bad_parameter, check_count, is_real, is_whole, n_candidates
+from csforest.methods.parameters import (
+    bad_parameter,
+    check_count,
+    check_coverage,
+    is_real,
+    is_whole,
+    n_candidates,
+)
 
 _AUTO_OTHERS = 1_000  # w="auto" draws at least this many rows of the other classes
 _MOST_FORESTS = 10
@@ -15,6 +25,7 @@ _AUTO_BATCH_DRAWS = 20_000
 _AUTO_TRAINING_DRAWS, _AUTO_CLASS_DRAWS = 30_000, (1_000, 5_000)  # shared out, within these
 _POOL_PER_DRAW = 5
 _BATCH_PER_LABELLED = 0.6
+_OLD_RATE, _BATCH_PER_RECENT = 0.5, 2
 
 
 class Caps(NamedTuple):
@@ -38,6 +49,7 @@ class Settings:
     n_neighbors: int | None
     calibration: str
     evidence: str
+    coverage: str
 
     def __post_init__(self) -> None:
         check_count("n_estimators", self.n_estimators, MAX_MEMBERS)
@@ -54,6 +66,7 @@ class Settings:
             raise bad_parameter("calibration", self.calibration, '"jackknife" or "exact"')
         if str(self.evidence) not in ("auto", "forest"):
             raise bad_parameter("evidence", self.evidence, '"auto" or "forest"')
+        check_coverage(self.coverage)
 
     @property
     def blended(self) -> bool:
@@ -72,16 +85,26 @@ class Settings:
             return math.inf if n_classes > _MOST_FORESTS else max(n_batch, _AUTO_OTHERS)
         return math.inf if math.isinf(self.w) else math.ceil(as_written(self.w) * n_batch)
 
-    def batch_draws(self, n_classes: int, n_labelled: int, n_batch: int) -> float:
-        """Return the most draws from a batch, beside `n_labelled` draws of labelled rows."""
-        cap = self.caps(n_classes).batch_draws
+    def draws(self, sizes: NDArray[np.intp], n_batch: int) -> tuple[NDArray[Any], float]:
+        """Return a tree's draws from each stratum, and its most from the batch.
+
+        `sizes` counts, for each class, the rows that may calibrate and the older ones.
+        """
+        caps = self.caps(len(sizes))
+        draws, most = np.minimum(sizes, caps.class_draws), float(caps.batch_draws)
         if self.max_samples != "auto":
-            return cap
+            return draws, most
+        n_recent, n_old = draws.sum(axis=0)
         if self.blended:
             # A batch that outweighs the labelled rows turns the trees to its own noise.
-            return min(cap, _BATCH_PER_LABELLED * n_labelled)
-        # Held-out rows tip the balance towards the batch; drawing less of it restores power.
-        return min(cap, max(n_batch // 2, n_labelled)) if self.exact else cap
+            most = min(most, _BATCH_PER_LABELLED * draws.sum())
+        elif self.exact:
+            # Held-out rows tip the balance towards the batch; drawing less of it restores power.
+            most = min(most, max(n_batch // 2, draws.sum()))
+        if n_recent and n_old:
+            # After drift only the recent rows show where a class is, so others must not drown them.
+            return draws * np.array([1, _OLD_RATE]), min(most, _BATCH_PER_RECENT * n_recent)
+        return draws, most
 
     def caps(self, n_classes: int) -> Caps:
         """Return the limits for a problem with `n_classes` known classes."""

@@ -89,7 +89,7 @@ def _read_committee(arrays: Arrays, place: str, names: list[str]) -> Committee:
 
 
 def read_blend(
-    description: dict[str, Any], arrays: Arrays, encoder: Encoder, n_classes: int
+    description: dict[str, Any], arrays: Arrays, encoder: Encoder, pooled: NDArray[np.bool_]
 ) -> Blend:
     """Undo `describe_blend`, and check every shape, since the kernels check none."""
     space = _read_space(description, arrays["space/ranks"], encoder)
@@ -98,5 +98,5 @@ def read_blend(
         for at, names in enumerate(description["committees"])
     ]
     for committee in filter(None, committees):
-        committee.check(len(space.is_measured), n_classes)
-    return Blend(space, committees, n_classes)
+        committee.check(len(space.is_measured), len(pooled))
+    return Blend(space, committees, pooled)

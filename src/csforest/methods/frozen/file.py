@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from csforest.conformal.hierarchy import group_weights
 from csforest.conformal.jackknife import Jackknife
+from csforest.conformal.pools import Pool
 from csforest.conformal.split import LabelledScores
 from csforest.errors import InputError
 from csforest.evidence.blend import Blend
@@ -75,28 +76,34 @@ def _panel_arrays(at: int, panel: Panel) -> dict[str, NDArray[Any]]:
         f"forest{at}/tests": forest.tests,
         f"forest{at}/entries": _planes(forest.entries),
     }
-    for k, calibration in zip(panel.grove.classes, panel.calibrations, strict=True):
+    names = [*(f"class{k}" for k in panel.grove.classes), "pool"]
+    for name, calibration in zip(names, [*panel.calibrations, panel.shared], strict=True):
         if isinstance(calibration, Jackknife):
             mask = calibration.out_of_bag.view(np.bool_)
-            arrays[f"class{k}/out_of_bag"] = np.packbits(mask, axis=1)
-            arrays[f"class{k}/scores"] = calibration.scores[mask]
+            arrays[f"{name}/out_of_bag"] = np.packbits(mask, axis=1)
+            arrays[f"{name}/scores"] = calibration.scores[mask]
             if calibration.worth:
-                arrays[f"class{k}/blended"] = calibration.reals
-                arrays[f"class{k}/blended_out"] = calibration.reals_out > 0
-                arrays[f"class{k}/worth"] = np.array([calibration.worth])
+                arrays[f"{name}/blended"] = calibration.reals
+                arrays[f"{name}/blended_out"] = calibration.reals_out > 0
+                arrays[f"{name}/worth"] = np.array([calibration.worth])
     return arrays
 
 
 def _read_calibration(
-    arrays: Arrays, k: int, outcome: Outcome, n_trees: int, blend: Blend | None
+    arrays: Arrays,
+    name: str,
+    own: NDArray[np.bool_],
+    outcome: Outcome,
+    n_trees: int,
+    blend: Blend | None,
 ) -> Calibration:
     reference, groups = outcome.reference, outcome.reference_groups
-    own = reference.labels == k
     weights = None if groups is None else group_weights(groups[own])
-    if f"class{k}/scores" not in arrays:  # the exact mode
-        evidence = outcome.reference_evidence
-        return ranks_of((reference.scores if evidence is None else evidence)[own, k], weights)
-    bits, stored = arrays[f"class{k}/out_of_bag"], arrays[f"class{k}/scores"]
+    if f"{name}/scores" not in arrays:  # the exact mode
+        if outcome.reference_evidence is not None:
+            reference = reference._replace(scores=outcome.reference_evidence)
+        return ranks_of(reference.of_own_class()[own], weights)
+    bits, stored = arrays[f"{name}/out_of_bag"], arrays[f"{name}/scores"]
     n_rows = int(own.sum())
     require(has_form(bits, np.uint8, None, -(-n_rows // 8)) and len(bits) <= n_trees, "bags")
     mask = np.unpackbits(bits, axis=1, count=n_rows).view(np.bool_)
@@ -106,9 +113,7 @@ def _read_calibration(
     calibration = Jackknife.of(scores.T, mask.T, weights)
     if blend is None:
         return calibration
-    reals, mask, worth = (
-        arrays[f"class{k}/{name}"] for name in ("blended", "blended_out", "worth")
-    )
+    reals, mask, worth = (arrays[f"{name}/{part}"] for part in ("blended", "blended_out", "worth"))
     shape = len(blend.committees), n_rows
     require(
         has_form(reals, np.float32, *shape) and has_form(mask, np.bool_, *shape), "blended scores"
@@ -132,8 +137,22 @@ def _read_panel(
     grove = Grove(forest, np.array(served, np.intp))
     require((np.diff(grove.classes) > 0).all(), "classes")
     check_forest(forest, n_features, grove.n_scored)
-    calibrations = [_read_calibration(arrays, k, outcome, len(roots), blend) for k in served]
-    return Panel(grove, calibrations)
+    labels, pool, rest = outcome.reference.labels, outcome.pool, (outcome, len(roots), blend)
+    pooled = [k for k in served if pool and pool.classes[k]]
+    own = [
+        None if k in pooled else _read_calibration(arrays, f"class{k}", labels == k, *rest)
+        for k in served
+    ]
+    shared = _read_calibration(arrays, "pool", pool.rows, *rest) if pool and pooled else None
+    return Panel(grove, own, shared)
+
+
+def _read_pool(arrays: Arrays, n_classes: int, n_rows: int) -> Pool | None:
+    if "pool/classes" not in arrays:
+        return None
+    classes, rows = arrays["pool/classes"], arrays["pool/rows"]
+    require(has_form(classes, np.bool_, n_classes) and has_form(rows, np.bool_, n_rows), "pool")
+    return Pool(classes, rows)
 
 
 def _register_arrays(register: Register) -> dict[str, NDArray[Any]]:
@@ -169,19 +188,22 @@ def _read_register(arrays: Arrays, expects_groups: bool, scorer: Scorer) -> Regi
 def write_model(contents: Contents, path: PathLike) -> None:
     """Write a model file."""
     (schema, encoder, panels, register, blend), outcome, fingerprint, metadata = contents
-    classes, reference, n_training, settings, _, groups, evidence = outcome
+    classes, reference, n_training, settings, _, groups, evidence, pool, n_recent = outcome
     arrays = {
         "reference/scores": reference.scores,
         "reference/labels": reference.labels.astype("i8"),
     }
     if groups is not None:
         arrays["reference/groups"] = groups.astype("i8")
+    if pool:
+        arrays |= {"pool/classes": pool.classes, "pool/rows": pool.rows}
     for at, panel in enumerate(panels):
         arrays |= _panel_arrays(at, panel)
     model: dict[str, Any] = {
         "fingerprint": fingerprint,
         "metadata": metadata,
         "n_training": n_training.tolist(),
+        "n_recent": n_recent,
         "settings": {name: plain(value) for name, value in settings.items()},
         "named": schema.named,
         "group_column": plain(schema.group_column),
@@ -218,7 +240,9 @@ def _contents(model: dict[str, Any], arrays: Arrays) -> Contents:
     reference = LabelledScores(scores, labels)
     evidence = arrays["reference/evidence"] if "blend" in model else None
     require(evidence is None or has_form(evidence, np.float64, *scores.shape), "evidence")
-    outcome = Outcome(classes, reference, n_training, dict(model["settings"]), (), groups, evidence)
+    settings, pool = dict(model["settings"]), _read_pool(arrays, len(classes), len(labels))
+    outcome = Outcome(classes, reference, n_training, settings, (), groups, evidence, pool)
+    outcome = outcome._replace(n_recent=int(model.get("n_recent", 0)))
 
     encoder = Encoder([read_column(column) for column in model["columns"]])
     names = restored([column["name"] for column in model["columns"]])
@@ -226,7 +250,8 @@ def _contents(model: dict[str, Any], arrays: Arrays) -> Contents:
     blend = None
     if "blend" in model:
         require("register" in model, "register")
-        blend = read_blend(model["blend"], arrays, encoder, len(classes))
+        pooled = pool.involved(labels) if pool else np.zeros(len(classes), bool)
+        blend = read_blend(model["blend"], arrays, encoder, pooled)
     panels = [
         _read_panel(arrays, at, served, outcome, encoder.starts[-1], blend)
         for at, served in enumerate(model["forests"])

@@ -1,0 +1,48 @@
+"""`csforest sample`."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from csforest.cli import options
+from csforest.cli.terminal import say
+
+
+def sample(
+    batch: Annotated[Path, Argument(help="Rows to choose from: a file, - or a Parquet folder.")],
+    files: options.FileOptions,
+    n: Annotated[int, Option("--rows", "-n", min=1, metavar="N", help="How many rows.")] = 150,
+    output: options.Output = None,
+    label: Annotated[
+        str, Option(metavar="COLUMN", help="The name of the training file's label column.")
+    ] = "label",
+    sheet: Annotated[str | None, Option(metavar="NAME", help="The sheet to read.")] = None,
+    seed: options.Seed = 0,
+) -> None:
+    """Write random rows of BATCH to be labelled, for `predict --calibrate-on`."""
+    from dataclasses import replace
+
+    from csforest.cli.inputs import reading_from
+    from csforest.io.formats import arrow_grid, parquet_dataset, read_grids
+    from csforest.io.sheet import check_unfilled, sheet_of
+    from csforest.io.writing import check_output, output_format, write_pieces
+    from csforest.methods.recent import rows_to_label
+    from csforest.runtime.text import counted
+
+    check_output(output, [batch])
+    reading = replace(reading_from(files), sheets=[sheet] if sheet else ())
+    if batch.is_dir():
+        dataset = parquet_dataset(batch)
+        rows = arrow_grid(dataset.take(rows_to_label(dataset.count_rows(), n, seed)), str(batch))
+    else:
+        (grid,) = read_grids([batch], reading, [label])
+        rows = grid.take(rows_to_label(len(grid), n, seed))
+    table = sheet_of(rows, label, reading, typed=output_format(output) == "xlsx")
+    check_unfilled(output, table, reading)
+    write_pieces([table], output, header=not (files.no_header and rows.numbered))
+    say(f"Wrote {counted(len(table), 'random row')} to {output or 'standard output'}.")
+    say("Fill in the labels from the top, skipping none. Name any new class as you like. Then run:")
+    line = ["csforest", "predict", "TRAIN", str(batch), "--label", label]
+    say(f"  {shlex.join([*line, '--calibrate-on', str(output or 'SHEET')])} --coverage overall")

@@ -1,0 +1,67 @@
+"""What a shared calibration set promises, and whether this batch's mix of classes keeps it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from csforest.conformal.split import rank_among
+from csforest.errors import listing
+from csforest.insight.findings import Finding
+from csforest.insight.prevalence import estimate_shares
+from csforest.insight.result import Result
+from csforest.runtime.text import counted, percent
+
+_FEWEST_ROWS = 30
+_CONFIDENCE = 0.99
+
+
+def promise(result: Result) -> str:
+    """Say whom the sets cover."""
+    level, pool = f"about {100 * (1 - result.alpha):g}%", result.pool
+    if result.p_values is None or (pool and pool.classes.all()):
+        return (
+            f"Coverage is overall: {level} of all known rows have their class in their set, if the "
+            "calibration rows have the batch's mix of classes. A single class may fare far worse."
+        )
+    if not pool:
+        return f"Coverage is for each class: {level} of its rows have it in their set."
+    labels = result.reference.labels
+    text = (
+        f"Coverage is {level} for each large class, and on average over "
+        f"{listing(result.classes[pool.classes], 5)}, if their mix is as in training."
+    )
+    if not (borrowed := pool.n_borrowed(labels)):
+        return text
+    n_all = int(pool.rows.sum())
+    bound = min(result.alpha * (n_all + 1) / (n_all - borrowed + 1), 1)
+    return (
+        f"{text} They have only {counted(n_all - borrowed, 'calibration row')} and borrow "
+        f"{borrowed}, so up to {percent(bound)} of their rows may be missed."
+    )
+
+
+def on_mix(result: Result) -> Iterator[Finding]:
+    """Warn if the classes that a shared threshold serves badly have grown in the batch."""
+    pool, reference = result.pool, result.reference_fit
+    if not pool or result.n_recent or len(result) < _FEWEST_ROWS:
+        return
+    own, counts = reference.of_own_class(), reference.counts()
+    is_missed = rank_among(np.sort(own[pool.rows]), own) < result.alpha
+    missed = np.bincount(reference.labels, is_missed, len(counts)) / (counts + 1) * pool.classes
+    share, low, _ = (
+        np.nan_to_num(values[:-1]) * pool.classes
+        for values in estimate_shares(
+            result.scores, result.reference, result.sample_sizes, _CONFIDENCE
+        )
+    )
+    if missed @ low <= 1.5 * result.alpha * share.sum():
+        return
+    harm = missed * share
+    yield Finding(
+        "label_shift",
+        "warning",
+        f"The batch has more of {listing(result.classes[harm >= harm.max() / 2])} than the "
+        "calibration rows have, and a shared threshold serves such a class badly. About "
+        f"{percent(harm.sum() / share.sum())} of the rows of the pooled classes may be missed.",
+        "Pass --coverage class, or calibrate on random rows of this batch (csforest sample).",
+    )

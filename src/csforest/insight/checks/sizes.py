@@ -1,0 +1,118 @@
+"""Check that there are enough calibration rows, and enough groups."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from csforest.conformal.levels import as_written, rows_needed
+from csforest.conformal.pools import ENOUGH_ROWS, Pool, pooled_classes
+from csforest.insight.findings import Finding
+from csforest.insight.result import Result, count_statuses
+from csforest.runtime.text import counted
+
+_MOST_NAMED = 8
+_FEWEST_ROWS = 20  # in a smaller batch, counts say little
+_FLOOD = 0.1  # the share of the batch that a small class must spoil
+
+
+def _short_classes(result: Result, short: NDArray[np.intp], counts: NDArray[Any]) -> str:
+    named = ", ".join(f"{str(result.classes[k])!r} has {counts[k]}" for k in short[:_MOST_NAMED])
+    rest = len(short) - _MOST_NAMED
+    return named + (f" and {rest} more fall short" if rest > 0 else "")
+
+
+def sets_under(coverage: str, result: Result) -> NDArray[np.bool_]:
+    """Estimate the sets of another promise, by ranking each row's mean score."""
+    reference = result.reference_fit
+    classes = pooled_classes(coverage, reference.counts())
+    pool = Pool.of(classes, reference.labels, np.random.default_rng(0))
+    return reference.p_values(result.fit, pool) >= result.alpha
+
+
+def _in_words(sets: NDArray[np.bool_]) -> str:
+    return ", ".join(f"{count:,} {status}" for status, count in count_statuses(sets).items())
+
+
+def _on_one_threshold(result: Result) -> Iterator[Finding]:
+    if result.n_calibration[0] + 1 < 1 / as_written(result.alpha):
+        yield Finding(
+            "small_class",
+            "warning",
+            f"There are only {result.n_calibration[0]} calibration rows, too few for a threshold "
+            f"at alpha={result.alpha:g}, so the sets say little.",
+            "Add rows, or raise alpha.",
+        )
+
+
+def _on_flood(result: Result, better: NDArray[np.bool_]) -> str | None:
+    """Name the small classes that are in many sets from which a shared threshold keeps them."""
+    n_rows = result.reference.counts()
+    small = np.flatnonzero(n_rows < ENOUGH_ROWS)
+    spared = (result.sets & ~better)[:, small]
+    if (n_spoilt := int(spared.any(axis=1).sum())) < max(_FLOOD * len(result), _FEWEST_ROWS):
+        return None
+    worst = small[spared.sum(axis=0) >= spared.sum(axis=0).max() / 4]
+    return (
+        f"Few calibration rows make a loose threshold: {_short_classes(result, worst, n_rows)}. "
+        f"That puts a small class into the sets of about {counted(n_spoilt, 'row')} that hardly "
+        "fit it."
+    )
+
+
+def on_small_classes(result: Result) -> Iterator[Finding]:
+    """Name the classes that can never be ruled out, or that few rows let into many sets."""
+    if result.p_values is None:
+        yield from _on_one_threshold(result)
+        return
+    sizes, needed, n_rows = (
+        result.n_calibration,
+        rows_needed(result.alpha),
+        result.reference.counts(),
+    )
+    short, pool = np.flatnonzero(sizes < needed), result.pool
+    if not len(short) and (n_rows >= ENOUGH_ROWS).all():
+        return
+    options = [] if pool and pool.classes.all() else ["overall"] if pool else ["pooled", "overall"]
+    options *= len(sizes) > 1 and int(n_rows.sum()) >= needed
+    others = {name: sets_under(name, result) for name in options if len(result) >= _FEWEST_ROWS}
+    text = _on_flood(result, others[options[0]]) if others else None
+    if len(short):
+        is_shared = pool and pool.classes[short].all()
+        has = f"the shared set has {sizes[short[0]]}"
+        text = (
+            f"A class needs at least {needed} calibration rows at alpha={result.alpha:g}, but "
+            f"{has if is_shared else _short_classes(result, short, sizes)}. So small a class is in "
+            "every set, and no row can be flagged novel."
+        )
+    if text is None:
+        return
+    if others:
+        would = (f"{name} coverage, about {_in_words(sets)}" for name, sets in others.items())
+        text += f" This batch has {_in_words(result.sets)}; with {'; with '.join(would)}."
+    remedy = "Add rows, leave the class out of training, or raise alpha."
+    if options:
+        flags = " or ".join(f"--coverage {name}" for name in options)
+        remedy = (
+            f'Pass {flags} (coverage="{options[0]}" in Python), for a promise that is an average '
+            f"over classes. Or else {remedy.lower()}"
+        )
+    yield Finding("small_class", "warning", text, remedy)
+
+
+def on_few_groups(result: Result) -> Iterator[Finding]:
+    """Name the classes with too few groups for the proof."""
+    n_groups = result.n_groups
+    if not len(few := np.flatnonzero(n_groups < result.n_calibration)):
+        return
+    lone = " A class of one group shows nothing of how groups differ, and may be missed far more."
+    yield Finding(
+        "few_groups",
+        "warning",
+        f"Coverage is approximate, not proved: at alpha={result.alpha:g} the proof needs "
+        f"{rows_needed(result.alpha)} calibration groups of a class, but "
+        f"{_short_classes(result, few, n_groups)}. More than {100 * result.alpha:g}% of their rows "
+        f"from a new group may be missed.{lone * bool((n_groups[few] == 1).any())}",
+        "Label rows from more groups.",
+    )

@@ -1,0 +1,129 @@
+"""What is known of a scored batch. The checks read this; `Prediction` adds what users call."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from csforest.conformal.levels import check_level
+from csforest.conformal.pools import Pool, calibration_sizes
+from csforest.conformal.split import LabelledScores
+from csforest.errors import InputError
+from csforest.insight.drift import Drift, check_drift
+from csforest.insight.findings import Finding
+from csforest.insight.regions import SampleSizes
+
+STATUSES = ("novel", "single", "multiple")  # by the size of the set
+
+
+def _read_only(value: Any) -> Any:
+    """Return a copy of an array, or of labelled scores, that cannot be written to."""
+    if isinstance(value, LabelledScores | Pool):
+        return type(value)(*map(_read_only, value))
+    if isinstance(value, np.ndarray):
+        value = np.array(value)
+        value.flags.writeable = False
+    return value
+
+
+def count_statuses(sets: NDArray[np.bool_]) -> dict[str, int]:
+    """Return the number of rows with each status."""
+    counts = np.bincount(np.minimum(sets.sum(axis=1), 2), minlength=3).tolist()
+    return {STATUSES[size]: counts[size] for size in (1, 2, 0)}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """See `Prediction` for the meaning of each field."""
+
+    classes: NDArray[Any]
+    p_values: NDArray[np.float64] | None
+    alpha: float
+    _: KW_ONLY
+    index: pd.Index
+    scores: NDArray[np.float64]
+    reference: LabelledScores
+    n_calibration: NDArray[np.intp]
+    n_training: NDArray[np.intp]
+    rule: Callable[[float], NDArray[np.bool_]] | None = None  # alpha to sets, without p-values
+    reference_groups: NDArray[np.intp] | None = None
+    evidence: NDArray[np.float64] | None = None
+    reference_evidence: NDArray[np.float64] | None = None
+    pool: Pool | None = None
+    n_recent: int = 0
+    n_independent: float | None = None
+    notes: tuple[str, ...] = ()
+    raised: tuple[Finding, ...] = ()  # the same, in their parts
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    sets: NDArray[np.bool_] = field(init=False)
+
+    def __post_init__(self) -> None:
+        alpha = check_level(self.alpha)
+        sets = self.defined_p_values >= alpha if self.rule is None else self.rule(alpha)
+        self.__setstate__({**vars(self), "alpha": alpha, "sets": sets})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            vars(self)[name] = _read_only(value)
+
+    def __len__(self) -> int:
+        return len(self.sets)
+
+    @property
+    def defined_p_values(self) -> NDArray[np.float64]:
+        """`p_values`, or an error that says why there are none."""
+        if self.p_values is None:
+            method = self.settings.get("method", "This method")
+            raise InputError(
+                f"{method} gives sets but no p-values. Use CSForest, BCOPS, CRF or DC."
+            )
+        return self.p_values
+
+    @property
+    def is_novel(self) -> NDArray[np.bool_]:
+        """Whether each row's set is empty."""
+        return np.asarray(~self.sets.any(axis=1))
+
+    @property
+    def novelty_p(self) -> NDArray[np.float64]:
+        """Each row's largest p-value: small when no known class fits."""
+        return np.asarray(self.defined_p_values.max(axis=1))
+
+    @property
+    def fit(self) -> NDArray[np.float64]:
+        """The scores that the p-values follow."""
+        is_blended = self.evidence is not None and self.evidence.shape == self.scores.shape
+        return np.asarray(self.evidence if is_blended else self.scores)
+
+    @property
+    def reference_fit(self) -> LabelledScores:
+        """The same for the calibration rows."""
+        if self.reference_evidence is None or self.fit is not self.evidence:
+            return self.reference
+        return self.reference._replace(scores=self.reference_evidence)
+
+    @property
+    def n_groups(self) -> NDArray[np.intp]:
+        """The number of calibration groups of each class. Without groups, each row is one."""
+        if self.reference_groups is None:
+            return self.n_calibration
+        sets = self.reference.labels, len(self.classes), self.pool
+        return calibration_sizes(*sets, self.reference_groups)
+
+    @cached_property
+    def drift_test(self) -> Drift:
+        """The drift test of each class."""
+        return check_drift(self.scores, self.reference, self.sample_sizes)
+
+    @property
+    def sample_sizes(self) -> SampleSizes:
+        """How many independent rows the batch and the calibration rows are worth."""
+        return SampleSizes.of(len(self), self.n_independent, self.reference, self.reference_groups)
+
+    def counts(self) -> dict[str, int]:
+        """Return the number of rows with each status."""
+        return count_statuses(self.sets)
