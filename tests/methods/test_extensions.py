@@ -81,7 +81,7 @@ def test_recent_rows_restore_coverage_after_drift(calibration):
         old, recent, batch = (blobs(n, rng) for n in ([200, 200], [29, 29], [60, 60]))
         X, y = np.vstack([old.X + np.array([0, 0, 2, 0, 0]), recent.X]), np.r_[old.y, recent.y]
         model = CSForest(200, calibration=calibration, random_state=seed)
-        for name, mask in [("stale", None), ("recent", np.arange(458) >= 400)][seed >= 3 :]:
+        for name, mask in [("stale", None), ("recent", np.arange(458) >= 400)][seed >= 10 :]:
             result = model.fit(X, y, calibrate_on=mask).predict_batch(batch.X, 0.101)
             missed[name].append(np.mean(misses(result, batch.y)))
         wrong.append(metrics.evaluate(batch.y, result).type_ii)

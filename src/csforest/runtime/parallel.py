@@ -56,8 +56,11 @@ class Threads:
             results = [run(piece) for piece in pieces[:n_here]]
             _called.update([function] * bool(pieces))
             if pieces[n_here:]:
-                with ThreadPoolExecutor(n_threads) as pool:  # `map` cancels the rest on an error
+                pool = ThreadPoolExecutor(n_threads)
+                try:
                     results += pool.map(run, pieces[n_here:])
+                finally:  # Ctrl-C may come while pieces are still being handed out
+                    pool.shutdown(cancel_futures=True)
             return results
 
 
