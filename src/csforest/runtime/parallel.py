@@ -1,5 +1,6 @@
 """Run short pieces of work side by side, and return their results in order."""
 
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -29,6 +30,32 @@ class Workers(Protocol):
         """Return `function(shared, piece)` for each piece."""
 
 
+def _side_by_side(
+    run: Callable[[Piece], Result], pieces: Sequence[Piece], n_threads: int
+) -> list[Result]:
+    """Let each thread take pieces from one queue. An error, or Ctrl-C, empties it."""
+    waiting, done = deque(enumerate(pieces)), {}
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    at, piece = waiting.popleft()
+                except IndexError:
+                    return
+                done[at] = run(piece)
+        finally:
+            waiting.clear()
+
+    with ThreadPoolExecutor(n_threads) as pool:
+        try:
+            for future in [pool.submit(work) for _ in range(min(n_threads, len(pieces)))]:
+                future.result()
+        finally:
+            waiting.clear()
+    return [done.pop(at) for at in range(len(pieces))]
+
+
 @dataclass(frozen=True)
 class Threads:
     """Local threads. Ctrl-C takes effect between pieces, so each piece should be brief."""
@@ -56,11 +83,7 @@ class Threads:
             results = [run(piece) for piece in pieces[:n_here]]
             _called.update([function] * bool(pieces))
             if pieces[n_here:]:
-                pool = ThreadPoolExecutor(n_threads)
-                try:
-                    results += pool.map(run, pieces[n_here:])
-                finally:  # Ctrl-C may come while pieces are still being handed out
-                    pool.shutdown(cancel_futures=True)
+                results += _side_by_side(run, pieces[n_here:], n_threads)
             return results
 
 
