@@ -3,9 +3,10 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from importlib import import_module
 from types import ModuleType
+from typing import Any
 
 
 class InputError(ValueError):
@@ -14,6 +15,8 @@ class InputError(ValueError):
 
 class CSForestWarning(UserWarning):
     """The result is computed, but something weakens it."""
+
+    finding: Any = None  # the same in its parts, if it is one of a result's findings
 
 
 class SmallClassWarning(CSForestWarning):
@@ -32,12 +35,20 @@ class ReadingNotice(Notice):
     """A file was read with a choice that the user should know of."""
 
 
-def warn(message: str, category: type[CSForestWarning] = CSForestWarning) -> None:
+class IdentifierNotice(ReadingNotice):
+    """Columns were set aside, as they name rows."""
+
+
+def warn(
+    message: str, category: type[CSForestWarning] = CSForestWarning, finding: Any = None
+) -> None:
     """Issue a warning that points at the first caller outside this package."""
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "csforest":
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+    warning = category(message)
+    warning.finding = finding
+    warnings.warn(warning, stacklevel=level)
 
 
 def notice(message: str) -> None:
@@ -60,6 +71,11 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     quoted = [repr(str(item)) for item in items]
     rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest
+
+
+def named(noun: str, items: Sequence[object]) -> str:
+    """Write "the column 'a'" or "the columns 'a', 'b'"."""
+    return f"the {noun}{'s' * (len(items) != 1)} {listing(items)}"
 
 
 def suggestion(name: object, choices: Iterable[object]) -> str:

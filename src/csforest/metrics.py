@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from csforest.errors import InputError
 from csforest.features.labels import distinct_labels, label_array, positions_in
+from csforest.insight.causes.labels import on_true_labels
+from csforest.insight.findings import announce
 from csforest.prediction import Prediction
 
 __all__ = ["Rates", "evaluate", "per_class"]
@@ -57,6 +59,7 @@ def _outcomes(
     labelled = ~pd.isna(labels)
     labels, mask = labels[labelled], mask[labelled]
     own = positions_in(known, labels)
+    announce(on_true_labels(labels[own < 0], known, bool((own >= 0).any())))
     inlier, size = own >= 0, mask.sum(axis=1)
     covered = inlier & mask[np.arange(len(mask)), own]
     wrong = size > covered

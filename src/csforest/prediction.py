@@ -14,19 +14,16 @@ from csforest.conformal.fdr import benjamini_hochberg, rows_for_discoveries
 from csforest.conformal.hierarchy import recounted, votes_at
 from csforest.conformal.levels import check_level
 from csforest.conformal.pools import calibration_sizes
-from csforest.errors import SmallClassWarning, warn
-from csforest.insight.checks import moves, pools, sizes
+from csforest.insight.checks import moves, pools
 from csforest.insight.findings import Finding, announce
 from csforest.insight.prevalence import estimate_shares
 from csforest.insight.result import STATUSES, Result
+from csforest.insight.verdict import check_result, gathered, verdict
 from csforest.runtime.rows import distinct_rows
+from csforest.runtime.text import counted
 
 _SEPARATORS = ("|", ";", " + ", "\t")
 _TIE_BREAK = 1e-7
-
-
-def _text(findings: Iterable[Finding]) -> str | None:
-    return " ".join(map(str, findings)) or None
 
 
 def class_names(classes: NDArray[Any]) -> list[str]:
@@ -70,6 +67,8 @@ class Prediction(Result):
         How many independent rows the batch is worth, given its copies and groups.
     n_recent : int
         The number of rows that were marked to calibrate alone; 0 if there are no others.
+    supervised_share : float or None
+        Where the classes have moved, the share of rows that a supervised forest would flag.
     n_training : int ndarray of shape (n_classes,)
     notes : tuple of str
         The warnings that were raised while the batch was scored.
@@ -90,6 +89,11 @@ class Prediction(Result):
             return np.asarray(misfit)
         at_floor = self.novelty_p * (self.n_calibration.min() + 1) <= 1 + 1e-9
         return np.asarray(misfit * np.where(at_floor, 1, _TIE_BREAK) - np.log(self.novelty_p))
+
+    @property
+    def novelty_rank(self) -> NDArray[np.intp]:
+        """Each row's place in that ranking, from 1 for the strangest."""
+        return np.argsort(np.argsort(-self.novelty, kind="stable")) + 1
 
     @property
     def status(self) -> NDArray[np.object_]:
@@ -119,33 +123,63 @@ class Prediction(Result):
         return pools.promise(self)
 
     @cached_property
+    def _checked(self) -> list[Finding]:
+        return check_result(self)
+
+    def all_findings(self) -> list[Finding]:
+        """Return the rows of `findings` as named tuples."""
+        return gathered(self, self._checked)
+
+    def findings(self) -> pd.DataFrame:
+        """Return what all the checks found, the worst first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `kind` is a stable word. `severity` is "note", "warning", or "unreliable" if the sets
+            should not be used. `text` gives the evidence, and `remedy` what to do.
+        """
+        return pd.DataFrame(self.all_findings(), columns=Finding._fields)
+
+    @property
+    def verdict(self) -> str:
+        """What the result is worth, in two sentences."""
+        return verdict(self, self.all_findings())
+
+    def with_findings(self, more: Iterable[Finding], **changes: Any) -> "Prediction":
+        """Return the result with further findings."""
+        raised = (*self.raised, *more)
+        notes = (*self.notes, *map(str, raised[len(self.raised) :]))
+        return replace(self, raised=raised, notes=notes, **changes)
+
+    def _note(self, *kinds: str) -> str | None:
+        found = (f for f in self.all_findings() if f.kind in kinds and f.severity != "note")
+        return " ".join(map(str, found)) or None
+
+    @property
     def small_class_note(self) -> str | None:
         """A warning, if a class with few calibration rows spoils the sets."""
-        return _text(sizes.on_small_classes(self))
+        return self._note("small_class")
 
     @property
     def few_groups_note(self) -> str | None:
         """A warning, if some class has too few groups for the proof."""
-        return _text(sizes.on_few_groups(self))
+        return self._note("few_groups")
 
     @property
     def drift_note(self) -> str | None:
-        """A warning, if `drift` finds a suspect class."""
-        return _text(moves.on_drift(self))
+        """A warning, if a known class is not where it was."""
+        moved = self.drift_test.suspect.any() and len(self) >= moves.FEWEST_ROWS
+        return self._note("drift", "clustered") or (self._note("artefact") if moved else None)
 
     def all_notes(self) -> list[str]:
-        """Return `notes`, and then those on small classes, few groups and drift."""
-        more = [self.small_class_note, self.few_groups_note, self.drift_note]
-        more += map(str, pools.on_mix(self))
-        return [*self.notes, *filter(None, more)]
+        """Return all findings as text."""
+        return list(map(str, self.all_findings()))
 
-    def announced(self) -> "Prediction":
-        """Warn of the classes that are too small for this level, and return the result."""
-        if note := self.small_class_note:
-            warn(note, SmallClassWarning)
-        if note := self.few_groups_note:
-            warn(note)
-        announce(pools.on_mix(self))
+    def announced(self, *kinds: str) -> "Prediction":
+        """Warn of what the result's own checks find, or only of `kinds`; return the result."""
+        serious = (found for found in self._checked if found.severity != "note")
+        announce(found for found in serious if found.kind in kinds or not kinds)
         return self
 
     def at(self, alpha: float) -> "Prediction":
@@ -174,13 +208,13 @@ class Prediction(Result):
             at_floor = int((self.novelty_p <= 1 / (smallest + 1)).sum())
             needed = rows_for_discoveries(at_floor or len(self), len(self), fdr)
             if needed > smallest:
-                warn(
+                text = (
                     f"No discovery at fdr={fdr:g}: class {str(self.classes[k])!r} has {smallest} "
                     f"calibration rows, too few for p-values that small. To discover the "
                     f"{at_floor or len(self):,} most novel rows, every class needs at least "
-                    f"{needed:,}. Add rows, or raise fdr.",
-                    SmallClassWarning,
+                    f"{needed:,}."
                 )
+                announce([Finding("no_discovery", "warning", text, "Add rows, or raise fdr.")])
         return found
 
     def prevalence(self, confidence: float = 0.95) -> pd.DataFrame:
@@ -225,11 +259,12 @@ class Prediction(Result):
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{count:,} {status}" for status, count in self.counts().items())
-        size = f"{len(self):,} rows, {len(self.classes):,} classes, alpha={self.alpha:g}"
+        classes = counted(len(self.classes), "class", "classes")
+        size = f"{counted(len(self), 'row')}, {classes}, alpha={self.alpha:g}"
         return f"<Prediction of {size}: {counts}>"
 
     def _repr_html_(self) -> str:
-        notes = self.all_notes()
+        notes = [self.verdict, *(f"{f.severity.title()}: {f}" for f in self.all_findings())]
         lines = "".join(f"<p>{html.escape(line)}</p>" for line in [repr(self)[1:-1], *notes])
         head = self.to_frame().head().to_html(max_cols=12, float_format="{:.3f}".format)
         return f'<div class="tex2jax_ignore mathjax_ignore">{lines}{head}</div>'

@@ -55,7 +55,7 @@ def test_an_input_is_not_overwritten(predict):
 
 def test_demo_catches_the_unseen_digits(run):
     status, out, _ = run("demo", "--trees", 400)
-    caught = [int(share) for share in re.findall(r"never seen.* (\d+)%", out)]
+    caught = [float(share) for share in re.findall(r"never seen.* ([\d.]+)%", out)]
     assert status == 0
     assert len(caught) == 3
     assert np.mean(caught) > 70
@@ -94,7 +94,7 @@ def test_rare_classes_and_unlabelled_rows(predict, files):
     train.loc[:2, "label"], train.loc[3:6, "label"] = "rare", None
     train.to_csv("train.csv", index=False)
     err = predict().err
-    assert "4 row(s) with no label" in err
+    assert "4 rows with no label" in err
     assert re.search("'rare' has 3.*--min-class-size", err)
     assert list(p_columns(predict("--min-class-size", 20).out)) == ["p_mail", "p_scan", "p_web"]
     assert list(p_columns(predict("--classes", "web,MAIL").out)) == ["p_mail", "p_web"]
@@ -202,7 +202,8 @@ def test_a_parquet_folder(predict, files):
     train.to_csv("train.csv", index=False)
     Path("parts").mkdir()
     batch.assign(label=batch["label"].map("{:.1f}".format)).to_parquet("parts/0.parquet")
-    assert predict(batch="parts") == predict(batch="parts/0.parquet")
+    first, second = (predict(batch=name) for name in ("parts", "parts/0.parquet"))
+    assert (first.out, error_rates(first.err)) == (second.out, error_rates(second.err))
     assert "part of the input" in predict("-o", "parts/out.parquet", batch="parts").err
     batch.drop(columns="rate").astype({"label": str}).to_parquet("parts/1.parquet")
-    assert "differ in the column(s) 'rate'" in predict(batch="parts").err
+    assert "differ in the column 'rate'" in predict(batch="parts").err

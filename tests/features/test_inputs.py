@@ -116,7 +116,7 @@ def test_a_third_value_is_novel_whatever_its_type(values):
 
 
 def test_hundreds_of_categories_keep_their_identities():
-    tables = [read_table(pd.DataFrame({"x": [f"{s}{i}" for i in range(400)] * 2})) for s in "ab"]
+    tables = [read_table(pd.DataFrame({"x": [f"{s}{i}" for i in range(400)] * 4})) for s in "ab"]
     encoder = Encoder.fit(*tables)
     assert len(np.unique(np.vstack([encoder.encode(t) for t in tables]), axis=0)) == 800
 
@@ -153,7 +153,7 @@ def test_labels_of_any_type_come_back_unchanged(names):
         (sparse.csr_array([[1, 2], [np.inf, 0]]), [0, 1], BATCH, "Column 0 .* position 1"),
         (TRAIN, Y, BATCH.rename(columns={"rate": "rates"}), "lacks.*'rate'.*mean 'rates'"),
         (TRAIN, Y, BATCH.assign(rate="fast"), "'rate' holds numbers.*'fast'"),
-        (TRAIN, Y, pd.concat([BATCH, BATCH["rate"]], axis=1), "'rate' occur twice"),
+        (TRAIN, Y, pd.concat([BATCH, BATCH["rate"]], axis=1), "'rate' occurs twice"),
         (TRAIN, Y, BATCH.to_numpy()[:, 1:], "5 features"),
     ],
 )

@@ -56,3 +56,28 @@ def test_intrusion_groups_match_the_attack_types(data_folder):
     assert len(counts) >= 8
     assert counts.sum() >= 0.7 * result.is_novel.sum()
     assert counts.max(axis=1).sum() >= 0.8 * counts.sum()
+
+
+@pytest.mark.parametrize("n_features", [3, 10])
+def test_one_new_class_is_one_group_and_two_are_two(n_features):
+    train, batch = blob_task([200, 200], [100, 100, 300], gap=9, n_features=n_features)
+    model = CSForest(200, random_state=0).fit(*train)
+    for n_new in (1, 2):
+        batch.X[350:, 2] += 20 * (n_new - 1)
+        groups = model.novel_groups(batch.X, model.predict_batch(batch.X))
+        marks = [group.likely_new for group in groups.groups]
+        assert marks == [True] * n_new + [False] * (len(marks) - n_new)
+        assert np.isin(groups.labels[200:], [1, n_new]).mean() > 0.75
+    assert groups.true_labels(1, batch.y).startswith("2 (1")
+
+
+def test_false_alarms_form_groups_that_are_within_chance():
+    marks = []
+    for seed in range(8):
+        train, batch = blob_task([100, 100], [1200, 150], seed, n_features=3)
+        model = CSForest(200, random_state=seed).fit(*train)
+        marks += [
+            g.likely_new for g in model.novel_groups(batch.X, model.predict_batch(batch.X)).groups
+        ]
+    assert len(marks) >= 8
+    assert sum(marks) <= 1

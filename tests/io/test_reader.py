@@ -128,10 +128,9 @@ GOOD = "x,y\n1,a\n2,a\n3,b\n"
     [
         (["x,x,y\n1,2,a\n"], r"duplicate column name 'x' \(columns 1 and 2"),
         ([GOOD + "\n4,b,9\n"], "file0.csv, line 6: 3 fields where 2"),
-        ([GOOD, GOOD + "4\n"], "file1.csv, line 5: 1 fields"),
+        ([GOOD, GOOD + "4\n"], "file1.csv, line 5: 1 field where 2 are"),
         ([GOOD + "four,b\n"], "line 5, column 'x': 'four' is not a number"),
         ([GOOD, "x\nfour\n"], "file1.csv, line 2, column 'x': 'four'"),
-        ([GOOD + "inf,b\n"], "line 5.*infinite"),
         ([GOOD + '4,"b\n5,c\n'], "line 5: a quoted field"),
         (["x;y\n1,234;a\n"], "'1,234' could be a fraction.*--decimal"),
         (["x;y\n1.5;a\n2.5;a\n3,5;a\n"], "line 4.*another decimal mark"),
@@ -213,7 +212,7 @@ def test_a_lone_column_is_not_split_at_its_decimal_commas():
 
 
 def test_empty_rows_and_footers_are_pointed_out():
-    with pytest.warns(ReadingNotice, match="1 row.s. of empty cells, first on line 3"):
+    with pytest.warns(ReadingNotice, match="1 row of empty cells, first on line 3"):
         read("x,y\n1,a\n,\n2,a\n,\n")
     with pytest.warns(ReadingNotice, match="line 3: no value in any feature"):
         read("x,y\n1,a\n,Total\n")

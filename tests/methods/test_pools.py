@@ -102,7 +102,7 @@ def test_a_pool_that_is_topped_up_keeps_the_bound_that_it_states():
         missed.append(misses(result, batch.y)[2])
     assert result.n_calibration.tolist() == [100, 70, 60]
     assert np.bincount(result.reference.labels[result.pool.rows]).tolist() == [0, 30, 30]
-    assert "borrow 30, so up to 19.7%" in result.promise
+    assert "borrows 30, so up to 19.7%" in result.promise
     assert ALPHA / 2 < np.mean(missed) <= 0.197 + margin(missed)
 
 

@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 import pytest
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import expect, sync_playwright
 
 from csforest import CSForest
 from csforest.methods.catalogue import PAPER_METHODS, make_method
@@ -66,14 +66,32 @@ def test_the_page_in_a_browser(summary):
         assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
         assert page.evaluate("document.documentElement.scrollWidth") <= 390
 
+        assert list(map(int, column("novelty rank"))) == sorted(map(int, column("novelty rank")))
+        assert set(page.locator("#review th").all_inner_texts()[1:3]) == {COLUMN, "bytes"}
+        roles = page.locator("#columns tbody tr").all_inner_texts()
+        assert [row.split()[:2] for row in roles[-1:]] == [["label", "label"]]
+
         expected = table.loc[table["status"] != "single", "row"].tolist()
         for order in (expected, expected[::-1]):
             page.locator("#review th button").first.click()
             assert list(map(int, column("row"))) == order
-        page.fill("input", "NOVEL")
+        page.fill("#review input", "NOVEL")
         assert column("status") == ["novel"] * (table["status"] == "novel").sum()
-        page.fill("input", "group=1")
+        page.fill("#review input", "group=1")
         assert column("group") == ["1"] * (table["group"] == 1).sum()
+        page.fill("#review input", "no such row")
+        link = page.locator("#groups article a").first
+        link.click()
+        assert page.locator("tr:target td").first.inner_text() == link.inner_text()
+        expect(page.locator("tr:target td").nth(1)).to_be_in_viewport(ratio=0.99)
+
+        with page.expect_download() as download:
+            page.click("#download")
+        flagged, batch = pd.read_csv(download.value.path()), pd.read_csv("batch.csv")
+        assert sorted(flagged["row"]) == table.loc[table["status"] == "novel", "row"].tolist()
+        assert flagged["novelty_rank"].is_monotonic_increasing
+        expected = batch.iloc[flagged["row"] - 1][["bytes", "rate", "wait", COLUMN]]
+        pd.testing.assert_frame_equal(flagged[expected.columns], expected.reset_index(drop=True))
         browser.close()
     assert problems == []
     assert [url for url in requests if not url.startswith("data:")] == [address]

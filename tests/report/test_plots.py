@@ -3,8 +3,10 @@ import itertools
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from csforest import CSForest, metrics, report
+from csforest.insight.groups import NovelGroups
 from tests.helpers import blob_task
 
 
@@ -41,4 +43,15 @@ def test_the_other_plots_show_the_results_numbers(case):
     alphas, type_i = report.plot_errors(result, batch.y, axes()).lines[0].get_data()
     assert type_i[-1] == metrics.evaluate(batch.y, result.at(alphas[-1])).type_i
     drawn = [len(c.get_offsets()) for c in report.plot_map(result, batch.X, axes()).collections]
-    assert drawn == list(result.counts().values())
+    assert (sum(drawn), drawn[-1]) == (len(result), result.is_novel.sum())
+    assert len(drawn) > min(len(result.classes), 9)
+
+
+def test_the_numbers_on_the_map_do_not_collide(case):
+    result, batch = case
+    mingled = NovelGroups(np.arange(len(result)) % 8 + 1, (None,) * 8)
+    ax = report.plot_map(result, batch.X, axes(4.8), groups=mingled)
+    ax.figure.draw_without_rendering()
+    boxes = [Text.get_window_extent(label) for label in ax.texts]
+    assert len(boxes) == 8
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))

@@ -54,7 +54,11 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.showwarning = transcript.current.show_warning
         warnings.simplefilter("always", CSForestWarning)
         try:
-            app(arguments, prog_name="csforest")
+            try:
+                app(arguments, prog_name="csforest")
+            finally:  # if there is no verdict, what was held back may explain the error
+                for finding in transcript.current.release():
+                    transcript.show_finding(finding)
         except InputError as error:
             say(f"Error: {error}")
             sys.exit(2)

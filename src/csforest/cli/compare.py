@@ -40,11 +40,13 @@ def compare(
 ) -> None:
     """Measure the methods on your labelled rows, with or without classes held out."""
     from csforest.cli import inputs
+    from csforest.cli.summary import say_written
     from csforest.conformal.levels import check_level
     from csforest.experiments import comparison
+    from csforest.insight.findings import worst_first
     from csforest.io.spellings import find_classes
     from csforest.io.writing import check_output, write_table
-    from csforest.methods.catalogue import COMPARED_METHODS, make_method, method_name
+    from csforest.methods.catalogue import COMPARED_METHODS, DESCRIPTIONS, make_method, method_name
     from csforest.runtime.atomic import check_writable
     from csforest.runtime.progress import showing
 
@@ -57,6 +59,7 @@ def compare(
     models = {
         method_name(m): make_method(m, trees, n_jobs=jobs) for m in method or COMPARED_METHODS
     }
+    transcript.current.is_holding = True
     tables = inputs.read(paths, training, files)
     known, *tested = map(inputs.labelled, tables)
     group = tables[0].group or tables[-1].group
@@ -66,7 +69,12 @@ def compare(
     scenarios = comparison.scenarios(known, tested[0] if test else None, classes, hidden, group)
     seeds = range(seed, seed + (repeats or (1 if test else 5)))
     with showing():
-        rates = comparison.compare(scenarios, models, seeds, alpha, group)
+        halved = None if test else known
+        rates, found = comparison.compare(scenarios, models, seeds, alpha, group, halved)
+    kinds = {finding.kind for finding in found} - {"identifier"} | {"drift"}
+    found = worst_first([*found, *(f for f in transcript.current.release() if f.kind not in kinds)])
+    for finding in found:
+        transcript.show_finding(finding)
     table = comparison.comparison_table(rates)
     show_frame(table, sys.stdout)
     say(
@@ -76,6 +84,8 @@ def compare(
     )
     say("Type I: the true class is missed. Type II: a wrong class is in the set. Lower is better.")
     say('"Type II new" is the share of rows of unseen classes that were not caught.')
+    for name in models:
+        say(f"  {name}: {DESCRIPTIONS[name]}")
     if group:
         say(f"Rows with one value of {group!r} belong together. Only CSForest allows for that.")
     if output:
@@ -83,5 +93,5 @@ def compare(
     if report:
         from csforest.report.page import write_comparison
 
-        how = transcript.current.for_report(every_warning=True)
-        write_comparison(rates, table, report, alpha, **how)
+        write_comparison(rates, table, report, alpha, found, transcript.current.command)
+    say_written(table=output, report=report)

@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
-from csforest.cli import options
+from csforest.cli import options, transcript
 from csforest.cli.terminal import say
 
 
@@ -16,6 +16,7 @@ def freeze(
     training: options.TrainingOptions,
     forest: options.ForestOptions,
     files: options.FileOptions,
+    verdict: options.VerdictOptions,
     results: Annotated[
         Path | None, Option(metavar="OUT", help="Also write the reference rows' own results.")
     ] = None,
@@ -23,7 +24,7 @@ def freeze(
 ) -> None:
     """Adapt once to a reference batch, and save a model for `score`."""
     from csforest.cli import inputs
-    from csforest.cli.summary import summarise
+    from csforest.cli.summary import Summary, say_written
     from csforest.conformal.levels import check_level
     from csforest.io.results import result_table
     from csforest.io.writing import check_output, write_table
@@ -34,6 +35,8 @@ def freeze(
     check_level(alpha, "--alpha")
     check_writable(output, paths)
     check_output(results, [*paths, output])
+    check_writable(verdict.summary, [*paths, output, results])
+    transcript.current.is_holding = True
     model = inputs.model_from("csforest", forest, training)
     with connected(forest.scheduler):
         known, new = inputs.fit_for_batch(model, paths, training, files)
@@ -49,5 +52,11 @@ def freeze(
     own = frozen.reference_.at(alpha)
     if results:
         write_table(result_table(new.ids, own, group_column=new.group), results)
-    summarise(own, new.y)
+    summary = Summary.of(own, new.y)
+    summary.show()
+    if verdict.summary:
+        summary.write(verdict.summary)
+    say_written(sets=results, summary=verdict.summary)
     say(f"Saved {output} ({output.stat().st_size / 1e6:.1f} MB).")
+    if verdict.strict and summary.is_unreliable:
+        raise Exit(options.UNRELIABLE)

@@ -1,6 +1,7 @@
 """From a command's options to the rows that it works on."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from csforest.io.spellings import find_classes
 from csforest.io.tables import FileTable, Roles, read_tables
 from csforest.methods.catalogue import make_method
 from csforest.methods.csforest import CSForest
+from csforest.runtime.text import counted
 
 
 def reading_from(files: FileOptions, training: TrainingOptions | None = None) -> Reading:
@@ -47,7 +49,7 @@ def labelled(table: FileTable) -> Dataset:
     if table.y is None or (unlabelled := pd.isna(table.y)).all():
         raise InputError(f"{table.source} has no labels. Give it the label column, filled in.")
     if unlabelled.any():
-        notice(f"{table.source}: left out {unlabelled.sum():,} row(s) with no label.")
+        notice(f"{table.source}: left out {counted(unlabelled.sum(), 'row')} with no label.")
     return Dataset(table.X, table.y).take(np.flatnonzero(~unlabelled))
 
 
@@ -67,7 +69,7 @@ def chosen_classes(data: Dataset, training: TrainingOptions) -> Dataset:
         )
     if len(dropped := sizes.drop(kept)):
         notice(
-            f"Left out of training: {listing(dropped.index)} ({dropped.sum():,} rows). "
+            f"Left out of training: {listing(dropped.index)} ({counted(dropped.sum(), 'row')}). "
             "Their rows in the batch count as new."
         )
     return data.take(np.flatnonzero(pd.Series(data.y).isin(kept)))
@@ -109,7 +111,11 @@ def _calibrate(model: CSForest, table: FileTable, group: str | None) -> None:
 
 
 def fit_for_batch(
-    model: Any, paths: Sequence[Path], training: TrainingOptions, files: FileOptions
+    model: Any,
+    paths: Sequence[Path],
+    training: TrainingOptions,
+    files: FileOptions,
+    copying: bool = False,
 ) -> list[FileTable]:
     """Read the training file, the batch and any recent rows; fit `model`; return the first two.
 
@@ -117,7 +123,8 @@ def fit_for_batch(
     """
     on_disk = isinstance(model, CSForest) and not model.n_neighbors and find_spec("dask")
     reader = read_with_folder if on_disk and paths[1].is_dir() else read_tables
-    known, new, *recent = reader(paths, roles_from(training), reading_from(files, training))
+    roles = replace(roles_from(training), copy_all=copying)
+    known, new, *recent = reader(paths, roles, reading_from(files, training))
     data = chosen_classes(labelled(known), training)
     model.fit(*data, **({"groups": known.group} if known.group else {}))
     if recent:

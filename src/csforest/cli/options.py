@@ -6,6 +6,8 @@ from typing import Annotated, Literal
 
 from typer import Argument, Option
 
+UNRELIABLE = 3  # an exit status
+
 Train = Annotated[Path, Argument(help="Labelled rows; - is standard input.")]
 Alpha = Annotated[float, Option(metavar="A", help="The share of a known class that may be missed.")]
 Trees = Annotated[
@@ -31,6 +33,20 @@ Ids = Annotated[
     list[str] | None,
     Option("--id", metavar="COLUMN", help="Not a feature; copied to the output. Repeatable."),
 ]
+
+
+@dataclass
+class VerdictOptions:
+    """For programs that act on the verdict."""
+
+    summary: Annotated[
+        Path | None,
+        Option(metavar="FILE.json", help="Also write the verdict and findings as JSON."),
+    ] = None
+    strict: Annotated[
+        bool,
+        Option("--strict", help="Exit with status 3, after writing, if the sets are unreliable."),
+    ] = False
 
 
 @dataclass

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 from csforest.cli import options, transcript
 from csforest.errors import InputError
@@ -15,6 +15,7 @@ def predict(
     training: options.TrainingOptions,
     forest: options.ForestOptions,
     files: options.FileOptions,
+    verdict: options.VerdictOptions,
     output: options.Output = None,
     report: options.Report = None,
     alpha: options.Alpha = 0.05,
@@ -26,10 +27,16 @@ def predict(
         Option(metavar="Q", help="Add a `discovery` column: alerts with about this share false."),
     ] = None,
     groups: Annotated[bool, Option(help="Cluster the novel rows into a `group` column.")] = True,
+    details: Annotated[
+        bool, Option("--details", help="Add each row's novelty rank, best guess and reason.")
+    ] = False,
+    with_columns: Annotated[
+        bool, Option("--with-columns", help="Copy all of the batch's columns to the output.")
+    ] = False,
 ) -> None:
     """Give each row of BATCH its set of plausible classes from TRAIN."""
     from csforest.cli import inputs
-    from csforest.cli.summary import summarise, summarise_discoveries, summarise_groups
+    from csforest.cli.summary import Summary, say_written
     from csforest.conformal.levels import check_level
     from csforest.io.results import result_table, row_names
     from csforest.io.writing import check_fits, check_output, write_table
@@ -42,26 +49,29 @@ def predict(
         check_level(fdr, "--fdr")
     check_output(output, paths)
     check_writable(report, [*paths, output])
+    check_writable(verdict.summary, [*paths, output, report])
+    transcript.current.is_holding = True
     model = inputs.model_from(method, forest, training)
     if fdr is not None and not hasattr(model, "predict_p"):
         raise InputError(f"--fdr needs p-values, which {method} lacks. Choose another method.")
     with connected(forest.scheduler):
-        _, new = inputs.fit_for_batch(model, paths, training, files)
-        check_fits(output, len(new.X), len(model.classes_))
+        known, new = inputs.fit_for_batch(model, paths, training, files, with_columns)
+        check_fits(output, len(new.X), len(model.classes_) + new.rest.shape[1])
         result = model.predict_batch(new.X, alpha, new.group)
         alerts = None if fdr is None else result.discoveries(fdr)
         found = model.novel_groups(new.X, result) if groups else None
-        write_table(result_table(new.ids, result, found, alerts, group_column=new.group), output)
-        summarise(result, new.y)
-        if fdr is not None and alerts is not None:
-            summarise_discoveries(result, alerts, fdr)
-        if found:
-            summarise_groups(found)
+        explained = model.explain(new.X, result) if details or report else None
+        more = [explained if details else None, new.rest]
+        write_table(result_table(new.ids, result, found, alerts, 1, new.group, more), output)
+        summary = Summary.of(result, new.y, groups=found, alerts=fdr and (alerts, fdr))
+        summary.show()
+        if verdict.summary:
+            summary.write(verdict.summary)
         if report:
             from csforest.report import write_report
 
             write_report(
-                result,
+                summary.result,
                 report,
                 model=model,
                 X=new.X,
@@ -69,5 +79,10 @@ def predict(
                 groups=found,
                 discoveries=alerts,
                 row_names=row_names(new.ids),
-                **transcript.current.for_report(),
+                command=transcript.current.command,
+                details=explained,
+                other_columns=new.roles | known.roles,
             )
+    say_written(sets=output or Path("standard output"), summary=verdict.summary, report=report)
+    if verdict.strict and summary.is_unreliable:
+        raise Exit(options.UNRELIABLE)

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from typer import Argument
 
-from csforest.cli import options
+from csforest.cli import options, transcript
 from csforest.cli.terminal import say
 
 
@@ -30,12 +30,15 @@ def score(
     from csforest.methods.frozen.model import load
     from csforest.methods.parameters import check_jobs
     from csforest.runtime.progress import showing
+    from csforest.runtime.text import counted
 
     check_level(alpha, "--alpha")
     check_jobs(jobs)
     check_output(output, [model, rows])
     frozen, reading = load(model), reading_from(files)
     frozen.n_jobs = jobs
+    # A piece of a stream is no sample of it, so its mix of rows shows nothing.
+    transcript.current.ignored = frozenset({"drift", "label_shift"})
     recipe = Recipe.for_model(frozen, reading, ids or [])
     names = list(frozen.columns_)
     counts: Counter[str] = Counter()
@@ -53,4 +56,4 @@ def score(
 
     with showing(bars=False):
         write_pieces(results(), output)
-    say(", ".join([f"{counts.total():,} rows", *(f"{n:,} {s}" for s, n in counts.items())]))
+    say(", ".join([counted(counts.total(), "row"), *(f"{n:,} {s}" for s, n in counts.items())]))

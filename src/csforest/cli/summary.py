@@ -1,14 +1,23 @@
-"""The few lines that follow a run."""
+"""What follows a run: the verdict, the findings and a few tables; or the same as JSON."""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from csforest.cli import transcript
 from csforest.cli.terminal import say, show_table
 from csforest.insight.groups import CAVEAT, NovelGroups
-from csforest.metrics import evaluate
-from csforest.prediction import Prediction
-from csforest.runtime.text import percent, rate, visible
+from csforest.metrics import Rates, evaluate
+from csforest.prediction import Prediction, class_names
+from csforest.runtime.atomic import replacing
+from csforest.runtime.text import counted, percent, rate, visible
 
 _MEANING = {
     "single": "single (one class)",
@@ -18,68 +27,155 @@ _MEANING = {
 _MOST_CLASSES, _MOST_GROUPS = 20, 3
 
 
-def _show_classes(result: Prediction) -> None:
-    shares, drift = result.prevalence(), result.drift()
-    verdicts = np.select([drift["absent"], drift["suspect"]], ["absent?", "suspect"], "ok").tolist()
-    rows = [
-        (
-            visible(row.Index, 40),
-            percent(row.share),
-            f"{percent(row.low)} to {percent(row.high)}",
-            v,
+def _plain(value: Any) -> Any:
+    """Return what strict JSON can hold."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value if isinstance(value, str | int | float | None) else str(value)
+
+
+@dataclass
+class Summary:
+    """A result, with whatever else the run has found."""
+
+    result: Prediction
+    truth: ArrayLike | None = None
+    rates: Rates | None = None
+    groups: NovelGroups | None = None
+    alerts: tuple[NDArray[np.bool_], float] | None = None  # and their false discovery rate
+
+    @classmethod
+    def of(cls, result: Prediction, truth: ArrayLike | None = None, **more: Any) -> "Summary":
+        """Measure the errors, and gather all the findings of this run."""
+        truth = None if truth is None or pd.isna(truth).all() else truth
+        rates = None if truth is None else evaluate(truth, result)
+        return cls(transcript.current.added_to(result), truth, rates, **more)
+
+    @property
+    def is_unreliable(self) -> bool:
+        """Whether the sets should not be used."""
+        return any(found.severity == "unreliable" for found in self.result.all_findings())
+
+    def show(self) -> None:
+        """Print the verdict, and then what it rests on."""
+        result = self.result
+        transcript.current.release()
+        say(result.verdict)
+        for finding in result.all_findings():
+            transcript.show_finding(finding)
+        say()
+        classes = counted(len(result.classes), "known class", "known classes")
+        say(f"{counted(len(result), 'row')}, {classes}, alpha = {result.alpha:g}")
+        counts = result.counts().items()
+        rows = [(_MEANING[status], f"{n:,}", percent(n / len(result))) for status, n in counts]
+        show_table(["status", "rows", "share"], rows)
+        if not self.is_unreliable:
+            say(result.promise)
+            say(
+                f"Up to about {100 * result.alpha:g}% of known-class rows get an empty set too, "
+                "so not every novel row is new."
+            )
+        self._show_classes()
+        self._show_rates()
+        self._show_alerts()
+        self._show_groups()
+
+    def _show_classes(self) -> None:
+        shares, drift = self.result.prevalence(), self.result.drift()
+        marks = np.select(
+            [drift["absent"], drift["suspect"]], ["absent?", "suspect"], "ok"
+        ).tolist()
+        rows = [
+            (visible(name, 40), percent(share), f"{percent(low)} to {percent(high)}", mark)
+            for (name, share, low, high), mark in zip(
+                shares.itertuples(), [*marks, ""], strict=True
+            )
+        ]
+        largest = np.sort(np.argsort(-shares["share"].to_numpy()[:-1])[:_MOST_CLASSES])
+        say()
+        show_table(
+            ["class", "estimated share", "95% interval", "drift"], [rows[k] for k in (*largest, -1)]
         )
-        for row, v in zip(shares.itertuples(), [*verdicts, ""], strict=True)
-    ]
-    largest = np.sort(np.argsort(-shares["share"].to_numpy()[:-1])[:_MOST_CLASSES])
-    say()
-    header = ["class", "estimated share", "95% interval", "drift"]
-    show_table(header, [rows[k] for k in (*largest, -1)])
-    if len(verdicts) > _MOST_CLASSES:
-        say(f"These are the {_MOST_CLASSES} largest of {len(verdicts):,} classes.")
-    say(f"Warning: {note}" if (note := result.drift_note) else "Drift check: no class is suspect.")
+        if len(marks) > _MOST_CLASSES:
+            say(f"These are the {_MOST_CLASSES} largest of {len(marks):,} classes.")
+        if not drift["suspect"].any() and not self.is_unreliable:
+            say("Drift check: no class is suspect.")
 
-
-def summarise_discoveries(result: Prediction, found: NDArray[np.bool_], fdr: float) -> None:
-    """Say what the alert list is worth."""
-    proved = result.settings.get("calibration") == "exact" or result.settings["method"] in (
-        "CRF",
-        "DC",
-    )
-    basis = "proved" if proved else "observed, not proved; --calibration exact proves it"
-    if result.reference_groups is not None:
-        basis = "observed, not proved, since rows come in groups"
-    claim = f"On average at most {100 * fdr:g}% of such a list are known-class rows"
-    say(f"{found.sum():,} discoveries. {claim} ({basis}).")
-
-
-def summarise_groups(groups: NovelGroups) -> None:
-    """Name the largest groups, each with its main trait."""
-    say(f"{np.count_nonzero(groups.labels):,} novel rows form {len(groups)} group(s). {CAVEAT}")
-    for group in groups.groups[:_MOST_GROUPS]:
-        trait = f": {visible(group.traits[0].text, 160)}" if group.traits else ""
-        say(f"  group {group.number}, {group.size:,} rows{trait}")
-
-
-def summarise(result: Prediction, truth: ArrayLike | None = None) -> None:
-    """Print counts by status, class shares, the drift check and any error rates."""
-    say(f"{len(result):,} rows, {len(result.classes):,} known classes, alpha = {result.alpha:g}")
-    counts = result.counts().items()
-    show_table(
-        ["status", "rows", "share"],
-        [(_MEANING[status], f"{n:,}", f"{n / len(result):.1%}") for status, n in counts],
-    )
-    say(result.promise)
-    say(
-        f"Up to about {100 * result.alpha:g}% of known-class rows get an empty set too, "
-        "so not every novel row is new."
-    )
-    _show_classes(result)
-    if truth is not None:
-        if unlabelled := int(pd.isna(truth).sum()):
-            say(f"{unlabelled:,} row(s) with no label are left out of the error rates.")
-        rates = evaluate(truth, result)
+    def _show_rates(self) -> None:
+        if (rates := self.rates) is None:
+            return
+        if unlabelled := int(pd.isna(self.truth).sum()):
+            say(f"The error rates leave out {counted(unlabelled, 'row')} with no label.")
         say(f"Type I error (true class missed): {rate(rates.type_i)}")
         say(
             f"Type II error (a wrong class included): {rate(rates.type_ii)} "
             f"(known classes {rate(rates.type_ii_inlier)}, unseen {rate(rates.type_ii_outlier)})"
         )
+
+    def _show_alerts(self) -> None:
+        if self.alerts is None:
+            return
+        (found, fdr), result = self.alerts, self.result
+        proved = result.settings.get("calibration") == "exact" or result.settings["method"] in (
+            "CRF",
+            "DC",
+        )
+        basis = "proved" if proved else "observed, not proved; --calibration exact proves it"
+        if result.reference_groups is not None:
+            basis = "observed, not proved, since rows come in groups"
+        elif result.pool:
+            basis = "observed, not proved, since classes share a threshold"
+        claim = f"On average at most {100 * fdr:g}% of such a list are known-class rows"
+        say(f"{counted(int(found.sum()), 'discovery', 'discoveries')}. {claim} ({basis}).")
+
+    def _show_groups(self) -> None:
+        if not (groups := self.groups) or self.is_unreliable:
+            return
+        grouped, n_new = np.count_nonzero(groups.labels), sum(g.likely_new for g in groups.groups)
+        formed = counted(len(groups), "group")
+        say(f"{grouped:,} novel rows form {formed}, {n_new} likely new. {CAVEAT}")
+        for group in groups.groups[:_MOST_GROUPS]:
+            trait = f": {visible(group.traits[0].text, 160)}" if group.traits else ""
+            truth = groups.true_labels(group.number, self.truth)
+            labels = f" (true labels: {visible(truth, 120)})" if truth else ""
+            size = counted(group.size, "row")
+            say(f"  group {group.number}, {size}, {group.standing}{trait}{labels}")
+
+    def write(self, path: Path) -> None:
+        """Write the same for programs to read."""
+        result = self.result
+        shares = result.prevalence()
+        groups = self.groups and self.groups.to_frame().drop(columns="typical").reset_index()
+        content = {
+            "verdict": result.verdict,
+            "reliable": not self.is_unreliable,
+            "findings": result.findings().to_dict("records"),
+            "promise": result.promise,
+            "rows": len(result),
+            "alpha": result.alpha,
+            "counts": result.counts(),
+            "shares": dict(
+                zip(
+                    [*class_names(result.classes), shares.index[-1]],
+                    shares.to_dict("records"),
+                    strict=True,
+                )
+            ),
+            "errors": self.rates and self.rates._asdict(),
+            "groups": groups.to_dict("records") if isinstance(groups, pd.DataFrame) else [],
+            "settings": result.settings,
+        }
+        with replacing(path) as draft:
+            draft.write_text(json.dumps(_plain(content), indent=2) + "\n", encoding="ascii")
+
+
+def say_written(**paths: Path | None) -> None:
+    """Say where each output went. The keywords are what it holds."""
+    for what, path in paths.items():
+        if path:
+            say(f"Wrote the {what} to {path}.")

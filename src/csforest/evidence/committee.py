@@ -42,6 +42,7 @@ class Seating(NamedTuple):
     teachers: NDArray[np.intp]  # labelled rows that the members are fitted on
     batch: NDArray[np.intp]
     seed: int
+    has_variety: bool = True  # the judges are from enough groups to show what is far out
 
 
 class Committee(NamedTuple):
@@ -61,7 +62,7 @@ class Committee(NamedTuple):
         n_classes: int,
     ) -> "Committee | None":
         """Fit on the rows of `seating`, and read no others. None if they are too few."""
-        judges, teachers, batch, seed = seating
+        judges, teachers, batch, seed, has_variety = seating
         if len(teachers) < 2:
             return None
         rng, own = np.random.default_rng(seed), rows.take(np.append(teachers, batch))
@@ -74,7 +75,8 @@ class Committee(NamedTuple):
             points.take(taught), labels[teachers], n_classes, points.take(unlabelled), is_wide
         )
         lighter = _lighter(bag, rng)
-        for name, (kind, manner) in KINDS.items():
+        for name, (kind, usual) in KINDS.items():
+            manner = usual if has_variety else usual._replace(reach=0)
             member = kind.fit(bag if manner.is_classifier else lighter)
             if member and (voice := Voice.fit(member.misfit(judged), labels[judges], manner)):
                 committee.members[name] = member, voice

@@ -8,13 +8,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from csforest.conformal.levels import rows_needed
 from csforest.conformal.split import hold_out
 from csforest.errors import InputError
 from csforest.experiments.protocols import Dataset, Task
 from csforest.experiments.tables import summarised
 from csforest.features.labels import distinct_labels
+from csforest.insight.findings import Finding, worst_first
 from csforest.methods.csforest import CSForest
 from csforest.metrics import HEADINGS, Rates, evaluate
+from csforest.prediction import Prediction
 from csforest.runtime.progress import stage
 from csforest.runtime.text import counted
 
@@ -72,7 +75,7 @@ def scenarios(
     return found
 
 
-def _run(model: Any, task: Task, alpha: float, group: str | None) -> Rates:
+def _run(model: Any, task: Task, alpha: float, group: str | None) -> Prediction:
     """Give CSForest the groups. No method gets them as a feature."""
     train, batch = task
     own, new = (group if group and group in part.X else None for part in task)
@@ -81,7 +84,35 @@ def _run(model: Any, task: Task, alpha: float, group: str | None) -> Rates:
     else:
         X = train.X.drop(columns=own) if own else train.X
         result = model.fit(X, train.y).predict_batch(batch.X, alpha)
-    return evaluate(batch.y, result)
+    return result  # type: ignore[no-any-return]
+
+
+def _on_halving(result: Prediction, method: str, whole: pd.Series | None) -> list[Finding]:
+    """Put small classes down to the halvings, where it is they that made them small."""
+    needed, found = rows_needed(result.alpha), []
+    for finding in result.all_findings():
+        if finding.kind != "small_class":
+            found.append(finding)
+            continue
+        sizes = result.n_training if whole is None else whole[result.classes].to_numpy()
+        halved = np.flatnonzero((result.n_calibration < needed) & (sizes >= needed))
+        if not len(halved) or result.p_values is None:
+            found.append(finding)
+            continue
+        k, own = halved[0], result.n_training[halved[0]]
+        steps = [f"the comparison's own halving leaves {own} to train on"] * (whole is not None)
+        steps += [f"{method} calibrates on {result.n_calibration[k]}"] * bool(
+            result.n_calibration[k] < own
+        )
+        text = (
+            f"Class {str(result.classes[k])!r} has {sizes[k]} rows, but {' and '.join(steps)}. "
+            f"With fewer than {needed} it is in every set, so such a method catches nothing here."
+        )
+        remedy = (
+            f"`predict` would use all {sizes[k]}. To compare, pass --min-class-size {4 * needed}."
+        )
+        found.append(Finding("small_class", "warning", text, remedy))
+    return found
 
 
 def compare(
@@ -90,8 +121,15 @@ def compare(
     seeds: range,
     alpha: float,
     group: str | None = None,
-) -> Comparison:
-    """Run each estimator in `methods` on each scenario, once for each seed."""
+    halved: Dataset | None = None,
+) -> tuple[Comparison, list[Finding]]:
+    """Run each estimator in `methods` on each scenario, once for each seed.
+
+    Also returns the first finding of each kind, the worst first. `halved` is the data that the
+    scenarios split, if they do.
+    """
+    found: dict[tuple[str, str], Finding] = {}
+    sizes = None if halved is None else pd.Series(halved.y).value_counts()
     rates: Comparison = {(name, method): [] for name in scenarios for method in methods}
     with stage("Comparing", len(rates) * len(seeds)) as advance:
         for name, scenario in scenarios.items():
@@ -99,9 +137,14 @@ def compare(
                 task = scenario(seed)
                 for method, model in methods.items():
                     model.set_params(random_state=seed)
-                    rates[name, method].append(_run(model, task, alpha, group))
+                    result = _run(model, task, alpha, group)
+                    rates[name, method].append(evaluate(task[1].y, result))
+                    for finding in _on_halving(result, method, sizes):
+                        # A class that is held out lies beside others, and that is no drift.
+                        if halved is None or finding[:2] != ("drift", "warning"):
+                            found.setdefault(finding[:2], finding)
                     advance()
-    return rates
+    return rates, worst_first(found.values())
 
 
 def comparison_table(rates: Comparison) -> pd.DataFrame:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from csforest.errors import InputError
 
+INFINITE = float(np.finfo(np.float32).max)  # what the file reader puts for infinity
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 
 
@@ -31,7 +32,10 @@ class Numbers(NamedTuple):
         """Write a value of this column for a reader."""
         if self.is_time:
             return str(pd.Timestamp(int(value) // 1000, unit="us"))
-        return f"{int(value):,}" if value == int(value) or abs(value) >= 1e4 else f"{value:.4g}"
+        if self.values.dtype.kind == "f" and abs(value) >= 1e15:
+            return f"{np.sign(value) * np.inf if abs(value) == INFINITE else value:.4g}"
+        # Digits are not grouped: the number may be a port or a year.
+        return str(int(value)) if value == int(value) or abs(value) >= 1e4 else f"{value:.4g}"
 
 
 class Categories(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from csforest.features.columns import Categories, Column, Numbers
-from csforest.features.encoding import level_counts, pooled_values
+from csforest.features.encoding import pooled_values, useful_levels
 from csforest.features.table import Table
 
 _MOST_INDICATORS = 100  # for one categorical column; rarer categories are all zeros
@@ -60,8 +60,8 @@ class _Indicators:
 
 
 def _expander(columns: Sequence[Column]) -> _Measurement | _Indicators:
-    if counts := level_counts(columns)[:_MOST_INDICATORS]:
-        return _Indicators({level: at for at, (level, _) in enumerate(counts)})
+    if levels := useful_levels(columns)[:_MOST_INDICATORS]:
+        return _Indicators({level: at for at, level in enumerate(levels)})
     return _Measurement.fit(columns)
 
 

@@ -15,7 +15,7 @@ from csforest.forest.binning import apply_edges, bin_budget, find_edges
 from csforest.forest.records import MISSING, OTHER
 
 _LEVELS_PER_FEATURE = OTHER - 1
-_MOSTLY_UNIQUE = 0.9
+FEWEST_TAGS, _RARE, _COMMON = 20, 3, 10  # categories; and rows of one
 _A_DAY_IN_NANOSECONDS = 86_400 * 10**9
 MAX_CATEGORIES = 16 * _LEVELS_PER_FEATURE  # in one column; rarer ones share the code OTHER
 
@@ -92,17 +92,27 @@ def pooled_values(columns: Sequence[Column]) -> NDArray[Any]:
     return np.concatenate(comparable(*present)) if present else np.zeros(0)
 
 
-def _coder(columns: Sequence[Column], max_bins: int) -> NumberCoder | CategoryCoder:
+def is_mostly_rare(counts: Sequence[tuple[str, int]]) -> bool:
+    """Say whether most rows share their category with hardly any other."""
+    sizes = np.array([count for _, count in counts])
+    return len(sizes) >= FEWEST_TAGS and bool(sizes[sizes <= _RARE].sum() > sizes.sum() / 2)
+
+
+def useful_levels(columns: Sequence[Column]) -> list[str]:
+    """Return the categories worth telling apart, commonest first.
+
+    Trees would learn rare tags by heart, and little else. In other columns the rare categories
+    stay: a frozen model has counted its calibration rows, but not its fresh rows.
+    """
     counts = level_counts(columns)
-    if not counts:
+    fewest = _COMMON if is_mostly_rare(counts) else 0
+    return [level for level, count in counts if count >= fewest]
+
+
+def _coder(columns: Sequence[Column], max_bins: int) -> NumberCoder | CategoryCoder:
+    if not any(isinstance(c, Categories) and not c.missing.all() for c in columns):
         return NumberCoder(find_edges(pooled_values(columns), max_bins))
-    n_once, n_rows = sum(count == 1 for _, count in counts), sum(count for _, count in counts)
-    if len(counts) > _LEVELS_PER_FEATURE and n_once > _MOSTLY_UNIQUE * n_rows:
-        # A category of one row is never in the bag when that row is scored, so such a column
-        # would only add features of noise. Elsewhere they stay: choosing categories by count
-        # would treat a frozen model's calibration rows, which are counted, unlike its fresh rows.
-        counts = counts[: len(counts) - n_once]
-    return CategoryCoder([level for level, _ in counts[:MAX_CATEGORIES]])
+    return CategoryCoder(useful_levels(columns)[:MAX_CATEGORIES])
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from csforest.features.table import Table
 _LAYOUT_COMPONENTS = 30
 _SIGNAL_COLUMNS = 50  # this many columns of like range are taken for pixels, spectra or embeddings
 _LIKE_RANGE = 4
+_FURTHEST = 3
 
 
 def like_ranges(ranges: NDArray[np.float64]) -> bool:
@@ -66,9 +67,23 @@ def directions(components: NDArray[np.float32]) -> NDArray[np.float32]:
     return np.asarray(whitened / (np.linalg.norm(whitened, axis=1, keepdims=True) + tiny))
 
 
-def layout(tables: Sequence[Table], seed: int) -> list[Points]:
+def _beyond(matrix: NDArray[np.float64], known: NDArray[np.float64]) -> NDArray[np.float32]:
+    """Say how far outside the range of the `known` rows each value is, which ranks cannot."""
+    low, high = known.min(axis=0) / 2, known.max(axis=0) / 2
+    outside = matrix / 2 - (matrix / 2).clip(low, high)
+    used = (low < high) & outside.any(axis=0)
+    with np.errstate(over="ignore"):
+        ranges = outside[:, used] / (high - low)[used]
+    return np.asarray(np.arcsinh(ranges).clip(-_FURTHEST, _FURTHEST), np.float32)
+
+
+def layout(tables: Sequence[Table], seed: int, against_first: bool = False) -> list[Points]:
     """Return the rows of each table as points in one space of few dimensions."""
-    scaled = on_one_scale(pooled_matrix(tables))
+    scaled = on_one_scale(matrix := pooled_matrix(tables))
+    if against_first and not scaled.is_signal:
+        scaled = Points(
+            np.hstack([scaled.values, _beyond(matrix, matrix[: len(tables[0])])]), False
+        )
     points = principal_components(scaled.values, _LAYOUT_COMPONENTS, seed % 2**32)
     ends = np.cumsum([len(table) for table in tables])
     parts = np.split(directions(points) if scaled.is_signal else points, ends[:-1])

@@ -10,6 +10,7 @@ from sklearn.exceptions import DataConversionWarning
 
 from csforest.errors import InputError
 from csforest.forest.records import MAX_CLASSES
+from csforest.runtime.text import counted
 
 _MOST_FRACTIONAL_CLASSES = 20  # grades such as 0.5, 1.0, 1.5 are classes; more is a measurement
 
@@ -81,8 +82,8 @@ def read_labels(y: Any, n_rows: int) -> tuple[NDArray[Any], NDArray[np.intp]]:
         raise InputError(f"X has {n_rows:,} rows but y has {len(labels):,}. Give one label a row.")
     if (missing := pd.isna(labels)).any():
         raise InputError(
-            f"{missing.sum():,} training row(s) have a missing label (NaN or None), first at row "
-            f"position {missing.argmax()}. Label them, or move them to the batch."
+            f"There is a missing label (NaN or None) in {counted(missing.sum(), 'training row')}, "
+            f"first at row position {missing.argmax()}. Label them, or move them to the batch."
         )
     classes, positions = distinct_labels(labels)
     _check_discrete(classes, n_rows)

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from csforest.errors import InputError, listing, suggestion
+from csforest.errors import InputError, listing, named, suggestion
 from csforest.features.columns import (
     Categories,
     Column,
@@ -22,6 +22,7 @@ from csforest.features.columns import (
     numbers_of,
 )
 from csforest.features.subjects import column_behind, read_groups
+from csforest.runtime.text import counted
 
 _FEW_ROWS = 16
 
@@ -144,7 +145,7 @@ class Schema:
         present = set(found)
         if absent := [name for name in self.names if name not in present]:
             raise InputError(
-                f"The batch lacks the training column(s) {listing(absent)}."
+                f"The batch lacks {named('training column', absent)}."
                 f"{suggestion(absent[0], present.difference(self.names))} "
                 "Add them to the batch, or drop them from the training rows."
             )
@@ -180,8 +181,8 @@ def _check_shape(shape: Sequence[int]) -> None:
         raise InputError("The data has no rows. Give at least one.")
     if len(shape) != 2:
         raise InputError(
-            f"Expected a table of rows and columns, not {len(shape)} dimension(s). Reshape your "
-            "data: X.reshape(-1, 1) for one column, X.reshape(len(X), -1) for images."
+            f"Expected a table of rows and columns, not {counted(len(shape), 'dimension')}. "
+            "Reshape your data: X.reshape(-1, 1) for one column, X.reshape(len(X), -1) for images."
         )
     if shape[1] == 0:
         raise InputError(
@@ -205,13 +206,19 @@ def _as_array(X: Any) -> NDArray[Any]:
     return np.array(X, object) if lossy else array
 
 
-def _from_frame(frame: pd.DataFrame, named: bool) -> Table:
+def _from_frame(frame: pd.DataFrame, has_names: bool) -> Table:
     _check_shape(frame.shape)
     names = frame.columns.tolist()
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise InputError(f"Column name(s) {listing(repeated)} occur twice. Rename or drop one.")
+        raise InputError(
+            f"Column names {listing(repeated)} occur twice. Rename or drop one."
+            if repeated[1:]
+            else f"The column name {listing(repeated)} occurs twice. Rename or drop one."
+        )
     if len(frame) > _FEW_ROWS:
-        return Table(names, [column_of(c, name) for name, c in frame.items()], frame.index, named)
+        return Table(
+            names, [column_of(c, name) for name, c in frame.items()], frame.index, has_names
+        )
     # Making a Series of each column would take longer than scoring so few rows.
     cells = frame.to_numpy(object)
     columns = [
@@ -220,7 +227,7 @@ def _from_frame(frame: pd.DataFrame, named: bool) -> Table:
         else column_of(frame.iloc[:, at], name)
         for at, (name, dtype) in enumerate(zip(names, frame.dtypes, strict=True))
     ]
-    return Table(names, columns, frame.index, named)
+    return Table(names, columns, frame.index, has_names)
 
 
 def split_off_groups(X: Any, groups: Any) -> tuple[Any, Any, Hashable | None]:
@@ -239,12 +246,12 @@ def read_table(X: Any, groups: Any = None) -> Table:
 
 def _read_features(X: Any) -> Table:
     if isinstance(X, pd.DataFrame):
-        return _from_frame(X, named=True)
+        return _from_frame(X, has_names=True)
     X = X if sparse.issparse(X) else _as_array(X)
     _check_shape(X.shape)
     if X.dtype.kind not in "biuf":
         dense = X.toarray() if sparse.issparse(X) else X
-        return _from_frame(pd.DataFrame(dense), named=False)
+        return _from_frame(pd.DataFrame(dense), has_names=False)
     if sparse.issparse(X):
         matrix = sparse.csc_array(X, copy=True)
         matrix.sum_duplicates()

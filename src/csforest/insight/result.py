@@ -15,6 +15,7 @@ from csforest.conformal.split import LabelledScores
 from csforest.errors import InputError
 from csforest.insight.drift import Drift, check_drift
 from csforest.insight.findings import Finding
+from csforest.insight.prevalence import Shares, estimate_shares
 from csforest.insight.regions import SampleSizes
 
 STATUSES = ("novel", "single", "multiple")  # by the size of the set
@@ -55,6 +56,7 @@ class Result:
     reference_evidence: NDArray[np.float64] | None = None
     pool: Pool | None = None
     n_recent: int = 0
+    supervised_share: float | None = None
     n_independent: float | None = None
     notes: tuple[str, ...] = ()
     raised: tuple[Finding, ...] = ()  # the same, in their parts
@@ -118,6 +120,11 @@ class Result:
     def drift_test(self) -> Drift:
         """The drift test of each class."""
         return check_drift(self.scores, self.reference, self.sample_sizes)
+
+    @cached_property
+    def shares(self) -> Shares:
+        """The estimated shares of the classes and of new rows, with 95% intervals."""
+        return estimate_shares(self.scores, self.reference, self.sample_sizes, 0.95)
 
     @property
     def sample_sizes(self) -> SampleSizes:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from csforest.errors import listing
 from csforest.features.columns import Categories, Column, Numbers
 from csforest.features.table import Table
+from csforest.runtime.text import percent
 
 _MOST_TRAITS, _SHORTLIST = 3, 40
 _RARE = 0.1  # a trait that is commoner than this in training is set against the nearest class
@@ -39,7 +40,7 @@ def _share_like(group: Column, other: Column) -> float:
     return 0.0
 
 
-def _usual(column: Column, hedged: bool) -> str:
+def usual(column: Column, hedged: bool) -> str:
     """Say what a column mostly holds."""
     if column.missing.mean() > 0.5:
         value, share = "missing", column.missing.mean()
@@ -56,6 +57,11 @@ def _usual(column: Column, hedged: bool) -> str:
     if share < 0.95:
         return f"usually {value}"
     return ("always " if share == 1 else "almost always ") * hedged + value
+
+
+def column_name(name: object) -> str:
+    """Name a column so that a bare number is not taken for a value."""
+    return f"column {name}" if str(name).isdigit() else str(name)
 
 
 def shortlists(train: Table, rows: Table, groups: NDArray[np.intp]) -> NDArray[np.intp]:
@@ -75,12 +81,12 @@ def _contrast(own: Column, other: Column) -> str:
     """Say what `other` holds instead. Where its usual values include the group's, give a share."""
     share = _share_like(own, other)
     if share < _RARE:
-        return f"it is {_usual(other, hedged=True)}"
+        return f"it is {usual(other, hedged=True)}"
     extent = "the same"
     if isinstance(own, Numbers) and isinstance(other, Numbers) and own.missing.mean() <= 0.5:
         (low, high), values = _middle(own), other.present()
         extent = "that high" if (values >= low).sum() <= (values <= high).sum() else "that low"
-    return f"only {share:.0%} of rows are {extent}"
+    return f"only {percent(share)} of rows are {extent}"
 
 
 def find_traits(
@@ -97,8 +103,7 @@ def find_traits(
     traits = []
     for _, at, against_all in sorted(found)[:_MOST_TRAITS]:
         where, other = ("training", train) if against_all else (f"class {nearest_name}", nearest)
-        name, own = str(train.names[at]), group.columns[at]
-        name = f"column {name}" if name.isdigit() else name
-        text = f"{name} is {_usual(own, False)}; in {where} {_contrast(own, other.columns[at])}"
+        name, own = column_name(train.names[at]), group.columns[at]
+        text = f"{name} is {usual(own, False)}; in {where} {_contrast(own, other.columns[at])}"
         traits.append(Trait(at, text))
     return tuple(traits)

@@ -12,7 +12,7 @@ from csforest.errors import InputError, extra_module
 from csforest.io.formats import arrow_grid, parquet_dataset, read_grids
 from csforest.io.grid import Reading
 from csforest.io.recipe import Recipe
-from csforest.io.tables import FileTable, Roles, tables_from
+from csforest.io.tables import FileTable, Roles, id_frame, tables_from
 from csforest.methods.ensemble.partitions import Partitions
 from csforest.runtime.cluster import Parcel, shipped
 
@@ -59,4 +59,8 @@ def read_with_folder(paths: Sequence[Path], roles: Roles, reading: Reading) -> l
         grid = replace(arrow_grid(table, str(folder)), names=[first.names[at] for at in wanted])
         classes = pd.Series(np.asarray(known.y)).dropna().unique().tolist()
         ids, labels = recipe.id_columns(grid), recipe.labels(grid, classes)
-    return [known, sample._replace(X=batch, y=labels, ids=ids), *rest]
+    others = pd.DataFrame(index=ids.index)
+    if roles.copy_all:
+        whole = arrow_grid(dataset.to_table(), str(folder))
+        others = id_frame(whole, [whole.names.index(name) for name in sample.rest])
+    return [known, sample._replace(X=batch, y=labels, ids=ids, rest=others), *rest]

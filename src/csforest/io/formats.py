@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from python_calamine import CalamineError, CalamineWorkbook
 
-from csforest.errors import InputError, listing, notice, suggestion
+from csforest.errors import InputError, listing, named, notice, suggestion
 from csforest.io.decoding import certain_encoding, check_encoding, foreign_words, guess_code_page
 from csforest.io.grid import (
     HEAD_RECORDS,
@@ -29,7 +29,7 @@ from csforest.io.grid import (
 from csforest.io.records import cell_text, delimited_records, find_delimiter, json_grid, json_rows
 from csforest.io.sources import DAMAGE, MAX_BYTES, check_size, read_bytes, source_name
 from csforest.io.writing import OUR_SHEET
-from csforest.runtime.text import folded
+from csforest.runtime.text import counted, folded
 
 _PARQUET, _ZIP, _NPY, _XLS = b"PAR1", b"PK\x03\x04", b"\x93NUMPY", b"\xd0\xcf\x11\xe0"
 BINARY_MARKS = _PARQUET, _ZIP, _NPY, _XLS
@@ -63,7 +63,7 @@ def parquet_dataset(path: Path) -> Any:
     for file, own in zip(found, schemas[1:], strict=True):
         if odd := sorted(set(own.names) ^ set(schemas[1].names)):
             raise InputError(
-                f"{file} and {found[0]} differ in the column(s) {listing(odd)}. Give every part "
+                f"{file} and {found[0]} differ in {named('column', odd)}. Give every part "
                 "the same columns."
             )
     return ds.dataset(found, schema=schema, **options)
@@ -131,13 +131,13 @@ def _under_header(
     header, rows, n_titles = split_header(without_blanks(records, empty), source, no_header, names)
     grid = grid_of(header, rows, source, delimiter, no_header)
     if n_titles:
-        notice(f"{source}: skipped {n_titles} title row(s) above the header.")
+        notice(f"{source}: skipped {counted(n_titles, 'title row')} above the header.")
     if inside := [
         line for line in empty if grid.lines is not None and grid.lines[0] < line < grid.lines[-1]
     ]:
         notice(
-            f"{source}: skipped {len(inside):,} row(s) of empty cells, first on line {inside[0]}. "
-            "Row numbers in the output do not count them."
+            f"{source}: skipped {counted(len(inside), 'row')} of empty cells, first on line "
+            f"{inside[0]}. Row numbers in the output do not count them."
         )
     return grid
 

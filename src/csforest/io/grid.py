@@ -13,7 +13,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from csforest.errors import InputError, listing, suggestion
-from csforest.runtime.text import folded
+from csforest.runtime.text import counted, folded
 
 _NUMBER = re.compile(r"\s*-?[\d.,]+\s*")
 
@@ -168,8 +168,9 @@ def _fitted(record: Record, names: list[str], source: str) -> list[str]:
     cells, width = record.cells, len(names)
     if "".join(cells[width:] + names[len(cells) :]).strip():
         raise InputError(
-            f"{source}, line {record.line}: {len(cells)} fields where {width} are expected. "
-            "Correct the row or the header, and quote any field that holds the separator."
+            f"{source}, line {record.line}: {counted(len(cells), 'field')} where {width} "
+            f"{'is' if width == 1 else 'are'} expected. Correct the row or the header, and "
+            "quote any field that holds the separator."
         )
     return (cells + [""] * width)[:width]
 

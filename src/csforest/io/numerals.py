@@ -9,6 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from csforest.errors import notice
+from csforest.features.columns import INFINITE
 from csforest.io.cells import Cells, among, matching
 
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
@@ -26,7 +28,7 @@ _TIDYING = [  # in order
     (rf"{_SPACE}?%$", "e-2"),
 ]
 _GROUP_MARK = rf"(?:{_SPACE}|['’])"
-_INFINITE = {"inf", "-inf", "+inf", "infinity", "-infinity", "∞", "-∞"}
+_INFINITE = {"inf", "-inf", "+inf", "infinity", "-infinity", "+infinity", "∞", "-∞"}
 _SAME_SCALE = 30  # about the square root of the factor of 1,000 between the two readings
 
 
@@ -138,10 +140,24 @@ class Numerals:
             odd = rarer & ~np.logical_and.reduce(list(self.fits.values()))
             raise cells.error(odd, "has another decimal mark than the rest. Use one throughout.")
         values = self.values(self._resolve(others) if self._is_ambiguous() else marks[0])
-        infinite = self.is_infinite | (np.abs(values) == np.inf)
-        if infinite.any():
-            raise cells.error(infinite, "is infinite. Write a finite number, or leave it empty.")
+        if self.is_infinite.any():
+            is_negative = matching(cells.words, "[-−].*")
+            values = np.where(
+                self.is_infinite, np.where(is_negative, -np.inf, np.inf), values.astype(float)
+            )
+        values = _finite(values, cells)
         return with_gaps(values[cells.codes], ~self.used[cells.codes])
+
+
+def _finite(values: NDArray[Any], cells: Cells) -> NDArray[Any]:
+    """Put infinite values beyond all the others."""
+    if values.dtype.kind != "f" or not (infinite := np.isinf(values)).any():
+        return values
+    notice(f"Column {cells.name!r} has infinite values. They count as beyond every finite one.")
+    values = values.astype(np.promote_types(values.dtype, np.float32))
+    is_vast = bool((np.abs(values[~infinite]) >= INFINITE).any())
+    limit = np.finfo(values.dtype).max if is_vast else INFINITE
+    return np.clip(values, -limit, limit)
 
 
 def with_gaps(values: NDArray[Any], missing: NDArray[np.bool_]) -> Any:
@@ -157,8 +173,7 @@ def typed_numbers(cells: Cells) -> Any:
     """Return a column that the format holds as numbers."""
     raw = cells.raw
     values = np.asarray(raw.fill_null(0) if raw.null_count else raw)
-    if values.dtype.kind == "f" and np.isinf(values).any():
-        return Numerals(cells).read()  # which says where
+    values = _finite(values, cells)
     missing = np.asarray(raw.is_null())
     return with_gaps(
         values, missing | cells.blank[cells.codes] if cells.reading.missing else missing

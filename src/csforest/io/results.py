@@ -1,5 +1,7 @@
 """The table that the commands write."""
 
+from collections.abc import Container, Sequence
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -19,6 +21,13 @@ def row_names(ids: pd.DataFrame, first_row: int = 1) -> pd.Index:
     return pd.RangeIndex(first_row, first_row + len(ids), name="row")
 
 
+def unused_name(name: str, taken: Container[str], prefix: str) -> str:
+    """Prefix a name until it is free, and cannot pass for a column of p-values."""
+    while name in taken or name.startswith("p_"):
+        name = prefix + name
+    return name
+
+
 def result_table(
     ids: pd.DataFrame,
     result: Prediction,
@@ -26,8 +35,9 @@ def result_table(
     discoveries: NDArray[np.bool_] | None = None,
     first_row: int = 1,
     group_column: object = None,
+    more: Sequence[pd.DataFrame | None] = (),
 ) -> pd.DataFrame:
-    """Put the id columns, or else the row number, in front of the results.
+    """Put the id columns, or else the row number, in front of the results, and `more` behind them.
 
     An id whose name could pass for a result's gets the prefix "id_". The column of groups
     does not tell rows apart, so it does not replace their numbers.
@@ -36,14 +46,16 @@ def result_table(
     if all(group_column is not None and folded(name) == folded(str(group_column)) for name in ids):
         lead["row"] = row_names(ids[[]], first_row)
     for original, column in ids.items():
-        name = original
         taken = {*_OUR_COLUMNS, *lead, *ids.columns.drop(original)}
-        while name in taken or name.startswith("p_"):
-            name = f"id_{name}"
-        lead[name] = column.array
+        lead[unused_name(original, taken, "id_")] = column.array
     table = pd.concat([pd.DataFrame(lead), result.to_frame().reset_index(drop=True)], axis=1)
     if groups is not None:
         table["group"] = pd.arrays.IntegerArray(groups.labels, groups.labels == UNGROUPED)
     if discoveries is not None:
         table["discovery"] = discoveries
-    return table
+    taken, behind = {*_OUR_COLUMNS, *table.columns}, {}
+    for name, column in (pair for frame in more if frame is not None for pair in frame.items()):
+        taken.add(own := unused_name(name, taken, "input_"))
+        is_mixed = column.dtype == object and column.map(type).nunique() > 1
+        behind[own] = (column.astype(str) if is_mixed else column).array
+    return pd.concat([table, pd.DataFrame(behind)], axis=1) if behind else table

@@ -1,6 +1,6 @@
 """From users' files to features, labels and ids."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from csforest.errors import InputError, listing, notice, suggestion
+from csforest.errors import IdentifierNotice, InputError, listing, named, notice, suggestion, warn
 from csforest.io.cells import Cells
 from csforest.io.formats import read_grids
 from csforest.io.grid import Grid, Reading
@@ -23,6 +23,7 @@ from csforest.io.spellings import (
     read_group_names,
     read_label_columns,
 )
+from csforest.runtime.text import counted
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Roles:
     ignore: Sequence[str] = ()
     keep: Sequence[str] = ()  # features, even if they look like identifiers
     group: str | None = None
+    copy_all: bool = False  # keep the batch's other columns for the output
 
 
 class FileTable(NamedTuple):
@@ -45,6 +47,8 @@ class FileTable(NamedTuple):
     ids: pd.DataFrame  # as they stand in the file
     columns: list[str]  # all of the first file's
     label: str
+    roles: dict[str, str]  # of the columns that are not features
+    rest: pd.DataFrame  # the columns that are not ids, if they were asked for
     group: str | None = None  # the column of `X` that is no feature but each row's group, if any
 
 
@@ -62,8 +66,9 @@ def features_frame(columns: dict[str, Any], grid: Grid) -> pd.DataFrame:
             break
     if empty.any():
         notice(
-            f"{grid.place(int(empty.argmax()))}: no value in any feature ({empty.sum():,} such "
-            "row(s)). They are used as they are; remove them if they are not data."
+            f"{grid.place(int(empty.argmax()))}: no value in any feature "
+            f"({counted(empty.sum(), 'such row')}). They are used as they are; "
+            "remove them if they are not data."
         )
     return pd.DataFrame(columns, copy=False)
 
@@ -77,7 +82,7 @@ def lacking(grid: Grid, absent: Sequence[str], wanted: Sequence[str]) -> InputEr
     """Return the error for a file without some of the `wanted` features."""
     hint = suggestion(absent[0], set(grid.names).difference(wanted))
     return InputError(
-        f"{grid.source} lacks the column(s) {listing(absent)}.{hint} "
+        f"{grid.source} lacks {named('column', absent)}.{hint} "
         "Check its header; or leave them out of training with --ignore."
     )
 
@@ -143,6 +148,16 @@ class _Sorter:
         self.set_aside.append(f"{columns[0].name!r} ({reason})")
         return False
 
+    def roles_in(self, i: int, features: Iterable[str], special: dict[str, str]) -> dict[str, str]:
+        """Say what became of each column of one file that is no feature."""
+        grid = self.grids[i]
+        used, given = set(map(grid.find, features)), {grid.find(n): r for n, r in special.items()}
+        return {
+            name: given.get(at, "identifier" if (i, at) in self.ids else "ignored")
+            for at, name in enumerate(grid.names)
+            if at not in used
+        }
+
     def read(self, files: dict[int, Cells]) -> list[Any]:
         """Return a feature's values in each file."""
         if any((i, cells.at) in self.exact for i, cells in files.items()):
@@ -171,9 +186,10 @@ def _read_features(sorter: _Sorter) -> dict[str, list[Any]]:
         if extra := [name for name in grid.names if sorter.is_feature(sorter.across_files(name))]:
             notice(f"{grid.source}: ignoring {listing(extra)}, which the training file lacks.")
     if sorter.set_aside:
-        notice(
+        warn(
             f"Set aside as identifiers, not used as features: {', '.join(sorter.set_aside)}. "
-            "Pass --keep COLUMN to use one."
+            "Pass --keep COLUMN to use one.",
+            IdentifierNotice,
         )
     return features
 
@@ -196,7 +212,10 @@ def tables_from(grids: Sequence[Grid], roles: Roles, reading: Reading) -> list[F
     for i, grid in enumerate(grids):
         X = features_frame({name: values[i] for name, values in features.items()}, grid)
         ids = id_frame(grid, sorted(at for file, at in sorter.ids if file == i))
-        table = FileTable(grid.source, X, labels.get(i), ids, names, label)
+        others = [at for at in range(len(grid.names)) if (i, at) not in sorter.ids]
+        rest = id_frame(grid, others * (roles.copy_all and i == 1))
+        own = sorter.roles_in(i, features, {label: "label", group: "group"})
+        table = FileTable(grid.source, X, labels.get(i), ids, names, label, own, rest)
         if i in groups:
             table = table._replace(X=with_column(X, group, groups[i]), group=group)
         tables.append(table)

@@ -3,21 +3,32 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from csforest.conformal.levels import check_level
-from csforest.errors import InputError, warn
+from csforest.errors import InputError
 from csforest.features.labels import read_labels
 from csforest.features.table import RowSource, Schema, Table, read_table, split_off_groups
+from csforest.insight.causes.clusters import find_clusters
+from csforest.insight.checks import moves
+from csforest.insight.findings import Finding, announce
 from csforest.insight.groups import NovelGroups, find_groups
+from csforest.insight.ratings import rate_columns
+from csforest.insight.reasons import find_reasons
 from csforest.methods.ensemble.partitions import Partitions
+from csforest.methods.guide import Guide
 from csforest.methods.parameters import RandomState, seed_from
-from csforest.prediction import Prediction
+from csforest.prediction import Prediction, class_names
+from csforest.runtime.parallel import Threads, blocks
+from csforest.runtime.rows import sample_rows
 
 DEFAULT_ALPHA = 0.05
+_AT_ANY_LEVEL = "drift", "few_groups", "label_shift"
+_VALUES_AT_ONCE, _ROWS_FOR_A_SHARE = 20_000_000, 5_000
 
 
 def batch_rows(X: Any, result: Prediction, model: Any = None) -> RowSource:
@@ -65,7 +76,7 @@ class SetPredictor:
 
     def predict(self, X: Any, groups: Any = None) -> NDArray[Any]:
         """Return each row's most plausible known class, even where its set would be empty."""
-        return self._predict(X, DEFAULT_ALPHA, groups).most_plausible
+        return self._predict(X, DEFAULT_ALPHA, groups).announced("drift").most_plausible
 
 
 class PValuePredictor(SetPredictor):
@@ -73,16 +84,14 @@ class PValuePredictor(SetPredictor):
 
     def predict_p(self, X: Any, groups: Any = None) -> NDArray[np.float64]:
         """Return p-values of shape (n_rows, n_classes). They are not probabilities."""
-        result = self._predict(X, DEFAULT_ALPHA, groups)
-        if note := result.few_groups_note:
-            warn(note)
-        return np.array(result.p_values)
+        return np.array(self._predict(X, DEFAULT_ALPHA, groups).announced(*_AT_ANY_LEVEL).p_values)
 
 
 class SetClassifier(SetPredictor, ClassifierMixin, BaseEstimator):
     """A scikit-learn estimator that keeps its labelled rows."""
 
     random_state: RandomState
+    n_jobs: int | None
 
     def _keep(self, X: Any, y: ArrayLike, groups: Any = None) -> None:
         X, groups, group_column = split_off_groups(X, groups)
@@ -107,8 +116,57 @@ class SetClassifier(SetPredictor, ClassifierMixin, BaseEstimator):
         The groups are descriptive and carry no guarantee.
         """
         batch = batch_rows(X, result, self)
-        return find_groups(
-            self._train, self._labels, self.classes_, batch, result.is_novel, self.seed_
+        return find_groups(self._train, self._labels, batch, result, self.seed_)
+
+    def explain(self, X: Any, result: Prediction) -> pd.DataFrame:
+        """Say why each row of the batch `X` got its answer. None of this carries a guarantee.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or frame of shape (n_rows, n_features)
+        result : Prediction
+            What `predict_batch` returned for `X`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            On the batch's index. `novelty_rank` is 1 for the strangest row. `best_guess` is from
+            a supervised forest that has not seen the batch, and so stands up to drift better than
+            `predict`. For a novel row, `reason` names its most unusual value; else it is empty.
+        """
+        batch, guide = batch_rows(X, result, self), self._guide()
+        guesses, reasons = guide.scores(batch).argmax(axis=1), np.full(len(result), "", object)
+        known = self._train.take(guide.rows), guide.reference.labels, class_names(self.classes_)
+        flagged = np.flatnonzero(result.is_novel)
+        for part in blocks(len(flagged), _VALUES_AT_ONCE // self.n_features_in_ + 1):
+            rows = flagged[part]
+            reasons[rows] = find_reasons(*known, batch.take(rows), guesses[rows])
+        columns = {"novelty_rank": result.novelty_rank, "best_guess": self.classes_[guesses]}
+        return pd.DataFrame(columns | {"reason": reasons}, index=result.index)
+
+    def _column_ratings(self, batch: RowSource) -> pd.DataFrame:
+        return rate_columns(self._train, self._labels, batch)
+
+    def _guide(self) -> Guide:
+        return Guide.fit(self._train, self._labels, self.seed_, Threads(self.n_jobs))
+
+    def _with_causes(self, result: Prediction, batch: Table) -> Prediction:
+        """If classes are not where they were, look for the cause in `batch`, or a sample of it."""
+        if len(result) < moves.FEWEST_ROWS:
+            return result
+        moved, suspect = moves.has_moved(result), moves.displaced(result)[0]
+        blamed = any(found.severity == "unreliable" for found in result.raised)
+        found: tuple[Finding, ...] = ()
+        loses_rows = moved or (result.is_novel.mean() > 2 * result.alpha and suspect.any())
+        is_dealt_with = self._train.groups or batch.groups or result.n_recent
+        if loses_rows and not blamed and not is_dealt_with:
+            known = self._train, self._labels, self.classes_
+            found = announce(find_clusters(*known, batch, suspect | moved))
+        if not (moved or blamed or found):
+            return result
+        some = batch.take(sample_rows(len(batch), _ROWS_FOR_A_SHARE, np.random.default_rng(0)))
+        return result.with_findings(
+            found, supervised_share=self._guide().flagged_share(some, result.alpha)
         )
 
     def _settings(self) -> dict[str, Any]:

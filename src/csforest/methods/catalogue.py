@@ -23,6 +23,19 @@ METHODS: dict[str, tuple[type, dict[str, Any]]] = {
     "ACRF-randomized": (ACRF, {"randomized": True}),
     "ACRFShift-randomized": (ACRFShift, {"randomized": True}),
 }
+DESCRIPTIONS = {
+    "CSForest": "trees and distances that learn from the batch; covers each class",
+    "BCOPS": "each class against half of the batch; covers each class",
+    "DC": "a kernel density of each class; covers each class",
+    "CRF": "a supervised forest that ignores the batch; covers each class",
+    "ACRF": "that forest with one threshold; covers overall, and never flags a row",
+    "ACRFShift": "ACRF, weighted towards rows like the batch's; coverage is approximate",
+    "CSForest-neighbors": "CSForest with features from the neighbour graph (--neighbors)",
+    "CSForest-exact": "CSForest with held-out calibration rows (--calibration exact)",
+    "CSForest-forest": "CSForest with the paper's trees alone (--evidence forest)",
+    "ACRF-randomized": "ACRF with a random tie-break, which can give an empty set",
+    "ACRFShift-randomized": "ACRFShift with the same tie-break",
+}
 PAPER_METHODS = tuple(METHODS)[:6]
 COMPARED_METHODS = tuple(METHODS)[:7]
 

@@ -221,7 +221,7 @@ class CSForest(PValuePredictor, SetClassifier):
                 *remarks.on_copies(census, self.classes_[self._labels], len(batch)),
                 *remarks.on_recent(census, training.marked),
                 *remarks.on_groups(training.table, sample),
-                *remarks.on_artefacts(training, sample, adaptation.encoder),
+                *remarks.on_columns(training, sample, adaptation.encoder),
             ]
         )
         outcome = Outcome(
@@ -258,7 +258,8 @@ class CSForest(PValuePredictor, SetClassifier):
         with showing(bool(self.verbose)):
             training, batch = self._inputs(X, groups)
             adaptation, outcome = self._adapt(training, batch)
-            return outcome.prediction(self._score(batch, adaptation), alpha)
+            result = outcome.prediction(self._score(batch, adaptation), alpha)
+        return self._with_causes(result, adaptation.sample)
 
     def predict_partitions(self, X: Any, alpha: float = DEFAULT_ALPHA, groups: Any = None) -> Any:
         """Grow the forests now, and return `to_frame()` of the result as a lazy Dask frame.
@@ -297,5 +298,6 @@ class CSForest(PValuePredictor, SetClassifier):
                 own = self._predict(X_batch, DEFAULT_ALPHA, groups)
             else:
                 own = outcome.prediction(self._score(batch, adaptation, scorer), DEFAULT_ALPHA)
+                own = self._with_causes(own, adaptation.sample)
         frozen = scorer._replace(schema=scorer.encoder.schema(self._schema))
         return FrozenCSForest(frozen, outcome._replace(raised=()), [0, 0], own, n_jobs=self.n_jobs)

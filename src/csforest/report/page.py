@@ -9,17 +9,21 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from csforest.features.labels import label_array
+from csforest.insight.findings import Finding
 from csforest.insight.groups import CAVEAT, NovelGroups
-from csforest.methods.base import batch_rows
+from csforest.methods.base import SetClassifier, batch_rows
+from csforest.methods.catalogue import DESCRIPTIONS
 from csforest.metrics import Rates, evaluate
 from csforest.prediction import Prediction
 from csforest.report import plots
+from csforest.report.map import plot_map
 from csforest.report.rendering import picture, write_page
-from csforest.report.review import rows_to_review
+from csforest.report.review import Reviewer
 from csforest.report.style import MOST_CLASSES, height_for
 from csforest.runtime.atomic import PathLike, check_writable
+from csforest.runtime.text import percent
 
-_MOST_PAIRS, _MOST_GROUPS, _MOST_SCENARIOS = 8, 30, 24
+_MOST_PAIRS, _MOST_GROUPS, _MOST_SCENARIOS, _MOST_COLUMNS = 8, 30, 24, 1_000
 
 
 def _confused(result: Prediction) -> list[tuple[Any, Any, int]]:
@@ -32,13 +36,15 @@ def _confused(result: Prediction) -> list[tuple[Any, Any, int]]:
     return [(result.classes[a], result.classes[b], int(together[a, b])) for a, b in pairs]
 
 
-def _borderline(result: Prediction, groups: NovelGroups | None) -> set[int]:
-    """Return the groups whose rows were mostly only just flagged, as a known class's strays are."""
-    if not groups or result.p_values is None:
-        return set()
-    medians = pd.Series(result.novelty_p).groupby(groups.labels).median()
-    clear = max(result.alpha / 3, 2 / (result.n_calibration.min() + 1))
-    return set(medians.index[medians > clear])
+def _columns(ratings: pd.DataFrame | None, others: Mapping[str, str]) -> list[list[str]]:
+    """List the features, the most telling first, and then the columns that are not."""
+    if ratings is None:
+        return []
+    order = np.argsort(-ratings[["classes", "batch"]].max(axis=1).to_numpy(), kind="stable")
+    return [
+        [str(name), kind, "feature", percent(classes), percent(batch)]
+        for name, kind, classes, batch in ratings.iloc[order[:_MOST_COLUMNS]].itertuples()
+    ] + [[name, "", role, "", ""] for name, role in list(others.items())[:_MOST_COLUMNS]]
 
 
 def _pictures(
@@ -52,7 +58,7 @@ def _pictures(
     if result.p_values is not None:
         wanted["p_values"] = partial(plots.plot_p_values, result), height_for(1.3 * (lines + 1))
     if batch is not None:
-        wanted["map"] = partial(plots.plot_map, result, batch, groups=groups), 4.0
+        wanted["map"] = partial(plot_map, result, batch, groups=groups), 4.8
     if y_true is not None:
         n_labels = min(pd.Series(y_true).nunique(), MOST_CLASSES)
         wanted["classes"] = partial(plots.plot_classes, result, y_true), height_for(n_labels)
@@ -72,6 +78,8 @@ def write_report(
     discoveries: NDArray[np.bool_] | None = None,
     command: str | None = None,
     notices: Sequence[str] = (),
+    details: pd.DataFrame | None = None,
+    other_columns: Mapping[str, str] | None = None,
 ) -> None:
     """Write one self-contained page about a batch. Its size does not grow with the rows.
 
@@ -80,7 +88,8 @@ def write_report(
     result : Prediction
     path : str or path
     model, X : optional
-        The fitted model and the batch. With both, the page has the novel groups and a map.
+        The fitted model and the batch. With both, the page has the novel groups, a map, each
+        row's reason and a table of the columns.
     y_true : array-like, optional
         The batch's true labels, for error rates.
     groups : NovelGroups, optional
@@ -91,35 +100,52 @@ def write_report(
         From `Prediction.discoveries`, to be marked in the table.
     command, notices : optional
         The command that repeats the run, and remarks on how the input was read.
+    details : pandas.DataFrame, optional
+        From `explain`, if that has been called already.
+    other_columns : mapping, optional
+        The role of each column of the files that is not a feature.
     """
     check_writable(path)
     batch = None if X is None else batch_rows(X, result, model)
-    if groups is None and batch is not None and hasattr(model, "novel_groups"):
-        groups = model.novel_groups(batch, result)
+    ratings = None
+    if batch is not None and isinstance(model, SetClassifier):
+        groups = model.novel_groups(batch, result) if groups is None else groups
+        details = model.explain(batch, result) if details is None else details
+        ratings = model._column_ratings(batch)
     truth = None if y_true is None else label_array(y_true)
     truth = None if truth is None or pd.isna(truth).all() else truth
     names = result.index if row_names is None else row_names
     optional = {"true label": truth, "discovery": discoveries}
-    extra = {name: values for name, values in optional.items() if values is not None}
-    remarks = [str(finding) for finding in result.raised if finding.severity == "note"]
-    warnings = [note for note in result.all_notes() if note not in remarks]
+    if details is not None:
+        optional |= {"best guess": details["best_guess"], "reason": details["reason"]}
+    elif result.p_values is not None:
+        optional["best p-value"] = result.novelty_p.round(4)
+    extra = {name: np.asarray(values) for name, values in optional.items() if values is not None}
+    reviewer, findings = (
+        Reviewer(result, names, batch, groups, extra, ratings),
+        result.all_findings(),
+    )
     write_page(
         "batch.html",
         path,
         result=result,
         counts=result.counts(),
         new=result.prevalence().iloc[-1],
-        warnings=warnings,
-        remarks=remarks,
+        warnings=[found for found in findings if found.severity != "note"],
+        remarks=[found for found in findings if found.severity == "note"],
+        unreliable=any(found.severity == "unreliable" for found in findings),
+        truth=truth,
         groups=groups,
         shown_groups=groups.groups[:_MOST_GROUPS] if groups else (),
         n_grouped=np.count_nonzero(groups.labels) if groups else 0,
-        borderline=_borderline(result, groups),
         caveat=CAVEAT,
         names=names,
         confused=_confused(result),
         rates=None if truth is None else evaluate(truth, result),
-        review=rows_to_review(result, names, batch, groups, extra),
+        review=reviewer.table(),
+        download=reviewer.download(),
+        columns=_columns(ratings, other_columns or {}),
+        n_features=0 if ratings is None else len(ratings),
         pictures=_pictures(result, batch, truth, groups),
         too_many_classes=len(result.classes) > MOST_CLASSES,
         command=command,
@@ -132,9 +158,10 @@ def write_comparison(
     table: pd.DataFrame,
     path: PathLike,
     alpha: float,
-    **how: Any,
+    findings: Sequence[Finding],
+    command: str,
 ) -> None:
-    """Write a page about `rates`, by scenario and method. `how` is as for `write_report`."""
+    """Write a page about `rates`, by scenario and method."""
     scenarios = []
     for name in list(dict.fromkeys(scenario for scenario, _ in rates))[:_MOST_SCENARIOS]:
         own = {method: repeats for (scenario, method), repeats in rates.items() if scenario == name}
@@ -145,4 +172,15 @@ def write_comparison(
         scenarios.append(
             {"name": name, "best": best, "rates": means.get(best or ""), "image": image}
         )
-    write_page("comparison.html", path, scenarios=scenarios, table=table, alpha=alpha, **how)
+    methods = {method: DESCRIPTIONS[method] for _, method in rates}
+    write_page(
+        "comparison.html",
+        path,
+        scenarios=scenarios,
+        table=table,
+        alpha=alpha,
+        methods=methods,
+        warnings=[found for found in findings if found.severity != "note"],
+        notices=[str(found) for found in findings if found.severity == "note"],
+        command=command,
+    )

@@ -2,18 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 from numpy.typing import ArrayLike, NDArray
-from sklearn.manifold import TSNE
 
-from csforest.features.geometry import layout
-from csforest.insight.groups import NovelGroups
-from csforest.methods.base import batch_rows
 from csforest.metrics import HEADINGS, Rates, evaluate, per_class
 from csforest.prediction import Prediction
 from csforest.report.style import (
@@ -29,9 +24,9 @@ from csforest.report.style import (
     literal,
     name_rows,
 )
+from csforest.runtime.text import percent
 
 _LARGEST_SIZE = 6  # larger sets share one bar
-_MOST_MAPPED = 1_500
 
 
 def plot_classes(
@@ -78,7 +73,7 @@ def plot_set_sizes(result: Prediction | ArrayLike, ax: Axes | None = None) -> Ax
     colours = [STATUS_COLOURS["novel"], STATUS_COLOURS["single"], *[GREY] * (top - 1)]
     ax = axes_or_new(ax)
     bars = ax.bar(range(top + 1), shares, color=colours)
-    ax.bar_label(bars, [f"{share:.0%}" if share else "" for share in shares], fontsize="small")
+    ax.bar_label(bars, [percent(share) if share else "" for share in shares], fontsize="small")
     ax.set_xticks(range(top + 1), [*map(str, range(top)), f"{top}{'+' * (top < sets.shape[1])}"])
     ax.set(xlabel=f"classes in the set (mean {sizes.mean():.2f})", ylabel="share of rows")
     ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
@@ -137,31 +132,6 @@ def plot_errors(result: Prediction, y_true: ArrayLike, ax: Axes | None = None) -
     ax.set(
         xlabel=f"alpha (this run: {result.alpha:g})", ylabel="error", xlim=(0, None), ylim=(0, None)
     )
-    legend_above(ax)
-    return ax
-
-
-def plot_map(
-    result: Prediction, X: Any, ax: Axes | None = None, *, groups: NovelGroups | None = None
-) -> Axes:
-    """Draw a sample of the batch `X` in two dimensions (t-SNE), by status, with group numbers."""
-    rows = np.sort(np.random.default_rng(0).permutation(len(result))[:_MOST_MAPPED])
-    points = layout([batch_rows(X, result).take(rows)], seed=0)[0].values
-    if points.shape[1] > 2 and len(points) > 10:
-        points = TSNE(
-            perplexity=min(30, len(points) / 4), max_iter=400, random_state=0
-        ).fit_transform(points)
-    x, y = np.pad(points, ((0, 0), (0, 1)))[:, :2].T
-    ax, status = axes_or_new(ax, 4.5), result.status[rows]
-    for (name, colour), marker in zip(STATUS_COLOURS.items(), "os^", strict=True):
-        own = status == name
-        ax.scatter(x[own], y[own], 10, colour, marker=marker, lw=0, label=name, rasterized=True)
-    numbers = groups.labels[rows] if groups else np.zeros(0, int)
-    for number in np.unique(numbers[numbers > 0])[:6]:
-        centre = np.median(x[numbers == number]), np.median(y[numbers == number])
-        ax.annotate(str(number), centre, (7, 5), textcoords="offset points", weight="bold")
-    ax.set(xticks=[], yticks=[])
-    ax.spines[:].set_visible(False)
     legend_above(ax)
     return ax
 

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from csforest.runtime.atomic import PathLike, replacing
-from csforest.runtime.text import percent, visible
+from csforest.runtime.text import counted, percent, rate, visible
 from csforest.version import __version__
 
 _WIDTH = 4.9  # inches: still legible when a phone shrinks it
@@ -34,7 +34,7 @@ def write_page(template: str, path: PathLike, **values: Any) -> None:
     """Fill a template, escaping every value, and write it atomically."""
     loader = PackageLoader("csforest.report")
     pages = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    pages.filters |= {"percent": percent, "count": "{:,}".format}
+    pages.filters |= {"percent": percent, "rate": rate, "counted": counted, "count": "{:,}".format}
     pages.filters["text"] = lambda value, longest=80: visible(value, longest)
     page = pages.get_template(template).render(version=__version__, **values)
     with replacing(path) as draft:

@@ -1,5 +1,8 @@
-"""The report's table of rows to look at first."""
+"""The report's table of rows to look at first, and its file of flagged rows."""
 
+import base64
+import io
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,11 +11,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from csforest.features.columns import Categories, Column
-from csforest.features.table import RowSource
+from csforest.features.table import RowSource, Table
 from csforest.insight.groups import NovelGroups
-from csforest.prediction import Prediction
+from csforest.io.results import unused_name
+from csforest.io.writing import write_text
+from csforest.prediction import Prediction, class_names
 
-_MOST_ROWS, _PLACES_FOR_MULTIPLE, _MOST_FEATURES = 1_000, 250, 5
+_MOST_ROWS, _PLACES_FOR_MULTIPLE, _MOST_FEATURES = 1_000, 250, 3
+_MOST_DOWNLOADED, _MOST_CELLS = 20_000, 400_000
 
 
 class Review(NamedTuple):
@@ -20,17 +26,20 @@ class Review(NamedTuple):
 
     header: list[str]
     rows: list[Sequence[str]]
+    positions: list[int]  # in the batch
     total: int  # rows that are not "single"
+    sorted_by: int  # a column
 
 
-def _chosen(result: Prediction, groups: NovelGroups | None) -> NDArray[np.intp]:
-    """Put each group's typical rows first, then the least plausible; keep room for "multiple"."""
-    sizes = result.sets.sum(axis=1)
-    order = np.argsort(-result.novelty, kind="stable")
-    typical = np.array([row for g in (groups.groups if groups else ()) for row in g.typical], int)
-    novel, multiple = pd.unique(np.r_[typical, order[sizes[order] == 0]]), np.flatnonzero(sizes > 1)
-    novel = novel[: _MOST_ROWS - min(len(multiple), _PLACES_FOR_MULTIPLE)]
-    return np.concatenate([novel, multiple[: _MOST_ROWS - len(novel)]])
+class Download(NamedTuple):
+    """A CSV file, as an address."""
+
+    address: str
+    n_rows: int
+
+
+def _in_order(batch: RowSource, rows: NDArray[np.intp]) -> Table:
+    return batch.take(np.sort(rows)).take(np.argsort(np.argsort(rows)))
 
 
 def _shown(column: Column) -> list[str]:
@@ -41,42 +50,98 @@ def _shown(column: Column) -> list[str]:
     ]
 
 
-def _features(
-    batch: RowSource, rows: NDArray[np.intp], groups: NovelGroups
-) -> list[tuple[str, Any]]:
-    """Return the columns that best describe the largest groups."""
-    leading = dict.fromkeys(group.traits[0].column for group in groups.groups if group.traits)
-    table = batch.take(np.sort(rows)).take(np.argsort(np.argsort(rows)))
-    return [
-        (str(table.names[at]), _shown(table.columns[at])) for at in list(leading)[:_MOST_FEATURES]
-    ]
+def _exact(column: Column) -> Any:
+    if isinstance(column, Categories) or column.is_time:
+        return _shown(column)
+    return np.where(column.missing, "", column.values.astype(str))
 
 
-def rows_to_review(
-    result: Prediction,
-    names: pd.Index,
-    batch: RowSource | None,
-    groups: NovelGroups | None,
-    extra: dict[str, NDArray[Any]],
-) -> Review:
-    """Return a bounded table of the novel and ambiguous rows, with the columns `extra`."""
-    rows = _chosen(result, groups)
-    labels = np.array([str(label) for label in result.classes], object)
-    columns: list[tuple[str, Any]] = [
-        (str(names.name or "row"), names[rows]),
-        ("status", result.status[rows]),
-    ]
-    if groups:
-        columns.append(("group", [number or "" for number in groups.labels[rows]]))
-    columns.append(("plausible classes", [", ".join(labels[own]) for own in result.sets[rows]]))
-    if result.p_values is not None:
-        columns.append(("best p-value", [f"{p:.4f}" for p in result.novelty_p[rows]]))
-    columns += [
-        (name, np.where(pd.isna(v[rows]), "", v[rows].astype(object))) for name, v in extra.items()
-    ]
-    if batch is not None and groups and len(rows):
-        columns += _features(batch, rows, groups)
-    cells = zip(*(map(str, values) for _, values in columns), strict=True)
-    return Review(
-        [name for name, _ in columns], list(cells), len(result) - result.counts()["single"]
-    )
+class Reviewer(NamedTuple):
+    """What is known of each row."""
+
+    result: Prediction
+    names: pd.Index
+    batch: RowSource | None
+    groups: NovelGroups | None
+    extra: dict[str, NDArray[Any]]  # further columns, by name
+    ratings: pd.DataFrame | None
+
+    def _chosen(self, ranks: NDArray[np.intp]) -> NDArray[np.intp]:
+        """Keep each group's typical rows and room for "multiple"; then take the strangest."""
+        sizes, order = self.result.sets.sum(axis=1), np.argsort(ranks)
+        typical = [row for g in (self.groups.groups if self.groups else ()) for row in g.typical]
+        novel = pd.unique(np.append(np.array(typical, np.intp), order[sizes[order] == 0]))
+        multiple = order[sizes[order] > 1]
+        novel = novel[: _MOST_ROWS - min(len(multiple), _PLACES_FOR_MULTIPLE)]
+        rows = np.append(novel, multiple[: _MOST_ROWS - len(novel)])
+        return rows[np.argsort(ranks[rows])]
+
+    def _telling(self) -> list[int]:
+        """Return the columns that describe the groups, or else that part files or classes."""
+        votes: Counter[int] = Counter()
+        for group in self.groups.groups if self.groups else ():
+            for place, trait in enumerate(group.traits, start=1):
+                votes[trait.column] += group.size * (10 if group.likely_new else 1) // place
+        rated: list[int] = []
+        if self.ratings is not None:
+            rated += np.argsort(-(2 * self.ratings["batch"] + self.ratings["classes"])).tolist()
+        return list(dict.fromkeys([*(at for at, _ in votes.most_common()), *rated]))[
+            :_MOST_FEATURES
+        ]
+
+    def _answers(self, rows: NDArray[np.intp], ranks: NDArray[np.intp]) -> dict[str, Any]:
+        result = self.result
+        columns = {"novelty rank": ranks[rows], "status": result.status[rows]}
+        if self.groups:
+            columns["group"] = np.array(
+                [number or "" for number in self.groups.labels[rows]], object
+            )
+        for name, values in self.extra.items():
+            columns[name] = np.where(pd.isna(values[rows]), "", values[rows].astype(object))
+        return columns
+
+    def table(self) -> Review:
+        """Return a bounded table of the novel and ambiguous rows, the strangest first."""
+        rows = self._chosen(ranks := self.result.novelty_rank)
+        columns: list[tuple[str, Any]] = [(str(self.names.name or "row"), self.names[rows])]
+        if self.batch is not None and len(rows):
+            table = _in_order(self.batch, rows)
+            columns += [(str(table.names[at]), _shown(table.columns[at])) for at in self._telling()]
+        sorted_by = len(columns)
+        answers, labels = (
+            self._answers(rows, ranks),
+            np.array(class_names(self.result.classes), object),
+        )
+        sets = [", ".join(labels[own]) for own in self.result.sets[rows]]
+        if (reasons := answers.pop("reason", None)) is None:
+            answers["plausible classes"] = sets
+        else:
+            answers["reason, or plausible classes"] = reasons + sets
+        columns += answers.items()
+        cells = zip(*(map(str, values) for _, values in columns), strict=True)
+        total = len(self.result) - self.result.counts()["single"]
+        return Review([name for name, _ in columns], list(cells), rows.tolist(), total, sorted_by)
+
+    def download(self) -> Download | None:
+        """Return the strangest of the flagged rows, with their features if the batch is at hand."""
+        ranks, flagged = self.result.novelty_rank, np.flatnonzero(self.result.is_novel)
+        if not len(flagged):
+            return None
+        rows = flagged[np.argsort(ranks[flagged])][
+            : _MOST_ROWS if self.batch is None else _MOST_DOWNLOADED
+        ]
+        features: list[tuple[Any, Column]] = []
+        if self.batch is not None:
+            rows = rows[: _MOST_CELLS // len(self.batch.take(rows[:1]).names) + 1]
+            table = _in_order(self.batch, rows)
+            features += zip(table.names, table, strict=True)
+        answers = {name.replace(" ", "_"): v for name, v in self._answers(rows, ranks).items()}
+        columns = {
+            unused_name(str(self.names.name or "row"), answers, "id_"): self.names[rows],
+            **answers,
+        }
+        for name, column in features:
+            columns[unused_name(str(name), columns, "input_")] = _exact(column)
+        write_text(pd.DataFrame(columns), text := io.StringIO(), "csv")
+        encoded = base64.b64encode(text.getvalue().encode("utf-8-sig", "backslashreplace")).decode()
+        return Download(f"data:text/csv;base64,{encoded}", len(rows))

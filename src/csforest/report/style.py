@@ -1,6 +1,7 @@
 """Colours and axes that all plots share."""
 
 from collections.abc import Iterable
+from typing import Any
 
 from matplotlib.axes import Axes
 
@@ -10,6 +11,7 @@ from csforest.runtime.text import visible
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
 SKY, PURPLE, GREY, INK = "#56B4E9", "#CC79A7", "#B0B0B0", "#222222"
 SERIES = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, INK)
+CLASS_COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, "#882255", "#999933", "#44AA99", "#DDCC33")
 MOST_CLASSES = 60  # a plot with one line for each class shows the largest
 MARKERS = "os^DvPX"
 STATUS_COLOURS = {"single": BLUE, "multiple": GREY, "novel": VERMILION}
@@ -43,9 +45,10 @@ def name_rows(ax: Axes, names: Iterable[str]) -> None:
     ax.tick_params(axis="y", length=0)
 
 
-def legend_above(ax: Axes) -> None:
+def legend_above(ax: Axes, *entries: Any, **more: Any) -> None:
     """Put the legend where it hides no data."""
     ax.legend(
+        *entries,
         loc="lower right",
         handlelength=1.4,
         handletextpad=0.4,
@@ -55,4 +58,5 @@ def legend_above(ax: Axes) -> None:
         frameon=False,
         fontsize="small",
         columnspacing=1,
+        **more,
     )

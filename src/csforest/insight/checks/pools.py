@@ -6,13 +6,10 @@ import numpy as np
 
 from csforest.conformal.split import rank_among
 from csforest.errors import listing
+from csforest.insight.checks.moves import FEWEST_ROWS
 from csforest.insight.findings import Finding
-from csforest.insight.prevalence import estimate_shares
 from csforest.insight.result import Result
 from csforest.runtime.text import counted, percent
-
-_FEWEST_ROWS = 30
-_CONFIDENCE = 0.99
 
 
 def promise(result: Result) -> str:
@@ -35,25 +32,20 @@ def promise(result: Result) -> str:
     n_all = int(pool.rows.sum())
     bound = min(result.alpha * (n_all + 1) / (n_all - borrowed + 1), 1)
     return (
-        f"{text} They have only {counted(n_all - borrowed, 'calibration row')} and borrow "
-        f"{borrowed}, so up to {percent(bound)} of their rows may be missed."
+        f"{text} That pool has only {counted(n_all - borrowed, 'calibration row')} and borrows "
+        f"{borrowed}, so up to {percent(bound)} of its rows may be missed."
     )
 
 
 def on_mix(result: Result) -> Iterator[Finding]:
     """Warn if the classes that a shared threshold serves badly have grown in the batch."""
     pool, reference = result.pool, result.reference_fit
-    if not pool or result.n_recent or len(result) < _FEWEST_ROWS:
+    if not pool or result.n_recent or len(result) < FEWEST_ROWS:
         return
     own, counts = reference.of_own_class(), reference.counts()
     is_missed = rank_among(np.sort(own[pool.rows]), own) < result.alpha
     missed = np.bincount(reference.labels, is_missed, len(counts)) / (counts + 1) * pool.classes
-    share, low, _ = (
-        np.nan_to_num(values[:-1]) * pool.classes
-        for values in estimate_shares(
-            result.scores, result.reference, result.sample_sizes, _CONFIDENCE
-        )
-    )
+    share, low, _ = (np.nan_to_num(values[:-1]) * pool.classes for values in result.shares)
     if missed @ low <= 1.5 * result.alpha * share.sum():
         return
     harm = missed * share

@@ -14,7 +14,7 @@ from csforest.runtime.text import counted
 
 _MOST_NAMED = 8
 _FEWEST_ROWS = 20  # in a smaller batch, counts say little
-_FLOOD = 0.1  # the share of the batch that a small class must spoil
+_FLOOD = 0.05  # the share of the batch that a small class must spoil
 
 
 def _short_classes(result: Result, short: NDArray[np.intp], counts: NDArray[Any]) -> str:

@@ -66,7 +66,7 @@ class ACRF(ProbabilityBaseline):
         rule = self._rule(own[np.arange(len(own)), reference.labels], scores, batch, rng)
         pooled = np.full(len(self.classes_), len(own))  # all classes share one threshold
         return self._result(
-            batch.index,
+            batch,
             None,
             alpha,
             probabilities,

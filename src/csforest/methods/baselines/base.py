@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.validation import check_is_fitted
 
@@ -19,7 +18,7 @@ from csforest.insight.findings import Finding, announce
 from csforest.methods.base import SetClassifier
 from csforest.methods.baselines.learners import ClassifierLearner, ForestLearner, Learner
 from csforest.methods.ensemble.census import Census, Training
-from csforest.methods.ensemble.remarks import on_artefacts
+from csforest.methods.ensemble.remarks import on_columns
 from csforest.methods.parameters import (
     RandomState,
     bad_parameter,
@@ -79,7 +78,7 @@ class SplitClassifier(SetClassifier):
             raise InputError(f"{name} takes rows to be independent. For groups, use CSForest.")
         batch = self._schema.read(X, name)
         training = Training(self._train, self._labels, self._labels >= 0)
-        found = list(on_artefacts(training, batch)) if self._learns_from_batch else []
+        found = list(on_columns(training, batch, learns=self._learns_from_batch))
         census = Census.of(training, batch)
         if copies := census.repeats.summary(census.n_train, len(batch)):
             risk = f"{name} counts every copy as a row, so its error rates may not hold."
@@ -89,7 +88,7 @@ class SplitClassifier(SetClassifier):
 
     def _result(
         self,
-        index: pd.Index,
+        batch: Table,
         p_values: NDArray[np.float64] | None,
         alpha: float,
         scores: NDArray[np.float64],
@@ -99,10 +98,11 @@ class SplitClassifier(SetClassifier):
     ) -> Prediction:
         sizes = calibration_sizes(self._labels[self._calibrating], len(self.classes_), self._pool)
         more = {"n_calibration": sizes, "pool": self._pool} | more
-        more |= {"index": index, "scores": scores, "reference": reference}
+        more |= {"index": batch.index, "scores": scores, "reference": reference}
         more |= {"notes": tuple(map(str, raised)), "raised": raised}
         more["n_training"] = np.bincount(self._labels)
-        return Prediction(self.classes_, p_values, alpha, settings=self._settings(), **more)
+        result = Prediction(self.classes_, p_values, alpha, settings=self._settings(), **more)
+        return self._with_causes(result, batch)
 
     def _batch_rng(self) -> np.random.Generator:
         """Return a generator for the work on a batch, independent of the one that `fit` used."""

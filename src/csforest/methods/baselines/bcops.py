@@ -55,4 +55,4 @@ class BCOPS(PValuePredictor, ForestBaseline):
             p_values[scored], used[held] = own_side.p_values(scores[scored], pool), True
         labelled = LabelledScores(reference[used], labels[used])
         pool = self._pool and Pool(pooled, shared[used])
-        return self._result(batch.index, p_values, alpha, scores, labelled, raised, pool=pool)
+        return self._result(batch, p_values, alpha, scores, labelled, raised, pool=pool)

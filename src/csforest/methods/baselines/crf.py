@@ -28,5 +28,5 @@ class CRF(PValuePredictor, ProbabilityBaseline):
         batch, raised = self._read(X, groups)
         scores, reference = self._probabilities(batch), self._reference
         return self._result(
-            batch.index, reference.p_values(scores, self._pool), alpha, scores, reference, raised
+            batch, reference.p_values(scores, self._pool), alpha, scores, reference, raised
         )

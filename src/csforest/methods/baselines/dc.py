@@ -95,4 +95,4 @@ class DC(PValuePredictor, SplitClassifier):
         batch, raised = self._read(X, groups)
         scores = self._scores(batch)
         p_values = self._reference.p_values(scores, self._pool)
-        return self._result(batch.index, p_values, alpha, scores, self._reference, raised)
+        return self._result(batch, p_values, alpha, scores, self._reference, raised)

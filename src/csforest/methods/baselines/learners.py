@@ -21,17 +21,12 @@ from csforest.runtime.parallel import Threads
 _MIN_NODE_SIZE = 10  # ranger's default for probability trees
 
 
-def _shares(shared: tuple[Grove, Rows], block: slice) -> NDArray[np.float64]:
-    return shared[0].read(shared[1], block).mean
-
-
 class _FittedForest(NamedTuple):
     grove: Grove
     threads: Threads
 
     def probabilities(self, codes: NDArray[Any]) -> NDArray[np.float64]:
-        rows = Rows(codes)
-        shares = np.vstack(self.threads.map(_shares, (self.grove, rows), self.grove.blocks(rows)))
+        shares = self.grove.shares(Rows(codes), self.threads)
         total = np.maximum(shares.sum(axis=1, keepdims=True), np.finfo(float).tiny)
         return np.round(shares / total, DECIMALS)
 

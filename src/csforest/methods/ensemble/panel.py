@@ -110,6 +110,14 @@ class Grove:
         further = total / np.maximum(voting[block].sum(axis=1, keepdims=True), 1)
         return Reading(each, mask, shares_from(mean), LOG_RANGE * mean + further)
 
+    def shares(self, rows: Rows, workers: Workers) -> NDArray[np.float64]:
+        """Return each row's mean leaf shares."""
+        return np.vstack(workers.map(_shares, (self, rows), self.blocks(rows)))
+
+
+def _shares(shared: tuple[Grove, Rows], block: slice) -> NDArray[np.float64]:
+    return shared[0].read(shared[1], block).mean
+
 
 @dataclass(frozen=True, eq=False)
 class Panel:

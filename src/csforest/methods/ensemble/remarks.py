@@ -8,9 +8,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from csforest.errors import listing
-from csforest.features.artefacts import find_artefacts
 from csforest.features.encoding import Encoder
 from csforest.features.table import Table
+from csforest.insight.causes.artefacts import find_artefacts
+from csforest.insight.causes.columns import find_leaks, find_odd_categories
 from csforest.insight.findings import Finding
 from csforest.methods.ensemble.census import Census, Training, has_siblings
 from csforest.runtime.text import counted
@@ -69,13 +70,16 @@ def on_recent(census: Census, marked: NDArray[np.bool_]) -> Iterator[Finding]:
         )
 
 
-def on_artefacts(
-    training: Training, batch: Table, encoder: Encoder | None = None
+def on_columns(
+    training: Training, batch: Table, encoder: Encoder | None = None, learns: bool = True
 ) -> Iterator[Finding]:
-    """Find the columns that alone separate the batch from the rows that calibrate."""
+    """Check each column. Artefacts matter only to a method that `learns` from the batch."""
     table, labels, _ = training.take(np.flatnonzero(training.marked))
-    for note in find_artefacts(table, labels, batch, encoder):
-        yield Finding("artefact", "warning", note)
+    artefacts = find_artefacts(table, labels, batch, encoder) if learns else []
+    yield from artefacts
+    yield from find_leaks(training.table, training.labels)
+    named = " ".join(found.text for found in artefacts)
+    yield from find_odd_categories(training.table, training.labels, batch, named)
 
 
 def on_groups(train: Table, batch: Table) -> Iterator[Finding]:

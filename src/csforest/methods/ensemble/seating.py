@@ -17,6 +17,7 @@ _TREES_PER_COMMITTEE = 100
 # A unit is out of about this many committees, so that nearly every pair has one in common.
 _TIMES_OUT, _MOST_OUT = 7, 0.5
 _JUDGING = 0.2  # of the labelled units in a bag; the others teach
+_FEWEST_GROUPS = 10  # among those judges
 _MOST_OF_THE_BATCH = 0.3
 _TEACHERS, _TEACHERS_OF_A_CLASS = 3_000, (50, 200)  # in one bag: shared out, within these
 _POOL_PER_SEAT = 4
@@ -25,9 +26,7 @@ _POOL_PER_SEAT = 4
 class Seats(NamedTuple):
     """The bags of all committees."""
 
-    rows: NDArray[
-        np.intp
-    ]  # those that any bag may hold: labelled ones by class, then the rest, ascending
+    rows: NDArray[np.intp]  # all that a bag may hold: labelled ones by class, then the rest
     n_labelled: int
     seatings: list[Seating]  # as positions in `rows`
     out: NDArray[np.float64]  # for each unit
@@ -84,5 +83,8 @@ def draw_seats(
         if is_judge.all() or not is_judge.any():  # with very few groups, rows must do
             is_judge = rng.random(len(own)) < _JUDGING
         batch = np.flatnonzero(present & ~is_labelled)
-        seatings.append(Seating(own[is_judge], own[~is_judge], batch, int(rng.integers(2**63))))
+        # Beside a few groups, any new one looks far out.
+        varied = len(np.unique(numbers[own[is_judge]])) >= min(_FEWEST_GROUPS, is_judge.sum())
+        seed = int(rng.integers(2**63))
+        seatings.append(Seating(own[is_judge], own[~is_judge], batch, seed, varied))
     return Seats(rows, len(chosen), seatings, out, seeds)

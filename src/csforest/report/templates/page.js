@@ -16,13 +16,19 @@ for (const box of document.querySelectorAll(".sortable")) {
         ? lower(row.cells[column]) !== value.join("=").trim()
         : ![...row.cells].some((cell) => lower(cell).includes(query));
     }
-    box.querySelector("output").textContent = `${rows.filter((row) => !row.hidden).length} rows`;
+    const shown = rows.filter((row) => !row.hidden).length;
+    box.querySelector("output").textContent = `${shown.toLocaleString("en")} row${shown === 1 ? "" : "s"}`;
   };
   search.addEventListener("input", filter);
   filter();
 
+  // A link to a row must reach it, even if the filter hides it.
+  for (const link of document.querySelectorAll('a[href^="#row-"]')) {
+    link.addEventListener("click", () => { search.value = ""; filter(); });
+  }
+
   const words = new Intl.Collator(undefined, { numeric: true });
-  const number = (text) => Number(text.split(" ±")[0].replaceAll(",", ""));
+  const number = (text) => Number(text.split(" ±")[0].replaceAll(",", "").replace(/%$/, ""));
   headings.forEach((heading, column) => heading.addEventListener("click", () => {
     const sign = heading.getAttribute("aria-sort") === "ascending" ? -1 : 1;
     headings.forEach((other) => other.removeAttribute("aria-sort"));

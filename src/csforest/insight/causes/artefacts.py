@@ -1,7 +1,4 @@
-"""Find columns that alone tell the batch from the training rows.
-
-This only produces warnings. It changes no p-value, so it is free to use the labels.
-"""
+"""Find columns that alone tell the batch from the training rows."""
 
 from typing import Any
 
@@ -12,6 +9,9 @@ from csforest.errors import listing
 from csforest.features.columns import Categories, Column, Numbers
 from csforest.features.encoding import Encoder, NumberCoder, first_codes, pooled_values
 from csforest.features.table import Table
+from csforest.insight.causes.columns import ignoring
+from csforest.insight.checks.moves import RELABEL
+from csforest.insight.findings import Finding
 from csforest.runtime.rows import sample_rows
 from csforest.runtime.text import folded
 
@@ -93,8 +93,8 @@ def _thinned(n_rows: int) -> NDArray[np.intp]:
 
 def find_artefacts(
     train: Table, labels: NDArray[np.intp], batch: Table, encoder: Encoder | None = None
-) -> list[str]:
-    """Return a warning, with the evidence, for each column that separates the two tables."""
+) -> list[Finding]:
+    """Return a finding, with the evidence, for each column that separates the two tables."""
     kept = _thinned(len(train))
     known, new, labels = train.take(kept), batch.take(_thinned(len(batch))), labels[kept]
     # `batch` and `encoder` may go on with derived columns, which are not the user's to correct.
@@ -112,20 +112,27 @@ def find_artefacts(
         )
         name, strays = train.names[at], np.bincount(labels, sides[0])
         if _separation(sides) >= needed and (strays <= _MOST_OF_A_CLASS * sizes + 1).all():
-            found[name] = (
+            found[name] = Finding(
+                "artefact",
+                "unreliable",
                 f"Column {name!r} alone separates the batch from the training rows. In training "
                 f"it {_describe(train.columns[at])}; in the batch it "
-                f"{_describe(batch.columns[at])}. If that is an artefact (an id, a timestamp, a "
-                "changed unit or spelling), rows will be called novel for it: correct or drop "
-                "the column."
+                f"{_describe(batch.columns[at])}. Rows will be called novel for it.",
+                "If that is an artefact (an id, a timestamp, a changed unit or spelling), correct "
+                f"it or pass {ignoring([name])} (in Python, drop the column).",
             )
         elif pairs := _respelt(old, fresh):
-            found[name] = (
+            found[name] = Finding(
+                "artefact",
+                "warning",
                 f"Column {name!r} has {pairs[0][0]!r} in training but {pairs[0][1]!r} in the "
-                "batch. They count as different categories, so rows may be called novel for it: "
-                "spell them alike."
+                "batch. They count as different categories, so rows may be called novel for it.",
+                "Spell them alike.",
             )
     notes = list(found.values())[:_MOST_NOTES]
     if rest := list(found)[_MOST_NOTES:]:
-        notes.append(f"These columns also tell the batch from the training rows: {listing(rest)}.")
+        text = f"These columns also tell the batch from the training rows: {listing(rest)}."
+        notes.append(
+            Finding("artefact", "warning", text, f"With so many, suspect drift. {RELABEL}")
+        )
     return notes

@@ -31,8 +31,8 @@ def test_the_column_is_named_with_its_evidence(train, batch, evidence):
     model = CSForest(50, random_state=0).fit(TRAIN.assign(odd=train), Y)
     with pytest.warns(ArtefactWarning, match=f"Column 'odd'.*{evidence}") as said:
         result = model.predict_batch(BATCH.assign(odd=batch))
-    assert result.notes == tuple(str(warning.message) for warning in said)
-    assert len(said) == 1
+    (text,) = (str(warning.message) for warning in said if warning.category is ArtefactWarning)
+    assert text in result.notes
 
 
 @pytest.mark.parametrize("kind", [CSForest, BCOPS, ACRFShift])
@@ -57,7 +57,7 @@ def test_mnist_raises_no_warning(data_folder):
 def test_a_gap_is_found_where_a_class_is_piled_up_at_its_edge(seed):
     rng, y = np.random.default_rng(seed), np.arange(1800) % 6
     train, batch = np.where(y == 0, 511, rng.integers(512, size=(2, 1800)))[:, :, None]
-    with pytest.warns(ArtefactWarning, match="to 511.*from 10,00"):
+    with pytest.warns(ArtefactWarning, match="to 511.*from 1000"):
         CSForest(50, random_state=0).fit(train, y).predict(batch + 10_000)
 
 

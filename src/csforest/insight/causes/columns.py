@@ -1,0 +1,123 @@
+"""Find columns that spell the class, that only name rows, or that hold a value never seen."""
+
+import difflib
+import shlex
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from csforest.errors import listing
+from csforest.features.columns import Categories, Column
+from csforest.features.encoding import FEWEST_TAGS, is_mostly_rare, level_counts
+from csforest.features.table import Table
+from csforest.insight.findings import Finding
+from csforest.insight.ratings import association
+from csforest.runtime.rows import sample_rows
+from csforest.runtime.text import folded, percent
+
+_MOST_ROWS, _FEWEST_ROWS = 3_000, 20
+_NEARLY_ALL = 0.99
+_ROWS_PER_TAG, _NOTHING = 10, 0.05
+_NOTICEABLE, _FEWEST_NEW = 0.05, 10
+_MOST_NOTES = 3
+
+
+def ignoring(names: list[Hashable]) -> str:
+    """Write the options that leave columns out, ready to paste."""
+    return " ".join(f"--ignore {shlex.quote(str(name))}" for name in names[:8])
+
+
+def _usual_codes(column: Column, labels: NDArray[np.intp]) -> NDArray[np.intp] | None:
+    """Return each class's one value, as a code, if the column is constant within the classes."""
+    values = (
+        column.codes
+        if isinstance(column, Categories)
+        else np.where(column.missing, np.nan, column.values)
+    )
+    same_class = labels[1:] == labels[:-1]
+    if (values[1:] == values[:-1])[same_class].mean() < 2 * _NEARLY_ALL - 1:
+        return None
+    codes = pd.factorize(values, use_na_sentinel=False)[0]
+    counts = np.zeros((labels.max() + 1, codes.max() + 1), np.intp)
+    np.add.at(counts, (labels, codes), 1)
+    usual = counts.argmax(axis=1)
+    return usual if (codes == usual[labels]).mean() >= _NEARLY_ALL else None
+
+
+def find_leaks(train: Table, labels: NDArray[np.intp]) -> Iterator[Finding]:
+    """Name the columns that spell the class, alone or together."""
+    rows = sample_rows(len(labels), _MOST_ROWS, np.random.default_rng(0))
+    rows = rows[np.argsort(labels[rows], kind="stable")]
+    labels, present = labels[rows], np.unique(labels[rows])
+    if len(present) < 2 or len(rows) < max(_FEWEST_ROWS, 3 * len(present)):
+        return
+    parts: dict[Hashable, NDArray[np.intp]] = {}
+    finer: list[Hashable] = []
+    for name, column in zip(train.names[: train.n_given], train, strict=False):
+        column = column.take(rows)
+        if (usual := _usual_codes(column, labels)) is not None:
+            parts |= {name: usual[present]} if np.ptp(usual[present]) else {}
+        elif isinstance(column, Categories) and len(column.counts()) <= len(rows) / _ROWS_PER_TAG:
+            finer += [name] * (association(column.codes + 1, labels) >= _NEARLY_ALL)
+    spelt = len(set(zip(*parts.values(), strict=True))) == len(present)
+    if names := [*parts][: len(parts) * spelt] + finer:
+        yield Finding(
+            "leak",
+            "note",
+            f"In training, the class can be read off {listing(names)}. If that is the label in "
+            "another form, the results are too good to be true.",
+            f"If so, pass {ignoring(names)} (in Python, drop the column{'s' * (len(names) > 1)}).",
+        )
+
+
+def _on_tags(
+    name: Hashable, own: Categories, new: Column, labels: NDArray[np.intp]
+) -> Finding | None:
+    counts = level_counts([own, new])
+    remedy = f"Pass {ignoring([name])} (in Python, drop it); or --group-by, if it names subjects."
+    text = f"Column {name!r} looks like an identifier: {len(counts):,} values, most of them rare."
+    if is_mostly_rare(counts):
+        return Finding("identifier", "note", f"{text} The rare ones are treated as one.", remedy)
+    n_levels = len(own.counts())
+    if n_levels < max(FEWEST_TAGS, len(labels) / _ROWS_PER_TAG) or counts[0][1] > len(labels) / 5:
+        return None
+    if association(own.codes + 1, labels) >= _NOTHING:
+        return None
+    harm = "It says nothing of the class, and distracts the trees."
+    return Finding("identifier", "warning", f"{text} {harm}", remedy)
+
+
+def _on_new_values(name: Hashable, own: Categories, new: Categories) -> Finding | None:
+    known, found = own.counts(), new.counts()
+    # So large a share could hardly be a value that training missed by chance.
+    fewest = max(_FEWEST_NEW, len(new.codes) * max(_NOTICEABLE, _FEWEST_NEW / len(own.codes)))
+    spellings = {folded(level): level for level in known}
+    fresh = [level for level in new.commonest() if level not in known and found[level] >= fewest]
+    if not fresh:
+        return None
+    share = sum(found[level] for level in fresh) / len(new.codes)
+    text = (
+        f"Column {name!r} has {listing(fresh, 3)} in {percent(share)} of the batch, and never in "
+        "training. Rows may be flagged for that alone."
+    )
+    if alike := difflib.get_close_matches(folded(fresh[0]), spellings, 1, 0.7):
+        remedy = f"If {fresh[0]!r} is {spellings[alike[0]]!r}, spell them alike."
+        return Finding("new_value", "warning", text, remedy)
+    return Finding("new_value", "note", text, "If it is a new name for an old value, rename it.")
+
+
+def find_odd_categories(
+    train: Table, labels: NDArray[np.intp], batch: Table, skipped: str = ""
+) -> list[Finding]:
+    """Check each categorical column, but for those that the text `skipped` already names."""
+    found: list[Any] = []
+    if train.matrix is not None:
+        return found
+    for name, own, new in zip(train.names, train, batch, strict=False):
+        if isinstance(own, Categories) and f"Column {name!r}" not in skipped:
+            found.append(_on_tags(name, own, new, labels))
+            found += [_on_new_values(name, own, new)] if isinstance(new, Categories) else []
+    return sorted(filter(None, found), key=lambda one: one.severity == "note")[: 2 * _MOST_NOTES]

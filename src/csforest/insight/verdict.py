@@ -1,0 +1,87 @@
+"""Gather all checks, and sum them up."""
+
+from collections.abc import Sequence
+
+from scipy.stats import binom
+
+from csforest.insight.checks import moves, overlap, pools, sizes
+from csforest.insight.findings import Finding, worst_first
+from csforest.insight.result import Result
+from csforest.runtime.text import counted, percent
+
+_CAUSES = {
+    "artefact": "a column differs between the files",
+    "clustered": "rows come in clusters",
+    "drift": "a known class may have moved",
+    "few_groups": "coverage is only approximate",
+    "few_trees": "there are too few trees",
+    "identifier": "a column looks like an identifier",
+    "label_shift": "the mix of the pooled classes has changed",
+    "labels": "the true labels do not match the classes",
+    "many_classes": "with so many classes most sets hold several",
+    "new_value": "a category seems to have been renamed",
+    "no_discovery": "the classes are too small for an alert list",
+    "repeats": "repeated rows may cost coverage",
+    "small_batch": "the batch is too small to learn from",
+    "small_class": "a small class is in too many sets",
+    "uninformative": "the columns say little about the classes",
+    "unlabelled": "recent rows were skipped in labelling",
+}
+_FIRST_STEPS = {
+    "artefact": "Correct or drop that column; if the change is real, label some rows",
+    "clustered": "Name the clusters with --group-by, drop any synthetic rows, or label some rows",
+}
+_MOST_CAUSES, _LEVEL = 3, 0.01
+
+
+def check_result(result: Result) -> list[Finding]:
+    """Run the checks that need only the result."""
+    small = list(sizes.on_small_classes(result))
+    vague = [] if small else overlap.on_overlap(result)
+    return [
+        *moves.on_drift(result),
+        *small,
+        *sizes.on_few_groups(result),
+        *pools.on_mix(result),
+        *vague,
+    ]
+
+
+def gathered(result: Result, checked: Sequence[Finding]) -> list[Finding]:
+    """Join those to what was found while scoring. A result of the first release has only texts."""
+    told = set(map(str, result.raised))
+    bare = [Finding("other", "warning", note) for note in result.notes if note not in told]
+    return worst_first([*result.raised, *bare, *checked])
+
+
+def _outcome(result: Result, is_sound: bool = False) -> str:
+    counts = result.counts()
+    text = (
+        f"Of {counted(len(result), 'row')}, {counts['single']:,} got one class, "
+        f"{counts['multiple']:,} several and {counts['novel']:,} none"
+    )
+    if len(result) < moves.FEWEST_ROWS:
+        return text + "."
+    share, low, _ = (values[-1] for values in result.shares)
+    if low > 0:
+        return f"{text}; about {percent(share)} of the batch seems new."
+    chance = binom.sf(counts["novel"] - 1, len(result), 1.5 * result.alpha)
+    if is_sound and chance < _LEVEL:
+        return f"{text}; that is more than chance would flag."
+    return f"{text}; there is no clear sign of a new class." if is_sound else text + "."
+
+
+def verdict(result: Result, findings: Sequence[Finding]) -> str:
+    """Say in two sentences what the result is worth. `findings` have the worst first."""
+    serious = [found.kind for found in findings if found.severity != "note"]
+    if not serious:
+        return f"No check found a problem. {_outcome(result, is_sound=True)}"
+    if findings[0].severity == "unreliable":
+        cause = "the known classes have moved" if serious[0] == "drift" else _CAUSES[serious[0]]
+        step = _FIRST_STEPS.get(serious[0], "Label 150 random rows")
+        return (
+            f"These sets should not be used: {cause}, and {moves.flagged_shares(result)}. "
+            f"{step} of the batch with `csforest sample`."
+        )
+    causes = dict.fromkeys(_CAUSES.get(kind, "a check raised a warning") for kind in serious)
+    return f"Use these sets with care: {'; '.join(list(causes)[:_MOST_CAUSES])}. {_outcome(result)}"
