@@ -22,7 +22,7 @@ _KEPT_ROWS, _KEPT_OF_A_CLASS = 3_000, 20  # shared out among very many classes, 
 
 def _contrast(distances: list[Matrix]) -> Matrix:
     """Count against a class that another is nearer. A distance alone looks at one class."""
-    nearness = softmax(-_SHARPNESS / len(distances) * np.sum(distances, axis=0))
+    nearness = softmax(-_SHARPNESS / len(distances) * sum(distances))
     return np.asarray(_CONTRAST * np.log(nearness + _LEAST_SHARE), np.float32)
 
 
@@ -88,7 +88,8 @@ class Committee(NamedTuple):
 
     def scores(self, rows: Coordinates, pooled: NDArray[np.bool_]) -> Matrix:
         """Return each row's score for each class, higher for a better fit."""
-        points, volume = self.points(rows), np.where(pooled, _IN_A_POOL, 1).astype(np.float32)
+        points = self.points(rows)
+        volume = np.where(pooled, _IN_A_POOL, 1).astype(np.float32) if pooled.any() else 1.0
         total = np.zeros((len(points.values), len(pooled)), np.float32)
         distances = []
         for name, (member, voice) in self.members.items():

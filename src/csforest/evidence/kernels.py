@@ -26,21 +26,34 @@ class SparseRows(NamedTuple):
 
 
 @kernel
-def _multiply(rows: SparseRows, dense: int, weights: Matrix, out: Matrix) -> None:
-    """Write `rows @ weights` to `out`. Both have three vectors for each row."""
-    rows, weights, out = borrowed((rows, weights, out))
-    for row in range(len(out) // 3):
-        start = row * dense if dense else rows.starts[row]
-        a = b = c = spread(0)
-        for at in range(start, start + dense if dense else rows.starts[row + 1]):
-            column = at - start if dense else rows.columns[np.uint64(at)]
-            value = spread(rows.values[np.uint64(at)])
-            a = a + value * load(weights, 3 * column)
-            b = b + value * load(weights, 3 * column + 1)
-            c = c + value * load(weights, 3 * column + 2)
-        store(out, 3 * row, a)
-        store(out, 3 * row + 1, b)
-        store(out, 3 * row + 2, c)
+def _multiply(
+    starts: NDArray[np.int64],
+    columns: NDArray[np.int32],
+    values: Matrix,
+    dense: int,
+    panels: Matrix,
+    out: Matrix,
+) -> None:
+    """Write `rows @ weights` to `out`, three vectors for each row and panel.
+
+    Here and below, plain arrays are passed faster than records, which tells for a single row.
+    """
+    starts, columns, values, out = borrowed((starts, columns, values, out))
+    for panel in range(len(panels)):
+        weights = borrowed(panels[panel])
+        for row in range(len(out) // (3 * len(panels))):
+            start = row * dense if dense else starts[row]
+            a = b = c = spread(0)
+            for at in range(start, start + dense if dense else starts[row + 1]):
+                column = at - start if dense else columns[np.uint64(at)]
+                value = spread(values[np.uint64(at)])
+                a = a + value * load(weights, 3 * column)
+                b = b + value * load(weights, 3 * column + 1)
+                c = c + value * load(weights, 3 * column + 2)
+            first = 3 * (row * len(panels) + panel)
+            store(out, first, a)
+            store(out, first + 1, b)
+            store(out, first + 2, c)
 
 
 _NO_INDEX = np.zeros(0, np.int64), np.zeros(0, np.int32)
@@ -76,13 +89,10 @@ class Affine(NamedTuple):
             n_rows, dense = len(rows.starts) - 1, 0
         else:
             (n_rows, dense), rows = rows.shape, SparseRows(*_NO_INDEX, rows.ravel())
-        out = np.empty((len(self.panels), 3 * n_rows, LANES), np.float32)
-        for weights, own in zip(self.panels, out, strict=True):
-            _multiply(rows, dense, weights, own)
-        joined = (
-            out.reshape(len(out), n_rows, _WIDTH).swapaxes(0, 1).reshape(n_rows, len(out) * _WIDTH)
-        )
-        return joined[:, : len(self.offset)] + self.offset
+        n_panels = len(self.panels)
+        out = np.empty((3 * n_panels * n_rows, LANES), np.float32)
+        _multiply(*rows, dense, self.panels, out)
+        return out.reshape(n_rows, n_panels * _WIDTH)[:, : len(self.offset)] + self.offset
 
 
 class Landmarks(NamedTuple):
@@ -116,9 +126,9 @@ class Landmarks(NamedTuple):
 
     def nearest(self, points: Matrix) -> Matrix:
         """Return the distance to each class's nearest point, or infinity if it has none."""
-        squares = np.empty((len(points), len(self.ends) - 1), np.float32)
-        _nearest(self, np.ascontiguousarray(points), np.empty((4, LANES), np.float32), squares)
-        return np.sqrt(squares)
+        distances = np.empty((len(points), len(self.ends) - 1), np.float32)
+        _nearest(*self, np.ascontiguousarray(points), distances)
+        return distances
 
 
 @step
@@ -133,9 +143,12 @@ def _keep_least(best: Matrix, at: int, squares: Any) -> None:
 
 
 @kernel
-def _nearest(landmarks: Landmarks, points: Matrix, best: Matrix, out: Matrix) -> None:
+def _nearest(
+    tiles: Matrix, scales: Matrix, ends: NDArray[np.int64], points: Matrix, out: Matrix
+) -> None:
     """Take four rows at a time, so that each tile is read once for them all."""
-    landmarks, points, best, out = borrowed((landmarks, points, best, out))
+    tiles, scales, ends, points, out = borrowed((tiles, scales, ends, points, out))
+    best = np.empty((4, LANES), np.float32)
     last, n_dimensions = len(points) - 1, points.shape[1]
     for first in range(0, len(points), 4):
         h, i = np.uint64(first), np.uint64(min(first + 1, last))
@@ -143,10 +156,10 @@ def _nearest(landmarks: Landmarks, points: Matrix, best: Matrix, out: Matrix) ->
         for label in range(out.shape[1]):
             for at in range(4):
                 store(best, at, spread(np.inf))
-            for tile in range(landmarks.ends[label], landmarks.ends[label + 1]):
+            for tile in range(ends[label], ends[label + 1]):
                 a = b = c = d = spread(0)
                 for axis in range(n_dimensions):
-                    own = load(landmarks.tiles, tile * n_dimensions + axis)
+                    own = load(tiles, tile * n_dimensions + axis)
                     a, b = (
                         _add_square(a, own, points[h, axis]),
                         _add_square(b, own, points[i, axis]),
@@ -155,7 +168,7 @@ def _nearest(landmarks: Landmarks, points: Matrix, best: Matrix, out: Matrix) ->
                         _add_square(c, own, points[j, axis]),
                         _add_square(d, own, points[k, axis]),
                     )
-                factors = load(landmarks.factors, tile)
+                factors = load(scales, tile)
                 _keep_least(best, 0, a * factors)
                 _keep_least(best, 1, b * factors)
                 _keep_least(best, 2, c * factors)
@@ -164,22 +177,28 @@ def _nearest(landmarks: Landmarks, points: Matrix, best: Matrix, out: Matrix) ->
                 least = best[at, 0]
                 for lane in range(1, LANES):
                     least = min(least, best[at, lane])
-                out[first + at, label] = least
+                out[first + at, label] = np.sqrt(least)
 
 
 @kernel
-def _squares(rows: SparseRows, centre: Matrix, scale: Matrix, out: NDArray[np.float64]) -> None:
-    for row in range(len(out)):
-        total = 0.0
-        for at in range(rows.starts[row], rows.starts[row + 1]):
-            column, value = np.uint32(rows.columns[np.uint64(at)]), rows.values[np.uint64(at)]
-            scaled = np.float64(value * scale[column])
-            total += scaled * (scaled - 2 * centre[column])
-        out[row] += total
-
-
-def squared_lengths(rows: SparseRows, scale: Matrix, centre: Matrix) -> NDArray[np.float64]:
-    """Return the squared length of each row of `rows * scale - centre`."""
-    out = np.full(len(rows.starts) - 1, np.square(centre, dtype=np.float64).sum())
-    _squares(rows, centre, scale, out)
-    return out
+def write_remainders(
+    starts: NDArray[np.int64],
+    columns: NDArray[np.int32],
+    values: Matrix,
+    scale: Matrix,
+    centre: Matrix,
+    points: Matrix,
+) -> None:
+    """Put in the last column of `points` the length of `rows * scale - centre` that they lack."""
+    of_centre = 0.0
+    for value in centre:
+        of_centre += np.float64(value) ** 2
+    for row in range(len(points)):
+        whole, kept = of_centre, 0.0
+        for at in range(starts[row], starts[row + 1]):
+            column = np.uint32(columns[np.uint64(at)])
+            scaled = np.float64(values[np.uint64(at)] * scale[column])
+            whole += scaled * (scaled - 2 * centre[column])
+        for value in points[row]:
+            kept += np.float64(value) ** 2
+        points[row, -1] = np.sqrt(max(whole * (1 - 1e-5) - kept - 1e-9, 0))  # less rounding

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from csforest.evidence.kernels import Affine, Matrix, SparseRows, squared_lengths
+from csforest.evidence.kernels import Affine, Matrix, SparseRows, write_remainders
 from csforest.forest.validation import has_form, require
 
 _DIMENSIONS, _MOST_DIMENSIONS = 47, 143  # the second with very many classes; one more is added
@@ -89,7 +89,6 @@ class Projection(NamedTuple):
 
     def __call__(self, rows: SparseRows) -> Matrix:
         """Return the rows as points."""
-        points, whole = self.components(rows), squared_lengths(rows, self.scale, self.centre)
-        rest = whole * (1 - 1e-5) - np.square(points, dtype=np.float64).sum(axis=1)  # less rounding
-        points[:, -1] = np.sqrt(np.maximum(rest - 1e-9, 0))
+        points = self.components(rows)
+        write_remainders(*rows, self.scale, self.centre, points)
         return points

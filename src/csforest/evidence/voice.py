@@ -27,7 +27,9 @@ def _quantiles(own: Matrix, labels: NDArray[np.intp], n_classes: int, level: flo
 
 def _logarithms(misfit: Matrix, usual: Matrix) -> Matrix:
     """Nothing is held against a class of which nothing is known."""
-    return np.where(np.isfinite(misfit), np.log(misfit / usual + _OFFSET), np.float32(0))
+    logarithms = np.log(misfit / usual + _OFFSET)
+    logarithms[~np.isfinite(misfit)] = 0
+    return np.asarray(logarithms)
 
 
 def _share_let_in(ratios: Matrix, labels: NDArray[np.intp]) -> float:
@@ -74,7 +76,7 @@ class Voice(NamedTuple):
 
     def penalty(self, logarithms: Matrix, volume: Matrix | float = 1) -> Matrix:
         """Return what is taken from each score. `volume` scales it, except for being far out."""
-        weight, far, reach = self.terms
+        weight, far, reach = self.terms.tolist()
         penalty = weight * volume * logarithms
         return np.asarray(penalty + reach * np.maximum(logarithms - far, 0) if reach else penalty)
 

@@ -15,6 +15,7 @@ from csforest.features.columns import Categories, Column, Numbers
 from csforest.features.table import Table
 
 _NOISE_BITS = 12  # of a fraction's 52: parsers of the same text may differ in the last few
+_FEW_ROWS = 16
 _GAP = 0x7FF8_0000_0000_0001  # a NaN, and so no value's bits
 
 
@@ -54,6 +55,18 @@ def _number_bits(values: NDArray[Any], float_size: int) -> NDArray[np.uint64]:
     return bits
 
 
+def _bits(column: Column, float_size: int) -> tuple[NDArray[np.intp], NDArray[np.uint64]]:
+    """Return the rows that are not zero, and the bits of their values."""
+    if isinstance(column, Categories):
+        return np.arange(len(column.codes)), category_keys(column)
+    rows = np.flatnonzero((column.values != 0) | column.missing)
+    if not len(rows):
+        return rows, np.zeros(0, np.uint64)
+    bits = _number_bits(column.values[rows], float_size)
+    bits[column.missing[rows]] = _GAP
+    return rows, bits
+
+
 def _float_size(columns: Sequence[Column]) -> int:
     dtypes = [column.values.dtype for column in columns if isinstance(column, Numbers)]
     return min([8, *(dtype.itemsize for dtype in dtypes if dtype.kind == "f")])
@@ -74,12 +87,15 @@ class RowHasher:
         """Return the keys of the rows. Zeros add nothing, so sparse rows cost little."""
         keys = np.zeros(len(table), np.uint64)
         salts = _scrambled(np.arange(1, len(self.float_sizes) + 1, dtype=np.uint64)) | np.uint64(1)
+        if len(table) <= _FEW_ROWS:  # all columns at once, as each call costs more than its work
+            parts = [_bits(*pair) for pair in zip(table, self.float_sizes, strict=False)]
+            rows, bits = map(np.concatenate, zip(*parts, strict=True))
+            salted = _scrambled(bits) * np.repeat(
+                salts[: len(parts)], [len(own) for own, _ in parts]
+            )
+            np.add.at(keys, rows, _scrambled(salted))
+            return keys
         for column, size, salt in zip(table, self.float_sizes, salts, strict=False):
-            if isinstance(column, Categories):
-                keys += _scrambled(_scrambled(category_keys(column)) * salt)
-                continue
-            rows = np.flatnonzero((column.values != 0) | column.missing)
-            bits = _number_bits(column.values[rows], size)
-            bits[column.missing[rows]] = _GAP
+            rows, bits = _bits(column, size)
             keys[rows] += _scrambled(_scrambled(bits) * salt)
         return keys

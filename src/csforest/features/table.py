@@ -126,8 +126,9 @@ class Schema:
                     f"Column {name!r} was a feature in training, so it cannot be the batch's "
                     f"groups. Fit with groups={name!r}."
                 )
-            rest = self._select(X)
-        table = read_table(rest, groups)
+            table = _with_groups(_from_frame(X, True, self._places(X)), groups)
+        else:
+            table = read_table(rest, groups)
         if len(table.names) != len(self.names):
             raise InputError(
                 f"X has {len(table.names)} features, but {owner} is expecting {len(self.names)} "
@@ -138,10 +139,10 @@ class Schema:
             return table
         return replace(table, columns=[self._conform(at, c) for at, c in enumerate(table)])
 
-    def _select(self, frame: pd.DataFrame) -> pd.DataFrame:
+    def _places(self, frame: pd.DataFrame) -> list[int] | None:
         found = frame.columns.tolist()
         if found == self.names:
-            return frame
+            return None
         present = set(found)
         if absent := [name for name in self.names if name not in present]:
             raise InputError(
@@ -149,7 +150,9 @@ class Schema:
                 f"{suggestion(absent[0], present.difference(self.names))} "
                 "Add them to the batch, or drop them from the training rows."
             )
-        return frame[self.names]
+        wanted = {name: at for at, name in enumerate(self.names)}
+        places = (at for at, name in enumerate(found) if name in wanted)
+        return sorted(places, key=lambda at: wanted[found[at]])
 
     def _conform(self, at: int, column: Column) -> Column:
         if at in self.blank:
@@ -206,26 +209,27 @@ def _as_array(X: Any) -> NDArray[Any]:
     return np.array(X, object) if lossy else array
 
 
-def _from_frame(frame: pd.DataFrame, has_names: bool) -> Table:
+def _from_frame(frame: pd.DataFrame, has_names: bool, places: list[int] | None = None) -> Table:
+    """Read the columns at `places`, or all."""
     _check_shape(frame.shape)
-    names = frame.columns.tolist()
+    places = list(range(frame.shape[1])) if places is None else places
+    names = frame.columns[places].tolist()
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(
             f"Column names {listing(repeated)} occur twice. Rename or drop one."
             if repeated[1:]
             else f"The column name {listing(repeated)} occurs twice. Rename or drop one."
         )
-    if len(frame) > _FEW_ROWS:
-        return Table(
-            names, [column_of(c, name) for name, c in frame.items()], frame.index, has_names
-        )
-    # Making a Series of each column would take longer than scoring so few rows.
-    cells = frame.to_numpy(object)
+    # Making a Series of each column would take longer than scoring a few rows.
+    cells, dtypes = (
+        frame.to_numpy(object) if len(frame) <= _FEW_ROWS else None,
+        frame.dtypes.tolist(),
+    )
     columns = [
-        checked(numbers_of(cells[:, at].astype(dtype)), name)
-        if isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+        checked(numbers_of(cells[:, at].astype(dtypes[at])), name)
+        if cells is not None and isinstance(dtypes[at], np.dtype) and dtypes[at].kind in "biuf"
         else column_of(frame.iloc[:, at], name)
-        for at, (name, dtype) in enumerate(zip(names, frame.dtypes, strict=True))
+        for at, name in zip(places, names, strict=True)
     ]
     return Table(names, columns, frame.index, has_names)
 
@@ -240,7 +244,10 @@ def split_off_groups(X: Any, groups: Any) -> tuple[Any, Any, Hashable | None]:
 
 def read_table(X: Any, groups: Any = None) -> Table:
     """Check and copy the rows of `X`, and the group of each."""
-    table = _read_features(as_pandas(X))
+    return _with_groups(_read_features(as_pandas(X)), groups)
+
+
+def _with_groups(table: Table, groups: Any) -> Table:
     return table if groups is None else replace(table, groups=read_groups(groups, len(table)))
 
 

@@ -46,7 +46,7 @@ class Crowding(NamedTuple):
     def _distances(self, ranks: Matrix) -> Matrix:
         points = ranks * self.scale
         both = self.places.nearest(points), self.directions.nearest(_directions(points))
-        return np.asarray(np.mean(both, axis=2))
+        return np.add.reduce(both, axis=2) / np.float32(_PARTS)  # type: ignore[no-any-return]
 
     def misfit(self, points: Points) -> Matrix:
         """Return one number for all classes."""
