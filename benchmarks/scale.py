@@ -1,6 +1,6 @@
 """Measure time and memory on large inputs, and what the caps cost in power.
 
-Usage: python benchmarks/scale.py DATA_FOLDER [kdd|linear|cap|shapes]...
+Usage: python benchmarks/scale.py DATA_FOLDER [kdd|linear|cap|shapes|sparse]...
 
 Each case runs in a process of its own, so that its peak memory is its own.
 """
@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from csforest import CSForest, metrics
 from csforest.experiments.datasets import load_dataset
@@ -40,6 +41,19 @@ def kdd(folder: Path) -> Task:
     return Task(Protocol(known, {}).draw(data, 0).train, data)
 
 
+def counts() -> Task:
+    """Draw 1,000 entries a row in 20,000 columns; 100 fall in 600 that mark one of 8 classes."""
+    rng, n_rows = np.random.default_rng(0), 20_000
+    y = rng.integers(8, size=n_rows, dtype=np.int32)
+    noise, marks = (
+        rng.integers(n, size=(n_rows, k), dtype=np.int32) for n, k in [(20_000, 900), (600, 100)]
+    )
+    columns = np.hstack([noise, marks + 600 * y[:, None]]).ravel()
+    starts = np.arange(0, len(columns) + 1, 1000, dtype=np.int32)
+    X = sparse.csr_array((np.ones(len(columns), np.float32), columns, starts), (n_rows, 20_000))
+    return Task(Dataset(X[:10_000], y[:10_000]), Dataset(X[10_000:], y[10_000:]))
+
+
 def _measure(make: Callable[..., Task], arguments: tuple, parameters: dict) -> tuple[float, str]:
     train, batch = make(*arguments)
     CSForest(50).fit(*gaussians(90, 9).train).predict_p(gaussians(90, 9).batch.X)  # load kernels
@@ -50,7 +64,7 @@ def _measure(make: Callable[..., Task], arguments: tuple, parameters: dict) -> t
     rates = metrics.evaluate(batch.y, result)
     return seconds, (
         f"{seconds:.1f} s, {peak:.2f} GB, type I {rates.type_i:.3f}, type II {rates.type_ii:.3f}, "
-        f"new rows caught {1 - rates.type_ii_outlier:.3f}"
+        f"new rows caught {1 - rates.type_ii_outlier:.3f}, single {rates.single:.3f}"
     )
 
 
@@ -87,7 +101,9 @@ def main(folder: Path, parts: list[str]) -> None:
     if "shapes" in parts:
         measure("100 classes", gaussians, 10_000, 5_000, 100, 20)
         measure("20,000 columns", gaussians, 1500, 1500, 3, 20_000)
+    if "sparse" in parts:
+        measure("Sparse counts", counts)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2:] or ["kdd", "linear", "cap", "shapes"])
+    main(Path(sys.argv[1]), sys.argv[2:] or ["kdd", "linear", "cap", "shapes", "sparse"])

@@ -65,8 +65,8 @@ def test_one_new_class_is_one_group_and_two_are_two(n_features):
     for n_new in (1, 2):
         batch.X[350:, 2] += 20 * (n_new - 1)
         groups = model.novel_groups(batch.X, model.predict_batch(batch.X))
-        marks = [group.likely_new for group in groups.groups]
-        assert marks == [True] * n_new + [False] * (len(marks) - n_new)
+        assert set(groups.labels[200:]) - {0} == {1, n_new}
+        assert all(group.likely_new for group in groups.groups[:n_new])
         assert np.isin(groups.labels[200:], [1, n_new]).mean() > 0.75
     assert groups.true_labels(1, batch.y).startswith("2 (1")
 

@@ -13,6 +13,7 @@ Points = NDArray[np.float32]
 _SMALLEST_SHARE, SMALLEST_CLUSTER = 0.012, 5
 _NEIGHBOUR = 4
 _NO_GAP = 1.5  # times the spacing within the two clusters
+_AMONG_KNOWN = 0.2  # a member this much nearer to known rows than its fellows is a false alarm
 _STRAYING = 0.8  # a stray joins a cluster that is this much nearer than any known row
 
 
@@ -81,4 +82,7 @@ def joined(
     whole = connected_components((gaps <= close) & ~apart, directed=False)[1]
     nearest, gap = to_part.argmin(axis=1), to_part.min(axis=1)
     at_edge = (gap <= _STRAYING * to_known) | ((gap <= _NO_GAP * spaces[nearest]) & among_flagged)
-    return np.where(found != STRAY, whole[found], np.where(at_edge, whole[nearest], STRAY))
+    is_member = (found != STRAY) & (to_known >= _AMONG_KNOWN * away[found])
+    return np.where(
+        is_member, whole[found], np.where(at_edge & (found == STRAY), whole[nearest], STRAY)
+    )
