@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from csforest.methods.baselines.dc import DC
     from csforest.methods.csforest import CSForest
     from csforest.methods.frozen.model import FrozenCSForest, load
+    from csforest.methods.pipelines import predict_batch
     from csforest.methods.recent import sample
     from csforest.prediction import Prediction
 
@@ -33,6 +34,7 @@ __all__ = [
     "SmallClassWarning",
     "load",
     "metrics",
+    "predict_batch",
     "report",
     "sample",
 ]
@@ -49,6 +51,7 @@ _HOMES = {
     "CSForestWarning": "errors",
     "FrozenCSForest": "methods.frozen.model",
     "load": "methods.frozen.model",
+    "predict_batch": "methods.pipelines",
     "sample": "methods.recent",
     "InputError": "errors",
     "Prediction": "prediction",

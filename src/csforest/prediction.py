@@ -14,6 +14,7 @@ from csforest.conformal.fdr import benjamini_hochberg, rows_for_discoveries
 from csforest.conformal.hierarchy import recounted, votes_at
 from csforest.conformal.levels import check_level
 from csforest.conformal.pools import calibration_sizes
+from csforest.features.annotated import PREFIX, annotate
 from csforest.insight.checks import moves, pools
 from csforest.insight.findings import Finding, announce
 from csforest.insight.prevalence import estimate_shares
@@ -256,6 +257,18 @@ class Prediction(Result):
         p_columns = zip(class_names(self.classes), p_values.T, strict=True)
         columns = {"status": self.status, "labels": self._labels()}
         return pd.DataFrame(columns | {f"p_{name}": p for name, p in p_columns}, index=self.index)
+
+    def annotate(self, cells: Any, prefix: str = PREFIX) -> None:
+        """Put the columns of `to_frame`, and `novelty`, into the `obs` of the batch.
+
+        Parameters
+        ----------
+        cells : anndata.AnnData
+            The batch. It is changed in place.
+        prefix : str
+            Put before each name. Earlier results with this prefix are replaced.
+        """
+        annotate(cells, self.to_frame().assign(novelty=self.novelty), prefix)
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{count:,} {status}" for status, count in self.counts().items())

@@ -151,7 +151,7 @@ def test_a_run_killed_while_it_writes_leaves_the_earlier_output(files, tmp_path)
     program = """
 import os, sys
 from csforest.cli.app import main
-from csforest.io import writing
+from csforest.io.output import writing
 def die(table, stream, kind, header):
     stream.write("half"), stream.flush(), os._exit(9)
 writing.write_text = die

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from python_calamine import CalamineWorkbook
 
-from csforest.io.writing import write_table
+from csforest.io.output.writing import write_table
 from tests.helpers import traffic
 
 KNOWN = ["web", "mail", "scan"]

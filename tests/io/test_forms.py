@@ -16,7 +16,7 @@ import pytest
 
 from csforest import CSForest
 from csforest.io.grid import Reading
-from csforest.io.tables import Roles, read_tables
+from csforest.io.tables import NamedColumns, read_tables
 from tests.helpers import traffic_pair
 
 pytestmark = pytest.mark.filterwarnings("ignore::csforest.errors.ReadingNotice")
@@ -113,7 +113,7 @@ def test_form(name, changed, tmp_path):
     for at, (frame, path) in enumerate(zip(clean_pair(), paths, strict=True)):
         content = FORMS[name](frame) if at == changed else text(frame)
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    train, batch = read_tables(paths, Roles("label"), Reading())
+    train, batch = read_tables(paths, NamedColumns("label"), Reading())
     np.testing.assert_array_equal(p_values((train.X, train.y), batch.X), expected())
 
 
@@ -123,7 +123,7 @@ def test_standard_input_no_header_and_a_batch_without_the_label(tmp_path, monkey
     train[["label", *train.columns[:-1]]].to_csv(path, index=False, header=False)
     piped = gzip.compress(text(batch.drop(columns="label"), header=False).encode())
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(piped)))
-    known, new = read_tables([path, Path("-")], Roles("1"), Reading(no_header=True))
+    known, new = read_tables([path, Path("-")], NamedColumns("1"), Reading(no_header=True))
     assert new.y is None
     assert new.X.columns.tolist() == list("234567")
     assert new.X["2"].tolist() == batch["bytes"].tolist()
@@ -140,6 +140,8 @@ def test_standard_input_no_header_and_a_batch_without_the_label(tmp_path, monkey
     ],
 )
 def test_real_files_are_read_as_they_are(data_folder, name, label, shape, n_classes):
-    (table,) = read_tables([data_folder / name], Roles(label), Reading(no_header=label == "-1"))
+    (table,) = read_tables(
+        [data_folder / name], NamedColumns(label), Reading(no_header=label == "-1")
+    )
     assert (table.X.shape, len(pd.unique(table.y))) == (shape, n_classes)
     assert table.X.select_dtypes("category").shape[1] == (3 if label == "-1" else 0)

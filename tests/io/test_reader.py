@@ -14,7 +14,7 @@ from csforest import InputError
 from csforest.errors import ReadingNotice
 from csforest.io import sources
 from csforest.io.grid import Reading
-from csforest.io.tables import Roles, read_tables
+from csforest.io.tables import NamedColumns, read_tables
 
 pytestmark = pytest.mark.filterwarnings("ignore::csforest.errors.ReadingNotice")
 
@@ -24,7 +24,7 @@ def read(*contents, roles=None, **reading):
         paths = [Path(folder) / f"file{at}.csv" for at in range(len(contents))]
         for path, content in zip(paths, contents, strict=True):
             path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_tables(paths, roles or Roles("y"), Reading(**reading))
+        return read_tables(paths, roles or NamedColumns("y"), Reading(**reading))
 
 
 def values(column):
@@ -34,7 +34,7 @@ def values(column):
 def column(*files, **reading):
     """Read a column x, given as words separated by spaces, from semicolon-separated files."""
     texts = ["x;y\n" + "".join(f"{w};a\n" for w in words.split(" ")) for words in files]
-    return [values(t.X["x"]) for t in read(*texts, roles=Roles("y", keep=["x"]), **reading)]
+    return [values(t.X["x"]) for t in read(*texts, roles=NamedColumns("y", keep=["x"]), **reading)]
 
 
 WORDS = st.text("abcß é,;|\t\"'\n=日", min_size=1, max_size=6).map(lambda word: f"w{word}w")
@@ -61,7 +61,7 @@ def test_round_trip(rows, delimiter, ending, encoding, decimal_comma):
     for n, x, name, label in rows:
         number = "" if x is None else repr(x).replace(".", "," if decimal_comma else ".")
         writer.writerow([n, number, name, label])
-    roles = Roles("y", ids=["id"], keep=["n", "x"])
+    roles = NamedColumns("y", ids=["id"], keep=["n", "x"])
     (table,) = read(buffer.getvalue().encode(encoding), roles=roles, text=["y"])
     found = zip(values(table.X["n"]), values(table.X["x"]), table.ids["id"], table.y, strict=True)
     assert list(found) == rows
@@ -207,7 +207,7 @@ def test_identifiers_are_set_aside_and_measurements_are_not():
 
 def test_a_lone_column_is_not_split_at_its_decimal_commas():
     assert read("x;y\n1,5;a\n", "x\n1,25\n4,5\n")[1].X["x"].tolist() == [1.25, 4.5]
-    tables = read("1,5;a\n", "1,25\n4,5\n", roles=Roles("-1"), no_header=True, decimal=",")
+    tables = read("1,5;a\n", "1,25\n4,5\n", roles=NamedColumns("-1"), no_header=True, decimal=",")
     assert tables[1].X["1"].tolist() == [1.25, 4.5]
 
 

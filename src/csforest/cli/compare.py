@@ -44,18 +44,18 @@ def compare(
     from csforest.conformal.levels import check_level
     from csforest.experiments import comparison
     from csforest.insight.findings import worst_first
-    from csforest.io.spellings import find_classes
-    from csforest.io.writing import check_output, write_table
+    from csforest.io.output.writing import check_output, write_table
+    from csforest.io.values.spellings import find_classes
     from csforest.methods.catalogue import COMPARED_METHODS, DESCRIPTIONS, make_method, method_name
     from csforest.runtime.atomic import check_writable
     from csforest.runtime.progress import showing
 
     if hold_out and hold_out_each:
         raise InputError("Pass either --hold-out or --hold-out-each, not both.")
-    paths = [train, test] if test else [train]
+    paths, used = inputs.paths_of(training, train, test)
     check_level(alpha, "--alpha")
-    check_output(output, paths)
-    check_writable(report, [*paths, output])
+    check_output(output, used)
+    check_writable(report, [*used, output])
     models = {
         method_name(m): make_method(m, trees, n_jobs=jobs) for m in method or COMPARED_METHODS
     }

@@ -43,7 +43,7 @@ def embed(
 ) -> None:
     """Turn a folder of images into a table that `predict` can read."""
     from csforest.io.images import Embedder, Network, embed_folder, image_paths
-    from csforest.io.writing import check_output, write_table
+    from csforest.io.output.writing import check_output, write_table
     from csforest.runtime.progress import showing
 
     scaling = _channels(mean, "--mean"), _channels(std, "--std")

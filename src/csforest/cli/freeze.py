@@ -26,16 +26,16 @@ def freeze(
     from csforest.cli import inputs
     from csforest.cli.summary import Summary, say_written
     from csforest.conformal.levels import check_level
-    from csforest.io.results import result_table
-    from csforest.io.writing import check_output, write_table
+    from csforest.io.output.results import are_keys, result_table
+    from csforest.io.output.writing import check_output, write_table
     from csforest.runtime.atomic import check_writable
     from csforest.runtime.cluster import connected
 
-    paths = [train, batch, *filter(None, [forest.calibrate_on])]
+    paths, used = inputs.paths_of(training, train, batch, forest.calibrate_on)
     check_level(alpha, "--alpha")
-    check_writable(output, paths)
-    check_output(results, [*paths, output])
-    check_writable(verdict.summary, [*paths, output, results])
+    check_writable(output, used)
+    check_output(results, [*used, output])
+    check_writable(verdict.summary, [*used, output, results])
     transcript.current.is_holding = True
     model = inputs.model_from("csforest", forest, training)
     with connected(forest.scheduler):
@@ -47,6 +47,9 @@ def freeze(
         "missing": files.missing or [],
         "ids": new.ids.columns.tolist(),
         "group": known.group or new.group,
+        "keyed": are_keys(new.ids),
+        "no_header": files.no_header,
+        "matrix": inputs.reading_from(files).matrix,
     }
     frozen.save(output)
     own = frozen.reference_.at(alpha)

@@ -12,13 +12,37 @@ import pandas as pd
 from csforest.cli.options import FileOptions, ForestOptions, TrainingOptions
 from csforest.errors import InputError, listing, notice
 from csforest.experiments.protocols import Dataset
+from csforest.features.annotated import matrix_name
 from csforest.io.folders import read_with_folder
+from csforest.io.formats.matrix_market import is_matrix_folder
 from csforest.io.grid import Reading
-from csforest.io.spellings import find_classes
-from csforest.io.tables import FileTable, Roles, read_tables
+from csforest.io.tables import FileTable, NamedColumns, read_tables
+from csforest.io.values.spellings import find_classes
 from csforest.methods.catalogue import make_method
 from csforest.methods.csforest import CSForest
 from csforest.runtime.text import counted
+
+
+def _separator(typed: str | None) -> str | None:
+    names = {
+        "tab": "\t",
+        "\\t": "\t",
+        "space": " ",
+        "spaces": " ",
+        "whitespace": " ",
+        "comma": ",",
+        "semicolon": ";",
+    }
+    separator = None if typed is None else names.get(typed.lower(), typed)
+    if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
+        raise InputError(f"--separator takes one character, or tab or space; got {typed!r}.")
+    return separator
+
+
+def paths_of(training: TrainingOptions, *tables: Path | None) -> tuple[list[Path], list[Path]]:
+    """Return the tables to read, and every file that must not be written over."""
+    paths = [path for path in tables if path]
+    return paths, [*paths, *(training.labels or ())]
 
 
 def reading_from(files: FileOptions, training: TrainingOptions | None = None) -> Reading:
@@ -30,18 +54,21 @@ def reading_from(files: FileOptions, training: TrainingOptions | None = None) ->
         missing=files.missing or (),
         sheets=(training and training.sheet) or (),
         text=(training and training.text) or (),
+        separator=_separator(files.separator),
+        transpose=files.transpose,
+        matrix=matrix_name(files.layer, files.use_rep),
     )
 
 
-def roles_from(training: TrainingOptions) -> Roles:
+def columns_from(training: TrainingOptions) -> NamedColumns:
     """Return the columns that the user named."""
     named = training.ids or (), training.ignore or (), training.keep or ()
-    return Roles(training.label, *named, training.group_by)
+    return NamedColumns(training.label, *named, training.group_by, training.labels or ())
 
 
 def read(paths: Sequence[Path], training: TrainingOptions, files: FileOptions) -> list[FileTable]:
     """Read the training file and those that go with it."""
-    return read_tables(paths, roles_from(training), reading_from(files, training))
+    return read_tables(paths, columns_from(training), reading_from(files, training))
 
 
 def labelled(table: FileTable) -> Dataset:
@@ -122,8 +149,10 @@ def fit_for_batch(
     With Dask installed, a batch that is a Parquet folder stays on disk.
     """
     on_disk = isinstance(model, CSForest) and not model.n_neighbors and find_spec("dask")
-    reader = read_with_folder if on_disk and paths[1].is_dir() else read_tables
-    roles = replace(roles_from(training), copy_all=copying)
+    is_parquet = paths[1].is_dir() and not is_matrix_folder(paths[1])
+    is_plain = not training.labels and not files.transpose
+    reader = read_with_folder if on_disk and is_parquet and is_plain else read_tables
+    roles = replace(columns_from(training), copy_all=copying)
     known, new, *recent = reader(paths, roles, reading_from(files, training))
     data = chosen_classes(labelled(known), training)
     model.fit(*data, **({"groups": known.group} if known.group else {}))

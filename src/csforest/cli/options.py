@@ -65,6 +65,18 @@ class FileOptions:
     missing: Annotated[
         list[str] | None, Option(metavar="WORD", help="Also means no value. Repeatable.")
     ] = None
+    separator: Annotated[
+        str | None, Option(metavar="C", help="Parts the fields: one character, tab or space.")
+    ] = None
+    transpose: Annotated[
+        bool, Option("--transpose", help="The tables have one column for each sample.")
+    ] = False
+    layer: Annotated[
+        str | None, Option(metavar="NAME", help="Of an .h5ad file, use this layer, or raw, not X.")
+    ] = None
+    use_rep: Annotated[
+        str | None, Option(metavar="KEY", help="Of an .h5ad file, use this embedding in obsm.")
+    ] = None
 
 
 @dataclass
@@ -73,6 +85,10 @@ class TrainingOptions:
 
     label: Annotated[str, Option(metavar="COLUMN", help="The column that holds the classes.")]
     ids: Ids = None
+    labels: Annotated[
+        list[Path] | None,
+        Option(metavar="FILE", help="Holds the label by id. Give it twice for a file each."),
+    ] = None
     group_by: Annotated[
         str | None,
         Option(

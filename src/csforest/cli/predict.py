@@ -38,31 +38,39 @@ def predict(
     from csforest.cli import inputs
     from csforest.cli.summary import Summary, say_written
     from csforest.conformal.levels import check_level
-    from csforest.io.results import result_table, row_names
-    from csforest.io.writing import check_fits, check_output, write_table
+    from csforest.io.output.cells import check_cells, is_h5ad, write_cells
+    from csforest.io.output.results import result_table, row_names
+    from csforest.io.output.writing import check_fits, check_output, write_table
     from csforest.runtime.atomic import check_writable
     from csforest.runtime.cluster import connected
 
-    paths = [train, batch, *filter(None, [forest.calibrate_on])]
+    paths, used = inputs.paths_of(training, train, batch, forest.calibrate_on)
     check_level(alpha, "--alpha")
     if fdr is not None:
         check_level(fdr, "--fdr")
-    check_output(output, paths)
-    check_writable(report, [*paths, output])
-    check_writable(verdict.summary, [*paths, output, report])
+    (check_writable if is_h5ad(output) else check_output)(output, used)
+    check_writable(report, [*used, output])
+    check_writable(verdict.summary, [*used, output, report])
     transcript.current.is_holding = True
     model = inputs.model_from(method, forest, training)
     if fdr is not None and not hasattr(model, "predict_p"):
         raise InputError(f"--fdr needs p-values, which {method} lacks. Choose another method.")
     with connected(forest.scheduler):
         known, new = inputs.fit_for_batch(model, paths, training, files, with_columns)
-        check_fits(output, len(new.X), len(model.classes_) + new.rest.shape[1])
+        check_cells(output, new.X)
+        check_fits(
+            None if is_h5ad(output) else output, len(new.X), len(model.classes_) + new.rest.shape[1]
+        )
         result = model.predict_batch(new.X, alpha, new.group)
         alerts = None if fdr is None else result.discoveries(fdr)
         found = model.novel_groups(new.X, result) if groups else None
         explained = model.explain(new.X, result) if details or report else None
         more = [explained if details else None, new.rest]
-        write_table(result_table(new.ids, result, found, alerts, 1, new.group, more), output)
+        if output and is_h5ad(output):
+            table = result_table(new.ids[[]], result, found, alerts, more=more[:1])
+            write_cells(table.drop(columns="row"), new.X, batch, output)
+        else:
+            write_table(result_table(new.ids, result, found, alerts, 1, new.group, more), output)
         summary = Summary.of(result, new.y, groups=found, alerts=fdr and (alerts, fdr))
         summary.show()
         if verdict.summary:

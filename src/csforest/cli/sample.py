@@ -25,22 +25,28 @@ def sample(
     from dataclasses import replace
 
     from csforest.cli.inputs import reading_from
-    from csforest.io.formats import arrow_grid, parquet_dataset, read_grids
-    from csforest.io.sheet import check_unfilled, sheet_of
-    from csforest.io.writing import check_output, output_format, write_pieces
+    from csforest.io.blocks import as_columns
+    from csforest.io.formats.matrix_market import is_matrix_folder
+    from csforest.io.grid import arrow_grid
+    from csforest.io.opening import read_grids
+    from csforest.io.output.sheet import check_unfilled, sheet_of
+    from csforest.io.output.writing import check_output, output_format, write_pieces
     from csforest.methods.recent import rows_to_label
+    from csforest.runtime.parquet import parquet_dataset
     from csforest.runtime.text import counted
 
     check_output(output, [batch])
     reading = replace(reading_from(files), sheets=[sheet] if sheet else ())
-    if batch.is_dir():
+    if batch.is_dir() and not is_matrix_folder(batch):
         dataset = parquet_dataset(batch)
         rows = arrow_grid(dataset.take(rows_to_label(dataset.count_rows(), n, seed)), str(batch))
     else:
         (grid,) = read_grids([batch], reading, [label])
         rows = grid.take(rows_to_label(len(grid), n, seed))
+    # Cells are found again by their names, and would have too many columns for a sheet.
+    rows = as_columns(rows) if rows.key is None else rows
     table = sheet_of(rows, label, reading, typed=output_format(output) == "xlsx")
-    check_unfilled(output, table, reading)
+    check_unfilled(output, table, replace(reading, transpose=False, separator=None))
     write_pieces([table], output, header=not (files.no_header and rows.numbered))
     say(f"Wrote {counted(len(table), 'random row')} to {output or 'standard output'}.")
     say("Fill in the labels from the top, skipping none. Name any new class as you like. Then run:")

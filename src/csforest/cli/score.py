@@ -23,10 +23,10 @@ def score(
     """Score rows as they arrive, each on its own, with a frozen model."""
     from csforest.cli.inputs import reading_from
     from csforest.conformal.levels import check_level
+    from csforest.io.output.results import result_table
+    from csforest.io.output.writing import check_output, write_pieces
     from csforest.io.recipe import Recipe
-    from csforest.io.results import result_table
     from csforest.io.streaming import stream_grids
-    from csforest.io.writing import check_output, write_pieces
     from csforest.methods.frozen.model import load
     from csforest.methods.parameters import check_jobs
     from csforest.runtime.progress import showing
@@ -41,17 +41,18 @@ def score(
     transcript.current.ignored = frozenset({"drift", "label_shift"})
     recipe = Recipe.for_model(frozen, reading, ids or [])
     names = list(frozen.columns_)
+    keyed = bool(ids) or frozen.metadata.get("table", {}).get("keyed", True)
     counts: Counter[str] = Counter()
 
     def results() -> Iterator[Any]:
-        for grid in map(recipe.named, stream_grids(rows, reading, list(recipe.features))):
+        for grid in map(recipe.named, stream_grids(rows, recipe.reading, list(recipe.features))):
             for name in ids or []:
                 grid.require(name, "--id")
             frame = recipe.frame(grid, names)
             group = recipe.group if recipe.group in frame else None
             result = frozen.predict_batch(frame, alpha, group)
             carried, first = recipe.id_columns(grid), counts.total() + 1
-            yield result_table(carried, result, first_row=first, group_column=group)
+            yield result_table(carried, result, first_row=first, group_column=group, keyed=keyed)
             counts.update(result.counts())
 
     with showing(bars=False):

@@ -22,7 +22,7 @@ _KEPT_ROWS, _KEPT_OF_A_CLASS = 3_000, 20  # shared out among very many classes, 
 
 def _contrast(distances: list[Matrix]) -> Matrix:
     """Count against a class that another is nearer. A distance alone looks at one class."""
-    nearness = softmax(-_SHARPNESS / len(distances) * sum(distances))
+    nearness = softmax(-_SHARPNESS / len(distances) * np.add.reduce(distances))
     return np.asarray(_CONTRAST * np.log(nearness + _LEAST_SHARE), np.float32)
 
 

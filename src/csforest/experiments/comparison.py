@@ -82,7 +82,7 @@ def _run(model: Any, task: Task, alpha: float, group: str | None) -> Prediction:
     if isinstance(model, CSForest):
         result = model.fit(*train, groups=own).predict_batch(batch.X, alpha, new)
     else:
-        X = train.X.drop(columns=own) if own else train.X
+        X = train.X.drop(columns=own) if own and isinstance(train.X, pd.DataFrame) else train.X
         result = model.fit(X, train.y).predict_batch(batch.X, alpha)
     return result  # type: ignore[no-any-return]
 

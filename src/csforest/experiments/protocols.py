@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from sklearn.datasets import load_digits
 
 from csforest.errors import InputError
+from csforest.features.annotated import Annotated
 
 Counts = Mapping[Any, int]  # rows of each class
 
@@ -16,12 +17,12 @@ Counts = Mapping[Any, int]  # rows of each class
 class Dataset(NamedTuple):
     """Labelled rows."""
 
-    X: Any  # an array or a pandas frame
+    X: Any  # an array, a pandas frame, or cells
     y: NDArray[Any]
 
     def take(self, rows: NDArray[np.intp]) -> "Dataset":
         """Select rows by position."""
-        X = self.X.iloc[rows] if isinstance(self.X, pd.DataFrame) else self.X[rows]
+        X = self.X.take(rows) if isinstance(self.X, pd.DataFrame | Annotated) else self.X[rows]
         return Dataset(X, self.y[rows])
 
 

@@ -1,6 +1,8 @@
 """A column is numbers at their own precision, or categories. Either may have missing values."""
 
 from collections.abc import Sequence
+from decimal import Decimal
+from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -109,7 +111,8 @@ def _integers(values: Sequence[int]) -> NDArray[Any]:
     return np.array(values, object)
 
 
-def _times(series: pd.Series) -> Numbers:
+def times_of(series: pd.Series) -> Numbers:
+    """Read times, or lengths of time, as nanoseconds."""
     if series.dtype.kind != "m":
         series = pd.to_datetime(series, utc=True).dt.tz_localize(None)
     raw, missing = series.to_numpy(), series.isna().to_numpy()
@@ -122,16 +125,18 @@ def _times(series: pd.Series) -> Numbers:
 def _from_objects(values: NDArray[np.object_], name: object) -> Column:
     missing = pd.isna(values)
     kind = pd.api.types.infer_dtype(values[~missing])
+    if kind.startswith("mixed") and all(isinstance(v, Real | Decimal) for v in values[~missing]):
+        kind = "integer" if all(isinstance(v, Integral) for v in values[~missing]) else "floating"
     if kind in ("integer", "boolean"):
         return Numbers(_integers([int(v) for v in np.where(missing, 0, values)]), missing)
     if kind in ("floating", "mixed-integer-float", "decimal", "empty"):
         return numbers_of(np.where(missing, np.nan, values).astype(np.float64))
     if kind == "date":  # pandas 2 would refuse years that nanoseconds cannot reach
-        return _times(pd.Series(np.where(missing, np.array(None), values).astype("M8[us]")))
+        return times_of(pd.Series(np.where(missing, np.array(None), values).astype("M8[us]")))
     if kind in ("datetime", "datetime64"):
-        return _times(pd.Series(values))
+        return times_of(pd.Series(values))
     if kind in ("timedelta", "timedelta64"):
-        return _times(pd.to_timedelta(pd.Series(values)))
+        return times_of(pd.to_timedelta(pd.Series(values)))
     try:
         codes, uniques = pd.factorize(values)
     except TypeError as error:
@@ -146,12 +151,12 @@ def column_of(series: pd.Series, name: object) -> Column:
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         if dtype.categories.dtype.kind in "mM":
-            return _times(series.astype(dtype.categories.dtype))
+            return times_of(series.astype(dtype.categories.dtype))
         return _categories(series.array.codes, [_level(v) for v in dtype.categories.to_numpy()])
     if dtype.kind == "c":
         raise InputError(f"Complex data not supported: split column {name!r} into two parts.")
     if dtype.kind in "mM":
-        return _times(series)
+        return times_of(series)
     if dtype.kind not in "biuf":
         column = _from_objects(series.to_numpy(dtype=object), name)
     elif hasattr(dtype, "numpy_dtype"):  # nullable or Arrow: the plain dtype loses no digits

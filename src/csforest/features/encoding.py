@@ -17,6 +17,7 @@ from csforest.forest.records import MISSING, OTHER
 _LEVELS_PER_FEATURE = OTHER - 1
 FEWEST_TAGS, _RARE, _COMMON = 20, 3, 10  # categories; and rows of one
 _A_DAY_IN_NANOSECONDS = 86_400 * 10**9
+_COLUMNS_AT_ONCE = 256
 MAX_CATEGORIES = 16 * _LEVELS_PER_FEATURE  # in one column; rarer ones share the code OTHER
 
 
@@ -147,7 +148,17 @@ class Encoder:
 
     def encode(self, table: Table) -> NDArray[np.uint8]:
         """Return codes of shape (n_rows, n_features)."""
-        codes = np.empty((self.starts[-1], len(table)), np.uint8)
-        for coder, column, start in zip(self.coders, table, self.starts, strict=False):
-            coder.encode(column, codes[start : start + coder.width])
-        return np.ascontiguousarray(codes.T)
+        codes = np.empty((len(table), self.starts[-1]), np.uint8)
+        self.encode_into(codes, slice(None), table)
+        return codes
+
+    def encode_into(self, codes: NDArray[np.uint8], rows: Any, table: Table) -> None:
+        """Write them to some `rows` of `codes`, a few columns at a time."""
+        for first in range(0, len(self.coders), _COLUMNS_AT_ONCE):
+            some = range(first, min(first + _COLUMNS_AT_ONCE, len(self.coders)))
+            start, stop = self.starts[some.start], self.starts[some.stop]
+            part = np.empty((stop - start, len(table)), np.uint8)
+            for at in some:
+                own = slice(self.starts[at] - start, self.starts[at + 1] - start)
+                self.coders[at].encode(table.columns[at], part[own])
+            codes[rows, start:stop] = part.T

@@ -21,8 +21,17 @@ def _objects(values: Any) -> NDArray[np.object_]:
 
 def label_array(y: Any) -> NDArray[Any]:
     """Return `y` as a one-dimensional array, without changing the type of any label."""
+    if type(y).__module__.startswith(("pyarrow", "polars")) and not hasattr(y, "columns"):
+        values = y.to_pylist() if hasattr(y, "to_pylist") else y.to_list()
+        y = values if None in values else y  # NumPy would turn integers to floats, or lose the gaps
+    if isinstance(y, np.ma.MaskedArray) and y.ndim == 1 and np.ma.is_masked(y):
+        y = y.tolist()
+    if getattr(getattr(y, "dtype", None), "kind", "") == "T" and hasattr(y.dtype, "na_object"):
+        y = y.tolist()
     if isinstance(y, list | tuple) and not any(isinstance(v, list | np.ndarray) for v in y):
-        one_type = len(set(map(type, y))) == 1 and isinstance(y[0], int | float | np.number)
+        one_type = len(set(map(type, y))) == 1 and isinstance(
+            y[0], int | float | np.number | np.bool_
+        )
         return np.asarray(y) if one_type else _objects(y)
     labels = np.asarray(y)
     if labels.ndim == 2 and labels.shape[1] == 1:

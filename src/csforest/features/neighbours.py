@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from sklearn.neighbors import NearestNeighbors
+from threadpoolctl import threadpool_info
 
 from csforest.features.columns import numbers_of
 from csforest.features.design import pooled_matrix
@@ -32,7 +33,8 @@ def _nearest(points: NDArray[np.float32], k: int) -> NDArray[np.integer]:
 
     index = Index(ndim=points.shape[1], metric="l2sq", dtype="f32", expansion_add=48)
     index.add(np.arange(len(points)), points, threads=1)  # with more, the index depends on timing
-    found: Any = index.search(points, k)
+    allowed = min((pool["num_threads"] for pool in threadpool_info()), default=0)
+    found: Any = index.search(points, k, threads=allowed)
     exists = np.arange(k) < found.counts[:, None]
     return np.where(exists, found.keys.astype(np.intp), np.arange(len(points))[:, None])
 

@@ -1,7 +1,8 @@
 """One form for all inputs: arrays, sparse matrices, and pandas, Polars or Arrow tables."""
 
+import os
 from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -11,20 +12,22 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from csforest.errors import InputError, listing, named, suggestion
+from csforest.features.annotated import Annotated, is_anndata
 from csforest.features.columns import (
     Categories,
     Column,
-    as_categories,
-    as_numbers,
+    Numbers,
     checked,
     column_of,
     infinite_error,
     numbers_of,
 )
-from csforest.features.subjects import column_behind, read_groups
+from csforest.features.conforming import conformed
+from csforest.features.subjects import column_behind, is_column_name, read_groups
 from csforest.runtime.text import counted
 
 _FEW_ROWS = 16
+_ABSENT = object()
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +73,13 @@ class Table:
         """The array or sparse matrix that holds all columns, or None."""
         return None if isinstance(self.columns, list) else self.columns.matrix
 
+    def select(self, names: Sequence[Hashable]) -> "Table":
+        """Select columns by name."""
+        places = pd.Index(self.names, dtype=object, tupleize_cols=False).get_indexer(names)
+        if self.matrix is None:
+            return replace(self, names=list(names), columns=[self.columns[at] for at in places])
+        return replace(self, names=list(names), columns=_MatrixColumns(self.matrix[:, places]))
+
     def extended(self, columns: Sequence[Column]) -> "Table":
         """Append derived columns."""
         names = [*self.names, *(("derived", at) for at in range(len(columns)))]
@@ -106,19 +116,42 @@ class Schema:
     levels: dict[int, list[str]]  # by position, for the categorical columns
     blank: frozenset[int]  # columns with no value, whose type the batch may decide
     group_column: Hashable | None = None  # gives a batch its groups, if it has that column
+    times: frozenset[int] | None = None  # the columns of times, if that is known
+    matrix: str = "X"  # which one, of an AnnData object
 
     @classmethod
-    def of(cls, table: Table, group_column: Hashable | None = None) -> "Schema":
+    def of(cls, table: Table, group_column: Hashable | None = None, matrix: str = "X") -> "Schema":
         """Describe the training rows."""
         levels = {at: c.levels for at, c in enumerate(table) if isinstance(c, Categories)}
         blank = frozenset(at for at, column in enumerate(table) if column.missing.all())
-        return cls(table.names, table.named, levels, blank, group_column)
+        listed = enumerate(table if table.matrix is None else ())
+        times = frozenset(at for at, c in listed if isinstance(c, Numbers) and c.is_time)
+        return cls(table.names, table.named, levels, blank, group_column, times, matrix)
+
+    def as_rows(self, X: Any) -> Any:
+        """Turn records, a single row or AnnData into what `read` works on."""
+        if is_anndata(X):
+            return Annotated.of(X, self.matrix)
+        if isinstance(X, pd.Series) and (len(self.names) > 1 or self.names[0] in X.index):
+            X = [X.to_dict()] if self.named else [X.tolist()]
+        if isinstance(X, Mapping):
+            lengths = {len(v) if pd.api.types.is_list_like(v) else None for v in X.values()}
+            if len(lengths) > 1:
+                raise InputError(
+                    "The columns differ in length. Give one value, or as many, for each."
+                )
+            X = [X] if None in lengths else pd.DataFrame(X)
+        if isinstance(X, list | tuple) and X and all(isinstance(row, Mapping) for row in X):
+            return pd.DataFrame(list(X), dtype=object)
+        return as_pandas(X)
 
     def read(self, X: Any, owner: str, groups: Any = None) -> Table:
-        """Read a batch: frames are matched by name, anything else by position."""
-        X = as_pandas(X)
-        if groups is None and isinstance(X, pd.DataFrame) and self.group_column is not None:
-            groups = X.get(self.group_column)
+        """Read a batch: frames and cells are matched by name, anything else by position."""
+        X = self.as_rows(X)
+        if groups is None and isinstance(X, pd.DataFrame | Annotated) and self.group_column in X:
+            groups = X[self.group_column]
+        if self.named and isinstance(X, Annotated):
+            X = X.select(self.names)
         rest, groups, name = split_off_groups(X, groups)
         if self.named and isinstance(X, pd.DataFrame):
             if name in self.names:
@@ -135,7 +168,7 @@ class Schema:
                 "features as input. Give the batch the columns of the training rows."
             )
         table = replace(table, names=self.names, named=self.named)
-        if isinstance(table.columns, _MatrixColumns) and not self.levels:
+        if isinstance(table.columns, _MatrixColumns) and not self.levels and not self.times:
             return table
         return replace(table, columns=[self._conform(at, c) for at, c in enumerate(table)])
 
@@ -143,23 +176,26 @@ class Schema:
         found = frame.columns.tolist()
         if found == self.names:
             return None
-        present = set(found)
-        if absent := [name for name in self.names if name not in present]:
+        # A name such as 7 may arrive as "7", and a batch may have both.
+        by_name, by_text = ({key(name): name for name in found} for key in (lambda name: name, str))
+        own = [by_name.get(name, by_text.get(str(name), _ABSENT)) for name in self.names]
+        if absent := [
+            name for name, match in zip(self.names, own, strict=True) if match is _ABSENT
+        ]:
             raise InputError(
                 f"The batch lacks {named('training column', absent)}."
-                f"{suggestion(absent[0], present.difference(self.names))} "
+                f"{suggestion(absent[0], set(found).difference(own))} "
                 "Add them to the batch, or drop them from the training rows."
             )
-        wanted = {name: at for at, name in enumerate(self.names)}
+        wanted = {name: at for at, name in enumerate(own)}
         places = (at for at, name in enumerate(found) if name in wanted)
         return sorted(places, key=lambda at: wanted[found[at]])
 
     def _conform(self, at: int, column: Column) -> Column:
         if at in self.blank:
             return column
-        if at in self.levels:
-            return as_categories(column, self.levels[at])
-        return as_numbers(column, self.names[at])
+        is_time = None if self.times is None else at in self.times
+        return conformed(column, self.names[at], self.levels.get(at), is_time)
 
 
 def as_pandas(X: Any) -> Any:
@@ -172,8 +208,16 @@ def as_pandas(X: Any) -> Any:
     if library == "polars" and hasattr(X, "columns"):
         # Arrow has no 128-bit integers, so those go through Python's.
         long = [name for name, kind in X.schema.items() if str(kind).endswith("Int128")]
-        frame = X.cast(dict.fromkeys(long, str)).to_pandas(use_pyarrow_extension_array=True)
-        return frame.assign(**{name: np.array(X[name].to_list(), object) for name in long})
+        frame = (
+            X.drop(long).to_pandas(use_pyarrow_extension_array=True)
+            if X.width > len(long)
+            else pd.DataFrame()
+        )
+        return (
+            frame.assign(**{name: np.array(X[name].to_list(), object) for name in long})[X.columns]
+            if long
+            else frame
+        )
     if library == "pyarrow" and hasattr(X, "schema"):
         return X.to_pandas(types_mapper=pd.ArrowDtype)
     return X
@@ -237,6 +281,8 @@ def _from_frame(frame: pd.DataFrame, has_names: bool, places: list[int] | None =
 def split_off_groups(X: Any, groups: Any) -> tuple[Any, Any, Hashable | None]:
     """Return the features, each row's group, and the column of `X` that held the groups if any."""
     X = as_pandas(X)
+    if isinstance(X, Annotated) and is_column_name(groups):
+        return X, X[groups], groups
     if (name := column_behind(X, groups)) is None:
         return X, groups, None
     return X.drop(columns=[name]), X[name], name
@@ -252,9 +298,22 @@ def _with_groups(table: Table, groups: Any) -> Table:
 
 
 def _read_features(X: Any) -> Table:
+    X = Annotated.of(X) if is_anndata(X) else X
+    if isinstance(X, Annotated):
+        return replace(_read_features(X.matrix), names=list(X.names), index=X.obs.index, named=True)
     if isinstance(X, pd.DataFrame):
         return _from_frame(X, has_names=True)
-    X = X if sparse.issparse(X) else _as_array(X)
+    given, X = X, X if sparse.issparse(X) else _as_array(X)
+    if not X.ndim and not isinstance(given, int | float | np.number):
+        is_path = isinstance(given, str | os.PathLike)
+        raise InputError(
+            f"Expected a frame, an array or a sparse matrix, not {type(given).__name__}. "
+            + (
+                "Read the file first, as with pandas.read_csv."
+                if is_path
+                else "Give the rows as one."
+            )
+        )
     _check_shape(X.shape)
     if X.dtype.kind not in "biuf":
         dense = X.toarray() if sparse.issparse(X) else X

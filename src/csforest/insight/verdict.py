@@ -21,6 +21,7 @@ _CAUSES = {
     "many_classes": "with so many classes most sets hold several",
     "new_value": "a category seems to have been renamed",
     "no_discovery": "the classes are too small for an alert list",
+    "normalisation": "one file holds raw counts and the other normalised values",
     "repeats": "repeated rows may cost coverage",
     "small_batch": "the batch is too small to learn from",
     "small_class": "a small class is in too many sets",
@@ -28,6 +29,7 @@ _CAUSES = {
     "unlabelled": "recent rows were skipped in labelling",
 }
 _FIRST_STEPS = {
+    "normalisation": "Give both in one form, and if that does not help, label some rows",
     "artefact": "Correct or drop that column; if the change is real, label some rows",
     "clustered": "Name the clusters with --group-by, drop any synthetic rows, or label some rows",
 }

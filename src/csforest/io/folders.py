@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from csforest.errors import InputError, extra_module
-from csforest.io.formats import arrow_grid, parquet_dataset, read_grids
-from csforest.io.grid import Reading
+from csforest.errors import InputError
+from csforest.io.blocks import as_columns
+from csforest.io.grid import Reading, arrow_grid
+from csforest.io.opening import read_grids
 from csforest.io.recipe import Recipe
-from csforest.io.tables import FileTable, Roles, id_frame, tables_from
+from csforest.io.tables import FileTable, NamedColumns, id_frame, tables_from
 from csforest.methods.ensemble.partitions import Partitions
-from csforest.runtime.cluster import Parcel, shipped
+from csforest.runtime.cluster import Parcel, delayed, shipped
+from csforest.runtime.parquet import parquet_dataset
 
 _CELLS_AT_ONCE = 20_000_000  # a larger file is read one row group at a time
 _CELLS_FOR_TYPES = 4_000_000
@@ -31,7 +33,9 @@ def _features(piece: Parcel, common: Parcel) -> pd.DataFrame:
     return recipe.frame(arrow_grid(piece.content.to_table(schema=schema), piece.content.path))
 
 
-def read_with_folder(paths: Sequence[Path], roles: Roles, reading: Reading) -> list[FileTable]:
+def read_with_folder(
+    paths: Sequence[Path], roles: NamedColumns, reading: Reading
+) -> list[FileTable]:
     """Read as `read_tables` does, but leave the second file's features on disk as `Partitions`.
 
     Types are decided on the training file and the batch's first rows. The ids and labels of the
@@ -44,10 +48,12 @@ def read_with_folder(paths: Sequence[Path], roles: Roles, reading: Reading) -> l
         raise InputError(f"{folder} has no rows of data. Give a table with at least one.")
     first = arrow_grid(dataset.head(_CELLS_FOR_TYPES // len(dataset.schema) + 1), str(folder))
     grids = read_grids([train, *others], reading, [roles.label])
+    if grids[0].block:
+        grids[0] = as_columns(grids[0], first.names)
     known, sample, *rest = tables_from([grids[0], first, *grids[1:]], roles, reading)
     recipe, schema = Recipe.like([known, sample, *rest], reading), dataset.schema
 
-    task, common = extra_module("dask", "dask").delayed(_features), shipped((schema, recipe))
+    task, common = delayed(_features), shipped((schema, recipe))
     parts = [task(shipped(piece), common) for piece in pieces]
     batch = Partitions(parts, [piece.count_rows() for piece in pieces])
 

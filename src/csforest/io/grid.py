@@ -1,25 +1,24 @@
 """A file's cells under their column names, before any type is decided."""
 
+import json
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import chain, islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
 from csforest.errors import InputError, listing, suggestion
-from csforest.runtime.text import counted, folded
-
-_NUMBER = re.compile(r"\s*-?[\d.,]+\s*")
+from csforest.features.annotated import distinct_names
+from csforest.runtime.text import folded
 
 MAX_COLUMNS = 200_000
 HEAD_RECORDS = 200  # the header must be among these
-_CELLS_AT_ONCE = 20_000  # few enough to stay in the cache, and out of the garbage collector's way
 
 
 class Record(NamedTuple):
@@ -43,11 +42,25 @@ class Reading:
     decimal: str | None = None  # "." or ","
     missing: Sequence[str] = ()  # further spellings of a missing value
     text: Sequence[str] = ()  # columns to take as categories, exactly as spelt
+    separator: str | None = None  # a space stands for runs of spaces and tabs
+    transpose: bool = False
+    matrix: str = "X"  # of an AnnData file
+
+
+class Block(NamedTuple):
+    """Numeric features that are kept as one matrix, which may be sparse."""
+
+    names: list[str]
+    matrix: Any  # (n_rows, n_features)
+    is_open: bool = False  # a feature that it does not name is zero
 
 
 @dataclass(eq=False)
 class Grid:
-    """Columns of text, or of the file's own types where the format has any."""
+    """Columns of text, or of the file's own types where the format has any.
+
+    If there is a `block`, it holds all the features.
+    """
 
     source: str
     names: list[str]
@@ -56,6 +69,10 @@ class Grid:
     delimiter: str | None = None
     numbered: bool = False  # the names are positions, as the file has no header
     decimal_marks: set[str] | None = field(default=None, repr=False)  # filled in when needed
+    block: Block | None = None
+    key: int | None = None  # the column that is known to name the rows
+    n_aside: int = 0  # leading columns that are known not to be features
+    repeated: list[str] = field(default_factory=list)  # names that had to be numbered
 
     def __post_init__(self) -> None:
         check_width(len(self.names), self.source)
@@ -63,11 +80,7 @@ class Grid:
             raise InputError(f"{self.source} has no rows of data. Give a table with at least one.")
         self.names = [name.strip() or f"Unnamed: {at}" for at, name in enumerate(self.names)]
         if twice := [name for name, n in Counter(self.names).items() if n > 1]:
-            places = [at + 1 for at, name in enumerate(self.names) if name == twice[0]]
-            raise InputError(
-                f"{self.source} has the duplicate column name {twice[0]!r} (columns {places[0]} "
-                f"and {places[1]}). Rename one; or, if the file has no header, pass --no-header."
-            )
+            self.repeated, self.names = twice, distinct_names(self.names, ".")
 
     def __len__(self) -> int:
         return len(self.columns[0])
@@ -94,7 +107,11 @@ class Grid:
         """Return the position of a column that the user named."""
         if self.numbered and name in ("-1", "last"):
             return len(self.names) - 1
+        if folded(name) in map(folded, self.repeated):
+            raise InputError(f"{option}: {self.source} has several columns {name!r}. Rename one.")
         if (at := self.find(name)) is not None:
+            return at
+        if name == "1" and (at := self.find("Unnamed: 0")) == 0:
             return at
         if self.numbered:
             remedy = f"Give a position from 1 to {len(self.names)}, or -1 for the last."
@@ -107,7 +124,8 @@ class Grid:
     def take(self, rows: NDArray[np.intp]) -> "Grid":
         """Select rows."""
         lines = None if self.lines is None else self.lines[rows]
-        return replace(self, columns=[column.take(rows) for column in self.columns], lines=lines)
+        block = self.block and self.block._replace(matrix=self.block.matrix[rows])
+        return replace(self, columns=[c.take(rows) for c in self.columns], lines=lines, block=block)
 
     def place(self, row: int) -> str:
         """Say where a row is."""
@@ -129,74 +147,30 @@ def numbered_names(n_columns: int) -> list[str]:
     return [str(at + 1) for at in range(n_columns)]
 
 
-def without_blanks(records: Iterable[Record], empty: list[int] | None = None) -> Iterator[Record]:
-    """Drop the rows that hold nothing. The lines of those that have cells are added to `empty`."""
-    for record in records:
-        if record.cells and (record.cells[0].strip() or "".join(record.cells).strip()):
-            yield record
-        elif record.cells and empty is not None:
-            empty.append(record.line)
+def cell_text(value: Any) -> str:
+    """Write a value from a typed format as a text file would hold it."""
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+        return str(int(value))
+    if isinstance(value, dict | list):
+        return json.dumps(value, ensure_ascii=False)
+    return "" if value is None else str(value)
 
 
-def _header_position(head: list[Record], expected: set[str]) -> int:
-    """Find the header below any title: the first full row, or the one with the expected names."""
-    usual = np.median([record.filled() for record in head[len(head) // 2 :]])
-    full = [at for at, record in enumerate(head) if record.filled() > usual / 2]
-    # A row that holds a number is data, even if one of its cells happens to be an expected name.
-    wordy = full[:1] + [at for at in full[1:30] if not any(map(_NUMBER.fullmatch, head[at].cells))]
-    return max(wordy, key=lambda at: len(expected.intersection(map(folded, head[at].cells))))
+def arrow_grid(table: pa.Table, source: str) -> Grid:
+    """Wrap a typed table."""
+    names = [re.sub(r"^__index_level_(\d+)__$", r"Unnamed: \1", n) for n in table.column_names]
+    columns = [column.combine_chunks() for column in table.columns]
+    plain = [c.dictionary_decode() if pa.types.is_dictionary(c.type) else c for c in columns]
+    return Grid(source, names, plain)
 
 
-def split_header(
-    records: Iterable[Record], source: str, no_header: bool, expected: set[str]
-) -> tuple[list[str], Iterator[Record], int]:
-    """Return the column names, the rows below them, and the number of title rows above."""
-    rows = iter(records)
-    head = list(islice(rows, 1))
-    if not head:
-        raise InputError(f"{source} is empty. Give a table with at least one row.")
-    check_width(len(head[0].cells), source)
-    head += islice(rows, max(min(HEAD_RECORDS, 10**6 // len(head[0].cells)), 5))
-    if no_header:
-        return numbered_names(len(head[0].cells)), chain(head, rows), 0
-    at = _header_position(head, expected)
-    return head[at].cells, chain(head[at + 1 :], rows), at
-
-
-def _fitted(record: Record, names: list[str], source: str) -> list[str]:
-    """Return a row of the header's length, if it differs only by empty cells at the end."""
-    cells, width = record.cells, len(names)
-    if "".join(cells[width:] + names[len(cells) :]).strip():
-        raise InputError(
-            f"{source}, line {record.line}: {counted(len(cells), 'field')} where {width} "
-            f"{'is' if width == 1 else 'are'} expected. Correct the row or the header, and "
-            "quote any field that holds the separator."
-        )
-    return (cells + [""] * width)[:width]
-
-
-def grid_of(
-    names: list[str], records: Iterable[Record], source: str, delimiter: str | None, numbered: bool
-) -> Grid:
-    """Gather rows of text into columns."""
-    width, rows, pieces, lines = len(names), iter(records), [], []
-    while some := list(islice(rows, _CELLS_AT_ONCE // width + 1)):
-        cells = [r.cells if len(r.cells) == width else _fitted(r, names, source) for r in some]
-        pieces.append(pa.array(list(chain.from_iterable(cells)), pa.large_string()))
-        lines.append(np.array([record.line for record in some]))
-    flat = pa.chunked_array(pieces, pa.large_string()).combine_chunks()
-    del pieces
-    columns = [flat.take(np.arange(at, len(flat), width)) for at in range(width)]
-    kept = [at for at in range(width) if names[at].strip() or not _is_blank(columns[at])]
-    return Grid(
-        source,
-        [names[at] for at in kept],
-        [columns[at] for at in kept],
-        np.concatenate(lines) if lines else None,
-        delimiter,
-        numbered,
-    )
-
-
-def _is_blank(column: pa.Array) -> bool:
-    return not any(cell.strip() for cell in column.unique().to_pylist())
+def frame_grid(frame: pd.DataFrame, source: str) -> Grid:
+    """Wrap what another library has read. A column of mixed types becomes text."""
+    columns = []
+    for _, column in frame.items():
+        plain = column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column
+        try:
+            columns.append(pa.array(plain.infer_objects(), from_pandas=True))
+        except pa.ArrowException:
+            columns.append(pa.array([cell_text(None if pd.isna(v) else v) for v in plain]))
+    return arrow_grid(pa.table(columns, [str(name) for name in frame.columns]), source)

@@ -1,6 +1,6 @@
 """Turn a folder of images into a table of features."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from csforest.runtime.parallel import blocks
 from csforest.runtime.progress import stage
 
 _SUFFIXES = {".png", ".jpg", ".jpeg", ".jfif", ".bmp", ".gif", ".tif", ".tiff", ".webp"}
-_SUFFIXES |= {".ppm", ".pgm", ".avif", ".heic"}
+_SUFFIXES |= {".ppm", ".pgm", ".avif", ".heic", ".heif"}
 _PIXEL_SIZE, _NETWORK_SIZE = 32, 224
 _AT_ONCE = 16
 
@@ -22,12 +22,15 @@ _AT_ONCE = 16
 def read_image(path: Path, size: int) -> NDArray[np.uint8]:
     """Return upright RGB pixels of shape (size, size, 3), with transparency over white."""
     pillow, operations = extra_module("PIL.Image", "images"), extra_module("PIL.ImageOps", "images")
+    if path.suffix.lower() in (".heic", ".heif"):
+        extra_module("pillow_heif", "images").register_heif_opener()
     with pillow.open(path) as stored:
         image = operations.exif_transpose(stored)
     if image.mode[0] in "IF":  # Pillow would clip these at 255 rather than scale them
-        full = 1.0 if image.mode == "F" else 65535
+        top = np.nanmax(image)  # floats may be shares, or be on either scale of integers
+        full = next((n for n in (1, 255) if image.mode == "F" and top <= n * 1.01), 65535)
         image = pillow.fromarray(
-            np.rint(np.clip(np.asarray(image) / full, 0, 1) * 255).astype("u1")
+            np.rint(np.clip(np.nan_to_num(image) / full, 0, 1) * 255).astype("u1")
         )
     image = pillow.alpha_composite(pillow.new("RGBA", image.size, "white"), image.convert("RGBA"))
     return np.asarray(image.convert("RGB").resize((size, size), pillow.Resampling.BILINEAR))
@@ -57,13 +60,19 @@ class Network:
         """Return one row of features for each image of shape (height, width, 3)."""
         shape = self._input.shape
         stack = images if shape[3] == 3 else np.ascontiguousarray(images.transpose(0, 3, 1, 2))
-        groups = stack[:, None] if shape[0] == 1 else [stack]
+        size = shape[0] if isinstance(shape[0], int) and shape[0] > 0 else len(stack)
+        padded = np.resize(stack, (len(stack) + -len(stack) % size, *stack.shape[1:]))
+        groups = np.split(padded, len(padded) // size)
         try:
             found = [self._session.run([self._output], {self._input.name: g})[0] for g in groups]
         except Exception as error:
             raise InputError(f"The model refused the images: {error} Check --size.") from error
-        features = np.concatenate(found)
-        pooled = features.mean(axis=(2, 3)) if features.ndim == 4 else features
+        pooled = np.concatenate(found)[: len(images)]
+        if pooled.ndim == 4:
+            # The images are square, so the two equal sides are the map's. Else go by the input.
+            _, first, middle, last = pooled.shape
+            is_last = first == middle and (middle != last or shape[3] == 3)
+            pooled = pooled.mean(axis=(1, 2) if is_last else (2, 3))
         return np.asarray(pooled.reshape(len(images), -1), np.float32)
 
 
@@ -88,11 +97,18 @@ class Embedder:
         return self.network(((images / 255 - self.mean) / self.std).astype(np.float32))
 
 
+def _files(folder: Path, above: tuple[Path, ...]) -> Iterator[Path]:
+    """Walk a folder. Links are followed, unless they lead back to one of those `above`."""
+    if (real := folder.resolve()) not in above:
+        for path in folder.iterdir():
+            yield from _files(path, (*above, real)) if path.is_dir() else [path]
+
+
 def image_paths(folder: Path) -> list[Path]:
     """Return the images in and below `folder`, relative to it. Hidden files are left out."""
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Give a folder of images.")
-    found = (p.relative_to(folder) for p in folder.rglob("*") if p.suffix.lower() in _SUFFIXES)
+    found = (p.relative_to(folder) for p in _files(folder, ()) if p.suffix.lower() in _SUFFIXES)
     paths = sorted(p for p in found if not any(part.startswith(".") for part in p.parts))
     if not paths:
         raise InputError(f"{folder} holds no images. Use any of {', '.join(sorted(_SUFFIXES))}.")

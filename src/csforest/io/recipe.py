@@ -8,11 +8,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from csforest.io.cells import Cells
+from csforest.io.blocks import as_columns, selected
 from csforest.io.grid import Grid, Reading, numbered_names
-from csforest.io.kinds import Kind, read_as
-from csforest.io.spellings import label_key, read_group_names
-from csforest.io.tables import FileTable, features_frame, id_frame, lacking, renumbered, with_column
+from csforest.io.tables import (
+    FileTable,
+    annotated,
+    features_frame,
+    id_frame,
+    lacking,
+    renumbered,
+    with_column,
+)
+from csforest.io.values.cells import Cells
+from csforest.io.values.kinds import Kind, read_as
+from csforest.io.values.spellings import label_key, read_group_names
 from csforest.methods.frozen.model import FrozenCSForest
 
 
@@ -51,7 +60,12 @@ class Recipe:
         by_position = names == list(range(len(names)))
         texts = numbered_names(len(names)) if by_position else [str(name) for name in names]
         features = dict(zip(texts, model.columns_.values(), strict=True))
-        reading = replace(reading, missing=[*stored.get("missing", ()), *reading.missing])
+        reading = replace(
+            reading,
+            missing=[*stored.get("missing", ()), *reading.missing],
+            no_header=reading.no_header or stored.get("no_header", False),
+            matrix=stored.get("matrix", model.matrix_) if reading.matrix == "X" else reading.matrix,
+        )
         group = stored.get("group") or model.group_column_
         carried = [*stored.get("ids", ()), *ids, *([] if group is None else [str(group)])]
         columns, label = stored.get("columns", ()), stored.get("label", "")
@@ -62,8 +76,15 @@ class Recipe:
         names = list(self.columns or self.features)
         return renumbered(grid, names, self.label) if grid.numbered else grid
 
-    def frame(self, grid: Grid, names: Sequence[Any] | None = None) -> pd.DataFrame:
+    def frame(self, grid: Grid, names: Sequence[Any] | None = None) -> Any:
         """Return the features, under other `names` if they are given, and then any groups."""
+        wanted, at = list(self.features), None if self.group is None else grid.find(str(self.group))
+        facts = {} if at is None else {self.group: read_group_names(Cells(grid, at, self.reading))}
+        if grid.block and grid.block.is_open:
+            grid = replace(grid, block=selected(grid.block, wanted))
+        if grid.block and list(map(str, names or wanted)) == wanted:
+            return annotated(grid, facts).select(wanted)
+        grid = as_columns(grid)
         places = {name: at for name in self.features if (at := grid.find(name)) is not None}
         if absent := [name for name in self.features if name not in places]:
             raise lacking(grid, absent, list(self.features))
@@ -73,13 +94,11 @@ class Recipe:
         }
         frame = features_frame(columns, grid)
         frame = frame if names is None else frame.set_axis(names, axis=1)
-        if self.group is None or (at := grid.find(str(self.group))) is None:
-            return frame
-        return with_column(frame, self.group, read_group_names(Cells(grid, at, self.reading)))
+        return with_column(frame, self.group, facts[self.group]) if facts else frame
 
     def id_columns(self, grid: Grid) -> pd.DataFrame:
         """Return the ids."""
-        places = (grid.find(name) for name in self.ids)
+        places = (grid.key, *map(grid.find, self.ids))
         return id_frame(grid, list(dict.fromkeys(at for at in places if at is not None)))
 
     def labels(self, grid: Grid, classes: Sequence[Any]) -> NDArray[np.object_] | None:

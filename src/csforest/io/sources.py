@@ -17,7 +17,7 @@ from csforest.errors import InputError, suggestion
 
 MAX_BYTES = 4 << 30
 _SUSPECT_BYTES, _SUSPECT_RATIO = 256 << 20, 500  # no real table this large shrinks this much
-_PIECE = 16 << 20
+_PIECE, _MEASURED_FIRST = 16 << 20, 512 << 20
 
 _OPENERS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
@@ -47,12 +47,27 @@ def check_size(size: int, packed: int, source: str) -> None:
         )
 
 
-def _read_within_limit(stream: IO[bytes], packed: int, source: str) -> bytes:
-    content = io.BytesIO()
+def _read_within_limit(
+    stream: IO[bytes], packed: int, source: str, most: int = MAX_BYTES
+) -> bytes | None:
+    """Return the content; or None, having checked its size, if it is longer than `most`."""
+    content, size = io.BytesIO(), 0
     while piece := stream.read(_PIECE):
+        size += len(piece)
+        check_size(size, packed, source)
+        content = content if size <= most else io.BytesIO()
         content.write(piece)
-        check_size(content.tell(), packed, source)
-    return content.getvalue()
+    return content.getvalue() if size <= most else None
+
+
+def _expanded(raw: bytes, source: str) -> bytes:
+    """Decompress. What is large is measured first, so that a refusal takes little memory."""
+    if (stream := decompressing(plain := io.BytesIO(raw), raw)) is plain:
+        return raw
+    content = _read_within_limit(stream, len(raw), source, _MEASURED_FIRST)
+    if content is None:
+        content = _read_within_limit(decompressing(io.BytesIO(raw), raw), len(raw), source)
+    return content or b""
 
 
 def _unzipped(raw: bytes, source: str) -> bytes:
@@ -65,7 +80,7 @@ def _unzipped(raw: bytes, source: str) -> bytes:
         if len(names) != 1:
             raise InputError(f"{source} holds {len(names)} files. Unpack it and name one.")
         with archive.open(names[0]) as member:
-            return _read_within_limit(member, len(raw), source)
+            return _read_within_limit(member, len(raw), source) or b""
 
 
 def open_source(path: Path) -> Any:
@@ -92,9 +107,9 @@ def read_bytes(path: Path) -> bytes:
     source = source_name(path)
     check_size(path.stat().st_size if path.is_file() else 0, MAX_BYTES, source)
     with open_source(path) as file:
-        raw = _read_within_limit(file, MAX_BYTES, source)
+        raw = _read_within_limit(file, MAX_BYTES, source) or b""
     try:
-        raw = _read_within_limit(decompressing(io.BytesIO(raw), raw), len(raw), source)
+        raw = _expanded(raw, source)
         return _unzipped(raw, source) if raw.startswith(b"PK\x03\x04") else raw
     except DAMAGE as error:
         raise damaged(source, error) from error

@@ -11,9 +11,13 @@ from typing import Any, TypeVar
 
 from csforest.errors import InputError, listing
 from csforest.io.decoding import check_encoding, marked_encoding
-from csforest.io.formats import BINARY_MARKS, grids_from_bytes, is_json, read_grids, text_lines
-from csforest.io.grid import HEAD_RECORDS, Grid, Reading, grid_of, numbered_names, without_blanks
-from csforest.io.records import delimited_records, find_delimiter, json_grid, json_rows
+from csforest.io.formats import BINARY, TEXT, delimited, jsonl
+from csforest.io.formats.delimited import COMMENT, SPACES, delimited_records, find_delimiter
+from csforest.io.formats.jsonl import is_json, json_grid, json_rows
+from csforest.io.formats.source import Source, text_lines
+from csforest.io.grid import HEAD_RECORDS, Grid, Reading, numbered_names
+from csforest.io.headers import grid_of, with_row_names, without_blanks
+from csforest.io.opening import grids_from_bytes, read_grids
 from csforest.io.sources import DAMAGE, damaged, decompressing, open_source, source_name
 from csforest.runtime.text import folded
 
@@ -68,13 +72,20 @@ def _pieces(stream: Any, source: str) -> Iterator[bytes]:
         raise damaged(source, error) from error
 
 
-def _head(lines: Iterator[str], names: Sequence[str], no_header: bool, source: str) -> list[str]:
+def _head(lines: Iterator[str], names: Sequence[str], reading: Reading, source: str) -> list[str]:
     """Read up to the header, which is known by its names: there is no looking ahead."""
-    head = []
+    head, no_header, separator = [], reading.no_header, reading.separator
     for line in islice(lines, HEAD_RECORDS):
         head.append(line)
-        words = {folded(word.strip(' "')) for word in re.split(r"[,;|\t]", line.strip())}
+        fields = re.split(f"[,;|\t{re.escape(separator or ',')}]", line.strip())
+        words, spaced = (
+            {folded(word.strip(' "')) for word in own} for own in (fields, line.split())
+        )
         is_header = any(folded(n) in words or f'"{n}"' in line for n in names)
+        # A title may mention a column, but a header that is parted by spaces has them all.
+        is_header = is_header or all(folded(n) in spaced for n in names)
+        if no_header and COMMENT.match(line) and max(len(fields), len(line.split())) < len(names):
+            continue
         if line.strip() and (no_header or is_header or is_json([line])):
             return head
     raise InputError(
@@ -89,7 +100,7 @@ def _text_grids(
     no_header = reading.no_header
     arrivals = _Arrivals(pieces, encoding, source)
     lines = text_lines(arrivals, encoding, source)
-    head = _head(lines, names, no_header, source)
+    head = _head(lines, names, reading, source)
     every_line = chain([""] * (len(head) - 1), head[-1:], lines)  # titles keep their line numbers
     if is_json(head[-1:]):
         keys: Sequence[str] = ()
@@ -98,18 +109,36 @@ def _text_grids(
             keys = keys or grid.names
             yield grid
         return
-    delimiter = find_delimiter(head[-1:], set(map(folded, names)), reading.decimal)
+    delimiter = reading.separator or find_delimiter(
+        head[-1:], set(map(folded, names)), reading.decimal
+    )
+    if names[1:] and delimiter not in head[-1] and not reading.separator:
+        delimiter = SPACES
     records = delimited_records(every_line, delimiter, source)
     if (first := next(without_blanks(records), None)) is None:
         return
     header = numbered_names(len(first.cells)) if no_header else first.cells
-    marks = None
+    marks, is_first = None, not no_header
     for bunch in arrivals.bunches(chain([first] * no_header, records)):
         if rows := list(without_blanks(bunch)):
+            header, is_first = with_row_names(header, rows) if is_first else header, False
             grid = grid_of(header, rows, source, delimiter, no_header)
             grid.decimal_marks = marks
             yield grid
             marks = grid.decimal_marks or None
+
+
+def _is_streamed(start: Source) -> bool:
+    """Say from a file's first bytes whether it is in a format that can be read as it arrives."""
+    if start.raw.startswith(b"PK\x03\x04"):  # its index is at the end
+        return False
+    if any(kind.recognises(start) for kind in BINARY):
+        return False
+    text = start.raw.decode(marked_encoding(start.raw) or "latin-1", "replace")
+    start.raw = text.replace("\0", "").encode(errors="replace")
+    if text.lstrip().startswith("%"):  # ARFF's comments may outlast the first piece
+        return False
+    return next(kind for kind in TEXT if kind.recognises(start)) in (jsonl, delimited)
 
 
 def stream_grids(path: Path, reading: Reading, names: Sequence[str]) -> Iterator[Grid]:
@@ -123,7 +152,7 @@ def stream_grids(path: Path, reading: Reading, names: Sequence[str]) -> Iterator
             decompressing(file, file.peek(8) if hasattr(file, "peek") else b""), source
         )
         first = next(pieces, b"")
-        if first.startswith(BINARY_MARKS):
+        if reading.transpose or not _is_streamed(Source(source, first, reading, set())):
             yield from grids_from_bytes([b"".join([first, *pieces])], [source], reading, names)
         else:
             encoding = check_encoding(marked_encoding(first) or reading.encoding or "utf-8")

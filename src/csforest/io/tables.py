@@ -11,13 +11,16 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from csforest.errors import IdentifierNotice, InputError, listing, named, notice, suggestion, warn
-from csforest.io.cells import Cells
-from csforest.io.formats import read_grids
+from csforest.features.annotated import Annotated
+from csforest.io.blocks import aligned
 from csforest.io.grid import Grid, Reading
-from csforest.io.identifiers import identifier_reason
-from csforest.io.kinds import read_together
-from csforest.io.sheet import unguarded
-from csforest.io.spellings import (
+from csforest.io.joining import from_batch, joined
+from csforest.io.opening import read_grids
+from csforest.io.output.sheet import unguarded
+from csforest.io.values.cells import Cells
+from csforest.io.values.identifiers import identifier_reason
+from csforest.io.values.kinds import read_together
+from csforest.io.values.spellings import (
     agree_on_spellings,
     read_categories,
     read_group_names,
@@ -27,7 +30,7 @@ from csforest.runtime.text import counted
 
 
 @dataclass(frozen=True)
-class Roles:
+class NamedColumns:
     """The columns that the user named."""
 
     label: str
@@ -35,14 +38,26 @@ class Roles:
     ignore: Sequence[str] = ()
     keep: Sequence[str] = ()  # features, even if they look like identifiers
     group: str | None = None
+    label_files: Sequence[Path] = ()  # hold the label and the group, by id
     copy_all: bool = False  # keep the batch's other columns for the output
+
+    @property
+    def described(self) -> list[str]:
+        """The label, and any group."""
+        return [self.label, *filter(None, [self.group])]
+
+    def expected(self, reading: Reading) -> list[str]:
+        """Return the names to look for in the tables themselves."""
+        if reading.transpose:
+            return [*self.described, *self.ids]
+        return [] if self.label_files else [self.label]
 
 
 class FileTable(NamedTuple):
     """One file, read."""
 
     source: str
-    X: Any  # the features under the first file's names: a frame, or `Partitions` of frames
+    X: Any  # the features under the first file's names: a frame, `Annotated` or `Partitions`
     y: NDArray[np.object_] | None  # None where a row has no label, or if the file has none
     ids: pd.DataFrame  # as they stand in the file
     columns: list[str]  # all of the first file's
@@ -110,10 +125,12 @@ def _named(grids: Sequence[Grid], typed: Sequence[str], option: str) -> set[tupl
 class _Sorter:
     """Sorts the columns of some files into features, identifiers and the rest."""
 
-    def __init__(self, grids: Sequence[Grid], roles: Roles, reading: Reading) -> None:
+    def __init__(self, grids: Sequence[Grid], roles: NamedColumns, reading: Reading) -> None:
         self.grids, self.reading = grids, reading
         self.ids = _named(grids, roles.ids, "--id")
+        self.ids |= {(i, grid.key) for i, grid in enumerate(grids) if grid.key is not None}
         self.skipped = self.ids | _named(grids, roles.ignore, "--ignore")
+        self.skipped |= {(i, at) for i, grid in enumerate(grids) for at in range(grid.n_aside)}
         self.exact = _named(grids, reading.text, "--text")
         self.kept = self.exact | _named(grids, roles.keep, "--keep")
         self.seen: set[tuple[int, int]] = set()
@@ -194,34 +211,84 @@ def _read_features(sorter: _Sorter) -> dict[str, list[Any]]:
     return features
 
 
-def tables_from(grids: Sequence[Grid], roles: Roles, reading: Reading) -> list[FileTable]:
+def _prepared(
+    grids: Sequence[Grid], roles: NamedColumns, reading: Reading
+) -> tuple[list[Grid], NamedColumns]:
+    """Join the labels, and match the features that are in blocks."""
+    grids = [*grids[:2], *map(unguarded, grids[2:])]
+    if len(roles.label_files) > min(len(grids), 2):
+        raise InputError("Give --labels once for all rows, or once for each of the two files.")
+    if roles.label_files:
+        plain = replace(reading, transpose=False, no_header=False, separator=None, sheets=())
+        files = read_grids(roles.label_files, plain, [roles.label])
+        grids = joined(grids, files, roles.ids, roles.described)
+    if grids[2:] and grids[1].block and grids[1].key is not None and not grids[2].block:
+        grids[2] = from_batch(grids[2], grids[1], roles.described)
+    in_blocks = {name for grid in grids if grid.block for name in grid.block.names}
+    grids = aligned(grids, roles.ignore)
+    if not grids[0].block:
+        return grids, roles
+    if roles.keep:
+        raise InputError(
+            f"--keep: the features of {grids[0].source} are its matrix alone. Drop it."
+        )
+    return grids, replace(roles, ignore=[name for name in roles.ignore if name not in in_blocks])
+
+
+def annotated(grid: Grid, facts: dict[str, Any]) -> Annotated:
+    """Return a grid's block, with the names of its rows and some `facts` about them."""
+    assert grid.block
+    index = (
+        None
+        if grid.key is None
+        else pd.Index(grid.columns[grid.key].to_pylist(), dtype=object).astype(str)
+    )
+    obs = pd.DataFrame(facts, pd.RangeIndex(len(grid)) if index is None else index)
+    return Annotated(grid.block.matrix, grid.block.names, obs)
+
+
+def tables_from(grids: Sequence[Grid], roles: NamedColumns, reading: Reading) -> list[FileTable]:
     """Interpret grids together. The first has the label column, and decides the features.
 
     The second is the batch, and a third is a sheet of recent rows.
     """
+    grids, roles = _prepared(grids, roles, reading)
     label_at = grids[0].require(roles.label, "--label")
     names, label = grids[0].names, grids[0].names[label_at]
-    grids = [*grids[:2], *map(unguarded, grids[2:])]
     grids = [renumbered(grid, names, label) if grid.numbered else grid for grid in grids]
     sorter = _Sorter(grids, roles, reading)
     labelled = sorter.across_files(label)
     columns = read_label_columns(list(labelled.values()), exact=(0, label_at) in sorter.exact)
     labels = dict(zip(labelled, columns, strict=True))
     group, groups = ("", {}) if roles.group is None else sorter.read_groups(roles.group)
-    features, tables = _read_features(sorter), []
+    features, tables = {} if grids[0].block else _read_features(sorter), []
     for i, grid in enumerate(grids):
-        X = features_frame({name: values[i] for name, values in features.items()}, grid)
+        facts = {group: groups[i]} if i in groups else {}
+        if grid.block:
+            X = annotated(grid, facts)
+        else:
+            X = features_frame({name: values[i] for name, values in features.items()}, grid)
+            X = with_column(X, group, groups[i]) if facts else X
         ids = id_frame(grid, sorted(at for file, at in sorter.ids if file == i))
         others = [at for at in range(len(grid.names)) if (i, at) not in sorter.ids]
         rest = id_frame(grid, others * (roles.copy_all and i == 1))
         own = sorter.roles_in(i, features, {label: "label", group: "group"})
-        table = FileTable(grid.source, X, labels.get(i), ids, names, label, own, rest)
-        if i in groups:
-            table = table._replace(X=with_column(X, group, groups[i]), group=group)
-        tables.append(table)
+        tables.append(
+            FileTable(
+                grid.source,
+                X,
+                labels.get(i),
+                ids,
+                names,
+                label,
+                own,
+                rest,
+                group if facts else None,
+            )
+        )
     return tables
 
 
-def read_tables(paths: Sequence[Path], roles: Roles, reading: Reading) -> list[FileTable]:
+def read_tables(paths: Sequence[Path], roles: NamedColumns, reading: Reading) -> list[FileTable]:
     """Read files together, so that each column has one type and one spelling in all of them."""
-    return tables_from(read_grids(paths, reading, [roles.label]), roles, reading)
+    return tables_from(read_grids(paths, reading, roles.expected(reading)), roles, reading)

@@ -1,6 +1,9 @@
 """What every method shares: input handling, and the predict methods."""
 
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,7 +14,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from csforest.conformal.levels import check_level
 from csforest.errors import InputError
-from csforest.features.labels import read_labels
+from csforest.features.annotated import Annotated, in_common, is_anndata
+from csforest.features.labels import label_array, positions_in, read_labels
 from csforest.features.table import RowSource, Schema, Table, read_table, split_off_groups
 from csforest.insight.causes.clusters import find_clusters
 from csforest.insight.checks import moves
@@ -19,6 +23,7 @@ from csforest.insight.findings import Finding, announce
 from csforest.insight.groups import NovelGroups, find_groups
 from csforest.insight.ratings import rate_columns
 from csforest.insight.reasons import find_reasons
+from csforest.methods.ensemble.dask_frames import as_partitions
 from csforest.methods.ensemble.partitions import Partitions
 from csforest.methods.guide import Guide
 from csforest.methods.parameters import RandomState, seed_from
@@ -31,12 +36,19 @@ _AT_ANY_LEVEL = "drift", "few_groups", "label_shift"
 _VALUES_AT_ONCE, _ROWS_FOR_A_SHARE = 20_000_000, 5_000
 
 
+def check_result(result: object) -> None:
+    """Refuse anything but what `predict_batch` returns."""
+    if not isinstance(result, Prediction):
+        raise InputError(f"Expected a Prediction, not {type(result).__name__}. Use predict_batch.")
+
+
 def batch_rows(X: Any, result: Prediction, model: Any = None) -> RowSource:
     """Return the rows behind a result, with `model`'s columns if it is given."""
+    check_result(result)
     if isinstance(X, Table):
         rows: RowSource = X
     elif isinstance(model, SetClassifier):
-        rows = model._rows(X)
+        rows = model._suited_to(X)._rows(X)
     else:
         rows = X if isinstance(X, Partitions) and X.schema else read_table(X)
     if len(rows) != len(result):
@@ -54,6 +66,9 @@ class SetPredictor:
     def _predict(self, X: Any, alpha: float, groups: Any) -> Prediction:
         raise NotImplementedError
 
+    def _suited_to(self, X: Any) -> Self:
+        return self
+
     def predict_batch(self, X: Any, alpha: float = DEFAULT_ALPHA, groups: Any = None) -> Prediction:
         """Score a batch. Keep the result: its methods answer further questions at no cost.
 
@@ -66,7 +81,7 @@ class SetPredictor:
         groups : array-like of shape (n_rows,), or the name of a column of `X`, optional
             The subject, site or day that each row came from. Not for the baselines.
         """
-        return self._predict(X, check_level(alpha), groups).announced()
+        return self._suited_to(X)._predict(X, check_level(alpha), groups).announced()
 
     def predict_set(
         self, X: Any, alpha: float = DEFAULT_ALPHA, groups: Any = None
@@ -76,7 +91,8 @@ class SetPredictor:
 
     def predict(self, X: Any, groups: Any = None) -> NDArray[Any]:
         """Return each row's most plausible known class, even where its set would be empty."""
-        return self._predict(X, DEFAULT_ALPHA, groups).announced("drift").most_plausible
+        result = self._suited_to(X)._predict(X, DEFAULT_ALPHA, groups)
+        return result.announced("drift").most_plausible
 
 
 class PValuePredictor(SetPredictor):
@@ -84,7 +100,8 @@ class PValuePredictor(SetPredictor):
 
     def predict_p(self, X: Any, groups: Any = None) -> NDArray[np.float64]:
         """Return p-values of shape (n_rows, n_classes). They are not probabilities."""
-        return np.array(self._predict(X, DEFAULT_ALPHA, groups).announced(*_AT_ANY_LEVEL).p_values)
+        result = self._suited_to(X)._predict(X, DEFAULT_ALPHA, groups)
+        return np.array(result.announced(*_AT_ANY_LEVEL).p_values)
 
 
 class SetClassifier(SetPredictor, ClassifierMixin, BaseEstimator):
@@ -92,12 +109,78 @@ class SetClassifier(SetPredictor, ClassifierMixin, BaseEstimator):
 
     random_state: RandomState
     n_jobs: int | None
+    _changed: frozenset[str] = frozenset()  # parameters that were set after `fit`
+    _on_features: tuple[Finding, ...] = ()
 
-    def _keep(self, X: Any, y: ArrayLike, groups: Any = None) -> None:
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. A fitted model follows them from its next prediction on."""
+        super().set_params(**params)
+        if hasattr(self, "classes_"):
+            self._changed |= set(params) - {"verbose"}
+        return self
+
+    def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return the share of rows whose most plausible class is right."""
+        guesses, truth = (
+            self.predict(X),
+            label_array(X.obs[y] if is_anndata(X) and isinstance(y, str) else y),
+        )
+        if len(truth) != len(guesses):
+            raise InputError(
+                f"X has {len(guesses):,} rows but y has {len(truth):,}. Give one a row."
+            )
+        right = positions_in(self.classes_, guesses) == positions_in(self.classes_, truth)
+        return float(
+            np.average(right, weights=None if sample_weight is None else np.asarray(sample_weight))
+        )
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        """Leave the model as it was if the block fails."""
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            self.__dict__ = before
+            raise
+
+    def _refit(self) -> None:
+        """Redo whatever `fit` learned from the rows that it kept."""
+
+    def _suited_to(self, X: Any) -> Self:
+        """Catch up with `set_params`. For cells, return a model of the genes that they have too."""
+        check_is_fitted(self)
+        if self._changed:
+            with self._all_or_nothing():
+                if "random_state" in self._changed:
+                    self.seed_ = seed_from(self.random_state)
+                self._changed = frozenset()
+                self._refit()
+        if not is_anndata(X) or not self._schema.named:
+            return self
+        names = self._schema.as_rows(X).names
+        shared, overlap = in_common(self._train.names, names, "training", "the batch")
+        if len(shared) == len(self._train.names) == len(names):
+            return self
+        model = copy(self)
+        model._on_features = (Finding("features", "note", overlap),)
+        if len(shared) < len(self._train.names):
+            model._train = self._train.select(shared)
+            model._schema = Schema.of(model._train, self._schema.group_column, self._schema.matrix)
+            model._refit()
+        return model
+
+    def _keep(self, X: Any, y: Any, groups: Any = None, matrix: str = "X") -> None:
+        if is_anndata(X):
+            X = Annotated.of(X, matrix)
+            y = X[y] if isinstance(y, str) else y
+        elif matrix != "X":
+            raise InputError("layer and use_rep choose a matrix of an AnnData object. Drop them.")
         X, groups, group_column = split_off_groups(X, groups)
         table = read_table(X, groups)
         self.classes_, self._labels = read_labels(y, len(table))
-        self._train, self._schema = table, Schema.of(table, group_column)
+        self._train, self._schema = table, Schema.of(table, group_column, matrix)
+        self._changed = frozenset()
         self.seed_ = seed_from(self.random_state)
         self.n_features_in_ = len(table.names)
         if all(isinstance(name, str) for name in table.names):
@@ -107,7 +190,7 @@ class SetClassifier(SetPredictor, ClassifierMixin, BaseEstimator):
 
     def _rows(self, X: Any, groups: Any = None) -> Table | Partitions:
         check_is_fitted(self)
-        parts = Partitions.of(X, self._schema, groups)
+        parts = as_partitions(X, self._schema, groups)
         return parts or self._schema.read(X, type(self).__name__, groups)
 
     def novel_groups(self, X: Any, result: Prediction) -> NovelGroups:
@@ -115,8 +198,8 @@ class SetClassifier(SetPredictor, ClassifierMixin, BaseEstimator):
 
         The groups are descriptive and carry no guarantee.
         """
-        batch = batch_rows(X, result, self)
-        return find_groups(self._train, self._labels, batch, result, self.seed_)
+        batch = batch_rows(X, result, model := self._suited_to(X))
+        return find_groups(model._train, self._labels, batch, result, self.seed_)
 
     def explain(self, X: Any, result: Prediction) -> pd.DataFrame:
         """Say why each row of the batch `X` got its answer. None of this carries a guarantee.
@@ -134,9 +217,10 @@ class SetClassifier(SetPredictor, ClassifierMixin, BaseEstimator):
             a supervised forest that has not seen the batch, and so stands up to drift better than
             `predict`. For a novel row, `reason` names its most unusual value; else it is empty.
         """
-        batch, guide = batch_rows(X, result, self), self._guide()
+        batch = batch_rows(X, result, model := self._suited_to(X))
+        guide = model._guide()
         guesses, reasons = guide.scores(batch).argmax(axis=1), np.full(len(result), "", object)
-        known = self._train.take(guide.rows), guide.reference.labels, class_names(self.classes_)
+        known = model._train.take(guide.rows), guide.reference.labels, class_names(self.classes_)
         flagged = np.flatnonzero(result.is_novel)
         for part in blocks(len(flagged), _VALUES_AT_ONCE // self.n_features_in_ + 1):
             rows = flagged[part]

@@ -5,12 +5,14 @@ from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
+from joblib import effective_n_jobs
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted
+from threadpoolctl import threadpool_limits
 
 from csforest.conformal.levels import check_level
 from csforest.conformal.pools import Coverage
 from csforest.errors import InputError, extra_module
+from csforest.features.annotated import Annotated, is_anndata, matrix_name
 from csforest.features.joining import joined
 from csforest.features.neighbours import with_neighbours
 from csforest.features.table import Schema, Table
@@ -136,7 +138,14 @@ class CSForest(PValuePredictor, SetClassifier):
         return Settings(**{field.name: getattr(self, field.name) for field in fields(Settings)})
 
     def fit(
-        self, X: Any, y: ArrayLike, calibrate_on: ArrayLike | None = None, groups: Any = None
+        self,
+        X: Any,
+        y: ArrayLike,
+        calibrate_on: ArrayLike | None = None,
+        groups: Any = None,
+        *,
+        layer: str | None = None,
+        use_rep: str | None = None,
     ) -> Self:
         """Check and keep the labelled rows.
 
@@ -152,11 +161,17 @@ class CSForest(PValuePredictor, SetClassifier):
         groups : array-like of shape (n_rows,), or the name of a column of `X`, optional
             The subject, site or day that each row came from. The promise is then for a row from
             a new group. Such a column is never a feature, and gives a batch its groups too.
+        layer, use_rep : str, optional
+            If `X` is an AnnData object, the layer (or "raw") or the key of `obsm` to use instead of
+            its `X`, in batches too. `y` and `groups` may then name columns of `obs`.
         """
         self._checked()
-        self._keep(X, y, groups)
-        self._marked = check_mask("calibrate_on", calibrate_on, len(self._labels))
-        self._on_recent = ()
+        with self._all_or_nothing():
+            self._keep(X, y, groups, matrix_name(layer, use_rep))
+            if is_anndata(X) and isinstance(calibrate_on, str):
+                calibrate_on = Annotated.of(X, self._schema.matrix)[calibrate_on]
+            self._marked = check_mask("calibrate_on", calibrate_on, len(self._labels))
+            self._on_recent = ()
         return self
 
     def calibrate(self, X: Any, y: ArrayLike, groups: Any = None) -> Self:
@@ -181,8 +196,9 @@ class CSForest(PValuePredictor, SetClassifier):
         CSForest
             This model.
         """
-        check_is_fitted(self)
-        table = self._schema.read(X, type(self).__name__, groups)
+        model = self._suited_to(X)
+        table = model._schema.read(X, type(self).__name__, groups)
+        y = model._schema.as_rows(X)[y] if is_anndata(X) and isinstance(y, str) else y
         if (table.groups is None) != (self._train.groups is None):
             raise InputError(
                 "The training rows and the recent rows must both have groups, or neither."
@@ -190,10 +206,10 @@ class CSForest(PValuePredictor, SetClassifier):
         rows, labels, self._on_recent = read_recent(y, len(table), self.classes_)
         self._marked = np.repeat([False, True], [len(self._labels), len(rows)])
         self._train, self._labels = (
-            joined(self._train, table.take(rows)),
+            joined(model._train, table.take(rows)),
             np.append(self._labels, labels),
         )
-        self._schema = Schema.of(self._train, self._schema.group_column)
+        self._schema = Schema.of(self._train, self._schema.group_column, self._schema.matrix)
         return self
 
     def _inputs(self, X: Any, groups: Any) -> tuple[Training, Table | Partitions]:
@@ -205,14 +221,17 @@ class CSForest(PValuePredictor, SetClassifier):
                     "Neighbour features need the whole batch in memory. Give it as one frame or "
                     "file, or do without them."
                 )
-            train, batch = with_neighbours(train, batch, n_neighbors, self.seed_)
+            with threadpool_limits(effective_n_jobs(self.n_jobs)):
+                train, batch = with_neighbours(train, batch, n_neighbors, self.seed_)
         return Training(train, self._labels, self._marked), batch
 
     def _adapt(
         self, training: Training, batch: Table | Partitions, mix: bool = True
     ) -> tuple[Adaptation, Outcome]:
         """Prepare the forests for a batch, and warn of whatever weakens them."""
-        raised = announce([*self._on_recent, *remarks.on_sizes(self.n_estimators, len(batch))])
+        raised = announce(
+            [*self._on_features, *self._on_recent, *remarks.on_sizes(self.n_estimators, len(batch))]
+        )
         threads = Threads(self.n_jobs)
         adaptation = Adaptation(training, batch, self._checked(), self.seed_, threads, mix)
         census, sample = adaptation.census, adaptation.sample
@@ -267,7 +286,7 @@ class CSForest(PValuePredictor, SetClassifier):
         `X` is a Dask frame or the path of a Parquet folder. `predict_batch` takes these too, but
         gathers its result in memory.
         """
-        alpha, (training, batch) = check_level(alpha), self._inputs(X, groups)
+        alpha, (training, batch) = check_level(alpha), self._suited_to(None)._inputs(X, groups)
         if not isinstance(batch, Partitions):
             raise InputError("Give a Dask frame or a Parquet folder, or else use predict_batch.")
         with showing(bool(self.verbose)):
@@ -282,6 +301,9 @@ class CSForest(PValuePredictor, SetClassifier):
 
     def freeze(self, X_batch: Any, groups: Any = None) -> FrozenCSForest:
         """Adapt once to a reference batch, and return a model that scores rows one by one."""
+        return self._suited_to(X_batch)._frozen(X_batch, groups)
+
+    def _frozen(self, X_batch: Any, groups: Any) -> FrozenCSForest:
         if self.n_neighbors is not None:
             raise InputError(
                 "A model with neighbour features cannot be frozen: they come from a graph of all "

@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from csforest.errors import InputError, Notice, suggestion, warn
+from csforest.features.annotated import is_anndata
 from csforest.features.labels import label_array, positions_in
 from csforest.features.table import as_pandas
 from csforest.insight.findings import Finding
@@ -33,6 +34,7 @@ def sample(
     Parameters
     ----------
     X : frame or array of shape (n_rows, n_features)
+        Of an AnnData object, the rows of `obs` are returned.
     n : int
         How many rows. With 150, the share that is missed varies by about 0.02 around 0.05.
     label : str
@@ -50,7 +52,7 @@ def sample(
     >>> sample(pd.DataFrame({"size": range(500)}), 3, random_state=0).columns.tolist()
     ['label', 'size']
     """
-    X = as_pandas(X)
+    X = X.obs if is_anndata(X) else as_pandas(X)
     if not isinstance(X, pd.DataFrame | np.ndarray) or X.ndim != 2 or not len(X):
         raise InputError(
             "sample takes a frame or a two-dimensional array, with at least one row. Of a sparse "

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from csforest.features.labels import label_array
 from csforest.insight.findings import Finding
 from csforest.insight.groups import CAVEAT, NovelGroups
-from csforest.methods.base import SetClassifier, batch_rows
+from csforest.methods.base import SetClassifier, batch_rows, check_result
 from csforest.methods.catalogue import DESCRIPTIONS
 from csforest.metrics import Rates, evaluate
 from csforest.prediction import Prediction
@@ -105,7 +105,9 @@ def write_report(
     other_columns : mapping, optional
         The role of each column of the files that is not a feature.
     """
+    check_result(result)
     check_writable(path)
+    model = model._suited_to(X) if isinstance(model, SetClassifier) else model
     batch = None if X is None else batch_rows(X, result, model)
     ratings = None
     if batch is not None and isinstance(model, SetClassifier):

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from csforest.features.columns import Categories, Column
 from csforest.features.table import RowSource, Table
 from csforest.insight.groups import NovelGroups
-from csforest.io.results import unused_name
-from csforest.io.writing import write_text
+from csforest.io.output.results import unused_name
+from csforest.io.output.writing import write_text
 from csforest.prediction import Prediction, class_names
 
 _MOST_ROWS, _PLACES_FOR_MULTIPLE, _MOST_FEATURES = 1_000, 250, 3

@@ -42,6 +42,11 @@ def active_client() -> Any:
     return None
 
 
+def delayed(function: Any) -> Any:
+    """Return Dask's lazy form of a function."""
+    return extra_module("dask", "dask").delayed(function)
+
+
 def compute(tasks: Sequence[Any]) -> list[Any]:
     """Evaluate Dask tasks on the active cluster, or else here, one at a time."""
     dask = extra_module("dask", "dask")

@@ -19,7 +19,7 @@ _SEPARATION = 0.8  # share of batch rows on one side, less the share of training
 _MOST_OF_A_CLASS = 0.25  # more than this on the batch's side is label shift, not an artefact
 _FALSE_ALARMS = 1e-3
 _MOST_ROWS = 2_000
-_MOST_NOTES = 5
+_MOST_NOTES, _EXAMPLES = 5, 2
 
 
 def _batch_side(train: NDArray[Any], batch: NDArray[Any]) -> list[NDArray[np.bool_]]:
@@ -129,10 +129,12 @@ def find_artefacts(
                 "batch. They count as different categories, so rows may be called novel for it.",
                 "Spell them alike.",
             )
-    notes = list(found.values())[:_MOST_NOTES]
-    if rest := list(found)[_MOST_NOTES:]:
-        text = f"These columns also tell the batch from the training rows: {listing(rest)}."
-        notes.append(
-            Finding("artefact", "warning", text, f"With so many, suspect drift. {RELABEL}")
-        )
-    return notes
+    notes, names = list(found.values()), list(found)
+    if len(notes) <= _MOST_NOTES:
+        return notes
+    # So many columns are no slip of bookkeeping. The drift check is left to give the verdict.
+    text = (
+        f"These columns also tell the batch from the training rows: {listing(names[_EXAMPLES:])}."
+    )
+    rest = Finding("artefact", "warning", text, f"With so many, suspect drift. {RELABEL}")
+    return [*(note._replace(severity="warning") for note in notes[:_EXAMPLES]), rest]

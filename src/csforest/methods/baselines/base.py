@@ -11,12 +11,19 @@ from csforest.conformal.jackknife import MAX_MEMBERS
 from csforest.conformal.pools import Coverage, Pool, calibration_sizes, cohorts, pooled_classes
 from csforest.conformal.split import LabelledScores, hold_out
 from csforest.errors import InputError
+from csforest.features.annotated import matrix_name
 from csforest.features.design import Design
 from csforest.features.encoding import Encoder
+from csforest.features.framing import Framing
 from csforest.features.table import Table
 from csforest.insight.findings import Finding, announce
 from csforest.methods.base import SetClassifier
-from csforest.methods.baselines.learners import ClassifierLearner, ForestLearner, Learner
+from csforest.methods.baselines.learners import (
+    ClassifierLearner,
+    ForestLearner,
+    Learner,
+    names_columns,
+)
 from csforest.methods.ensemble.census import Census, Training
 from csforest.methods.ensemble.remarks import on_columns
 from csforest.methods.parameters import (
@@ -40,13 +47,21 @@ class SplitClassifier(SetClassifier):
     _pool: Pool | None = None
     _learns_from_batch = False
 
-    def fit(self, X: Any, y: ArrayLike) -> Self:
+    def fit(
+        self, X: Any, y: ArrayLike, *, layer: str | None = None, use_rep: str | None = None
+    ) -> Self:
         """Split the labelled rows and fit whatever does not depend on the batch.
 
-        `X` and `y` are as for `CSForest.fit`.
+        The arguments are as for `CSForest.fit`.
         """
+        with self._all_or_nothing():
+            self._check_parameters()
+            self._keep(X, y, matrix=matrix_name(layer, use_rep))
+            self._refit()
+        return self
+
+    def _refit(self) -> None:
         self._check_parameters()
-        self._keep(X, y)
         rng = np.random.default_rng(self.seed_)
         held = hold_out(self._labels, 0.5, rng)
         sizes = np.bincount(self._labels[held], minlength=len(self.classes_))
@@ -56,7 +71,6 @@ class SplitClassifier(SetClassifier):
         self._pool = Pool.of(pooled, self._labels[held], rng)
         with showing(bool(self.verbose)):
             self._fit_half(rng)
-        return self
 
     def _check_parameters(self) -> None:
         check_jobs(self.n_jobs)
@@ -78,7 +92,7 @@ class SplitClassifier(SetClassifier):
             raise InputError(f"{name} takes rows to be independent. For groups, use CSForest.")
         batch = self._schema.read(X, name)
         training = Training(self._train, self._labels, self._labels >= 0)
-        found = list(on_columns(training, batch, learns=self._learns_from_batch))
+        found = [*self._on_features, *on_columns(training, batch, learns=self._learns_from_batch)]
         census = Census.of(training, batch)
         if copies := census.repeats.summary(census.n_train, len(batch)):
             risk = f"{name} counts every copy as a row, so its error rates may not hold."
@@ -150,7 +164,8 @@ class ForestBaseline(SplitClassifier):
         """Return a learner whose encoding of the columns comes from `tables`."""
         if self.estimator is None:
             return ForestLearner(Encoder.fit(*tables), self.n_estimators, Threads(self.n_jobs))
-        return ClassifierLearner(Design.fit(*tables), self.estimator)
+        wants_frame = tables[0].named and names_columns(self.estimator)
+        return ClassifierLearner((Framing if wants_frame else Design).fit(*tables), self.estimator)
 
 
 class ProbabilityBaseline(ForestBaseline):
@@ -160,8 +175,8 @@ class ProbabilityBaseline(ForestBaseline):
         half = self._train.take(self._fitting)
         learner = self._learner(half)
         self._encoder = learner.encoder
-        labels = np.unique(self._labels[self._fitting], return_inverse=True)[1]
-        self._model = learner.fit(self._encoder.encode(half), labels, rng)
+        learned, labels = np.unique(self._labels[self._fitting], return_inverse=True)
+        self._model = learner.fit(self._encoder.encode(half), labels, rng, self.classes_[learned])
         self._reference = self._score_calibration(self._probabilities)
 
     def _probabilities(self, table: Table) -> NDArray[np.float64]:

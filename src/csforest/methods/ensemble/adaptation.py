@@ -89,10 +89,10 @@ class Adaptation:
         self.sample, self.census = sample.table, Census.of(training, sample.table)
         pooled = self._tables(self._pooled_rows(sample))
         self.encoder = Encoder.fit(*pooled, n_classes=self._n_classes)
-        self._codes = np.vstack([self.encoder.encode(t) for t in (training.table, self.sample)])
         self._roles = roles = self._assign_roles()
         unlabelled = self._unlabelled_rows(sample, roles.held if mix else roles.held[:0])
-        self._unlabelled = unlabelled
+        self._drawn = np.append(roles.fitting, unlabelled)
+        self._codes, self._places = self._encoded()
         self._plan, trees = self._make_plan(roles, unlabelled, self._rates(roles, unlabelled))
         self._families, self.blend = [trees], None
         if settings.blended:
@@ -175,13 +175,28 @@ class Adaptation:
             return rows[:0]
         return self._rng.permutation(rows) if len(held) else rows
 
+    def _encoded(self) -> tuple[NDArray[np.uint8], NDArray[np.intp]]:
+        """Return all rows' codes, and each row's place. They stand in the order that trees need."""
+        n_rows = len(self.census.unit)
+        places = np.argsort(np.append(self._drawn, np.setdiff1d(np.arange(n_rows), self._drawn)))
+        codes = np.empty((n_rows, self.encoder.starts[-1]), np.uint8)
+        tables = self._training.table, self.sample
+        for table, own in zip(tables, np.split(places, [self.census.n_train]), strict=True):
+            self.encoder.encode_into(codes, own, table)
+        return codes, places
+
+    def _codes_at(self, rows: NDArray[np.intp]) -> NDArray[np.uint8]:
+        """Return the codes of some rows; without a copy if they stand together."""
+        places = self._places[rows]
+        if len(places) and (np.diff(places) == 1).all():
+            return self._codes[places[0] : places[-1] + 1]
+        return self._codes[places]
+
     def _trees_rows(self) -> Binned:
         """Give the fitting rows their labels, and all the others one label more."""
-        roles, unlabelled = self._roles, self._unlabelled
-        as_batch = np.full(len(unlabelled), self._n_classes)
-        labels = np.append(self._training.labels[roles.fitting], as_batch)
-        codes = self._codes[np.append(roles.fitting, unlabelled)]
-        return Binned.of(codes, labels, self.encoder.is_category)
+        labels = np.full(len(self._drawn), self._n_classes)
+        labels[: len(self._roles.fitting)] = self._training.labels[self._roles.fitting]
+        return Binned.of(self._codes_at(self._drawn), labels, self.encoder.is_category)
 
     def _rates(self, roles: Roles, unlabelled: NDArray[np.intp]) -> NDArray[np.float64]:
         """Return a row's mean draws in each stratum. They depend on counts alone, not values."""
@@ -227,7 +242,7 @@ class Adaptation:
         in_batch = seats.rows >= self.census.n_train
         tables = zip(self._tables(seats.rows), (~in_batch, in_batch), strict=True)
         rows = Coordinates.stacked(
-            [space.place(t, self._codes[seats.rows[own]]) for t, own in tables]
+            [space.place(t, self._codes_at(seats.rows[own])) for t, own in tables]
         )
         labels = self._training.labels[seats.rows[: seats.n_labelled]]
         return Blend.fit(space, rows, labels, seats.seatings, self._plan.together, threads)
@@ -241,13 +256,13 @@ class Adaptation:
         ]
         if self._settings.exact:
             drawn = self.register.find(table).drawn
-        scored = ready(table, self._codes[rows], drawn, self.blend, workers)
+        scored = ready(table, self._codes_at(rows), drawn, self.blend, workers)
         return CalibrationRows(scored, self.reference.labels, self.reference_groups, self.pool)
 
     def codes_of(self, batch: Table) -> NDArray[np.uint8]:
         """Return the codes of the batch that this was made for."""
         if batch is self.sample:
-            return self._codes[self.census.n_train :]
+            return self._codes_at(self.census.n_train + np.arange(len(batch)))
         return self.encoder.encode(batch)
 
     def panels(self, workers: Workers) -> Iterator[Panel]:

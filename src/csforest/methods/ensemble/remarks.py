@@ -12,6 +12,7 @@ from csforest.features.encoding import Encoder
 from csforest.features.table import Table
 from csforest.insight.causes.artefacts import find_artefacts
 from csforest.insight.causes.columns import find_leaks, find_odd_categories
+from csforest.insight.causes.scales import find_scales
 from csforest.insight.findings import Finding
 from csforest.methods.ensemble.census import Census, Training, has_siblings
 from csforest.runtime.text import counted
@@ -75,7 +76,9 @@ def on_columns(
 ) -> Iterator[Finding]:
     """Check each column. Artefacts matter only to a method that `learns` from the batch."""
     table, labels, _ = training.take(np.flatnonzero(training.marked))
-    artefacts = find_artefacts(table, labels, batch, encoder) if learns else []
+    artefacts = list(find_scales(table, batch))
+    if learns and not artefacts:
+        artefacts = find_artefacts(table, labels, batch, encoder)
     yield from artefacts
     yield from find_leaks(training.table, training.labels)
     named = " ".join(found.text for found in artefacts)

@@ -37,6 +37,12 @@ class Scored(NamedTuple):
         """Wrap the scores of rows that no register knows."""
         return cls(table.index, scores, np.zeros((len(table), 2), np.uint8), group_keys(table))
 
+    @classmethod
+    def of_no_rows(cls, n_classes: int) -> "Scored":
+        """Return the scores of an empty batch."""
+        scores = Scores(*np.zeros((3, 0, n_classes)))
+        return cls(pd.RangeIndex(0), scores, np.zeros((0, 2), np.uint8), np.zeros(0, np.uint64))
+
 
 def ready(
     table: Table,

@@ -4,6 +4,7 @@ Version 2 only adds members and keys to version 1, so one reader serves both.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -206,6 +207,8 @@ def write_model(contents: Contents, path: PathLike) -> None:
         "n_recent": n_recent,
         "settings": {name: plain(value) for name, value in settings.items()},
         "named": schema.named,
+        "times": None if schema.times is None else sorted(schema.times),
+        "matrix": schema.matrix,
         "group_column": plain(schema.group_column),
         "columns": [
             describe_column(*pair) for pair in zip(schema.names, encoder.coders, strict=True)
@@ -259,6 +262,8 @@ def _contents(model: dict[str, Any], arrays: Arrays) -> Contents:
     n_rows, checksum = map(int, model["fingerprint"])
     (group_column,) = restored([model.get("group_column")])
     schema = encoder.schema(Schema(names, bool(model["named"]), {}, frozenset(), group_column))
+    times = None if model.get("times") is None else frozenset(map(int, model["times"]))
+    schema = replace(schema, times=times, matrix=str(model.get("matrix", "X")))
     scorer = Scorer(schema, encoder, panels, None, blend)
     if "register" in model:
         register = _read_register(arrays, bool(model["register"]["expects_groups"]), scorer)

@@ -12,13 +12,13 @@ from csforest.features.encoding import CategoryCoder
 from csforest.features.table import Table
 from csforest.insight.findings import Finding, announce
 from csforest.methods.base import PValuePredictor
+from csforest.methods.ensemble.dask_frames import as_partitions
 from csforest.methods.ensemble.outcome import Outcome
-from csforest.methods.ensemble.partitions import Partitions
 from csforest.methods.ensemble.register import BATCH_GROUP, BATCH_ROW, TRAINING_GROUP
-from csforest.methods.ensemble.scorer import Scorer
+from csforest.methods.ensemble.scorer import Scored, Scorer
 from csforest.methods.frozen.file import Contents, read_model, write_model
 from csforest.prediction import Prediction
-from csforest.runtime.atomic import PathLike
+from csforest.runtime.atomic import PathLike, checked_path
 from csforest.runtime.parallel import Threads
 
 
@@ -80,6 +80,11 @@ class FrozenCSForest(PValuePredictor):
         """The name of the column that gives rows their groups, or None."""
         return self._scorer.schema.group_column
 
+    @property
+    def matrix_(self) -> str:
+        """Which matrix of an AnnData object holds the features."""
+        return self._scorer.schema.matrix
+
     def _on_fingerprint(self, table: Table) -> Iterator[Finding]:
         n_rows, checksum = self._fingerprint
         if (
@@ -95,7 +100,11 @@ class FrozenCSForest(PValuePredictor):
             )
 
     def _predict(self, X: Any, alpha: float, groups: Any) -> Prediction:
-        if parts := Partitions.of(X, self._scorer.schema, groups):
+        X = self._scorer.schema.as_rows(X)
+        shape = (len(X),) if isinstance(X, list | tuple) else getattr(X, "shape", ())
+        if shape and isinstance(shape[0], int) and not shape[0]:
+            return self._outcome.prediction(Scored.of_no_rows(len(self.classes_)), alpha)
+        if parts := as_partitions(X, self._scorer.schema, groups):
             scored, found = parts.score(self._scorer, self.n_jobs), []
         else:
             table = self._scorer.schema.read(X, type(self).__name__, groups)
@@ -121,5 +130,5 @@ def load(path: PathLike) -> FrozenCSForest:
     InputError
         If the file is damaged, altered or from a newer release.
     """
-    scorer, outcome, seen, metadata = read_model(path)
+    scorer, outcome, seen, metadata = read_model(checked_path(path))
     return FrozenCSForest(scorer, outcome, seen, metadata=metadata)

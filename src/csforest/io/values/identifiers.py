@@ -6,13 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from csforest.io.cells import Cells
-from csforest.io.kinds import is_time
-from csforest.io.numerals import Numerals
+from csforest.io.values.cells import Cells
+from csforest.io.values.kinds import is_time
+from csforest.io.values.numerals import Numerals
 
 _FEWEST_ROWS = 20  # in fewer, any column may look like a counter or be all distinct
 _NEARLY_ALL = 0.9
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|idx|index|uid|key|row|rownum|no|nr|#)$)|[a-z]I[dD]$")
+_INDEX_NAME = re.compile(r"Unnamed: \d+(\.\d+)?|index|level_\d+")
 _TIME_NAME = re.compile(r"(?i)time|date|epoch|(^|[\W_])(ts|at)$")
 _EPOCH_SECONDS = 6e8, 4e9  # from 1989 to 2096
 
@@ -49,11 +50,23 @@ def _numeric_reason(name: str, files: Sequence[NDArray[np.float64]]) -> str | No
     return None
 
 
+def _is_index(cells: Cells) -> bool:
+    """Say whether these are row numbers that start anew, as when frames have been joined."""
+    values = _numbers(cells)
+    if values is None or len(values) < _FEWEST_ROWS or (values % 1 != 0).any() or values.min() < 0:
+        return False
+    n_distinct = len(np.unique(values))  # once shuffled, they still fill most of a range
+    fills = n_distinct >= max(len(values) / 10, _FEWEST_ROWS, values.max() / 10)
+    return bool((np.diff(values) == 1).mean() > 0.5 or (fills and cells.name.startswith("Unnamed")))
+
+
 def identifier_reason(files: Sequence[Cells]) -> str | None:
     """Return why a column is plainly an identifier, or None if it may be a feature."""
     if any(map(is_time, files)):  # a spreadsheet may have turned the other file's to numbers
         return "timestamps"
     name, first = files[0].name, files[0].raw[:200]
+    if _INDEX_NAME.fullmatch(name) and _is_index(files[0]):
+        return "an unnamed index" if name.startswith("Unnamed") else "a row counter"
     if len(first.unique()) < len(first) / 2 and not _TIME_NAME.search(name):
         return None  # spares most columns the tests below
     numbers = [_numbers(cells) for cells in files]

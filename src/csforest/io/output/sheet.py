@@ -8,10 +8,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from csforest.errors import InputError, notice
-from csforest.io.cells import Cells, matching
-from csforest.io.formats import read_grids
 from csforest.io.grid import Grid, Reading
-from csforest.io.writing import FORMULA
+from csforest.io.opening import read_grids
+from csforest.io.output.writing import FORMULA
+from csforest.io.values.cells import Cells, matching
 
 _PLAIN_NUMBER = r"-?(0|[1-9]\d*)(\.\d+)?"
 _SHEET_DIGITS = 15
@@ -64,7 +64,7 @@ def check_unfilled(path: Path | None, sheet: pd.DataFrame, reading: Reading) -> 
 
 def unguarded(grid: Grid) -> Grid:
     """Drop the apostrophes that kept a spreadsheet from running a text file's cells."""
-    if grid.delimiter is None:
+    if grid.delimiter is None or grid.block:
         return grid
     guarded = f"^'({FORMULA.pattern})"
     names, *columns = (

@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 
 from csforest.errors import notice
 from csforest.features.columns import INFINITE
-from csforest.io.cells import Cells, among, matching
+from csforest.io.values.cells import Cells, among, matching
 
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
-_PLAIN = rf"-?(?:\d+\.?\d*|\.\d+){_EXPONENT}"
+PLAIN = rf"-?(?:\d+\.?\d*|\.\d+){_EXPONENT}"
 _GRAMMAR = {  # by decimal mark; the second branch has grouped digits, in threes or India's way
-    ".": rf"{_PLAIN}|-?[1-9](?:\d{{0,2}}(?:,\d{{3}})+|\d?(?:,\d\d)+,\d{{3}})(?:\.\d*)?{_EXPONENT}",
+    ".": rf"{PLAIN}|-?[1-9](?:\d{{0,2}}(?:,\d{{3}})+|\d?(?:,\d\d)+,\d{{3}})(?:\.\d*)?{_EXPONENT}",
     ",": rf"-?(?:\d+,?\d*|,\d+){_EXPONENT}|-?[1-9]\d{{0,2}}(?:\.\d{{3}})+(?:,\d*)?{_EXPONENT}",
 }
 _SPACE = r"[ \x{a0}\x{202f}\x{2009}]"
@@ -37,7 +37,7 @@ class Numerals:
 
     def __init__(self, cells: Cells, words: pa.Array | None = None) -> None:
         self.cells, self.text = cells, cells.words if words is None else words
-        plain = matching(self.text, _PLAIN)
+        plain = matching(self.text, PLAIN)
         all_used = plain.all() and not cells.reading.missing  # a code such as -999 is plain too
         self.used = plain if all_used else ~cells.absent
         self.fits = {".": plain}
@@ -145,15 +145,15 @@ class Numerals:
             values = np.where(
                 self.is_infinite, np.where(is_negative, -np.inf, np.inf), values.astype(float)
             )
-        values = _finite(values, cells)
+        values = finite(values, f"Column {cells.name!r}")
         return with_gaps(values[cells.codes], ~self.used[cells.codes])
 
 
-def _finite(values: NDArray[Any], cells: Cells) -> NDArray[Any]:
+def finite(values: NDArray[Any], place: str) -> NDArray[Any]:
     """Put infinite values beyond all the others."""
     if values.dtype.kind != "f" or not (infinite := np.isinf(values)).any():
         return values
-    notice(f"Column {cells.name!r} has infinite values. They count as beyond every finite one.")
+    notice(f"{place} has infinite values. They count as beyond every finite one.")
     values = values.astype(np.promote_types(values.dtype, np.float32))
     is_vast = bool((np.abs(values[~infinite]) >= INFINITE).any())
     limit = np.finfo(values.dtype).max if is_vast else INFINITE
@@ -173,7 +173,7 @@ def typed_numbers(cells: Cells) -> Any:
     """Return a column that the format holds as numbers."""
     raw = cells.raw
     values = np.asarray(raw.fill_null(0) if raw.null_count else raw)
-    values = _finite(values, cells)
+    values = finite(values, f"Column {cells.name!r}")
     missing = np.asarray(raw.is_null())
     return with_gaps(
         values, missing | cells.blank[cells.codes] if cells.reading.missing else missing

@@ -10,13 +10,13 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from csforest.errors import InputError
-from csforest.io.grid import Grid, Reading
-from csforest.io.records import cell_text
+from csforest.io.grid import Grid, Reading, cell_text
 
 MISSING_WORDS = frozenset(
     {"na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "(null)", "\\n"}
     | {"none", "nil", "missing", "?", "-", "--", "–", "—", "."}
 )
+_ERRORS = {"#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!"}
 
 
 def matching(words: pa.Array, pattern: str) -> NDArray[np.bool_]:
@@ -88,9 +88,9 @@ class Cells:
 
     @cached_property
     def blank(self) -> NDArray[np.bool_]:
-        """Which words are missing in any column: the empty one, and those the user listed."""
+        """Which words are missing in any column: empty, a spreadsheet's error, or listed."""
         listed = [word.strip().lower() for word in self.reading.missing]
-        return among(self.words, {"", *listed, *(f"{word}.0" for word in listed)})
+        return among(self.words, {"", *_ERRORS, *listed, *(f"{word}.0" for word in listed)})
 
     @cached_property
     def absent(self) -> NDArray[np.bool_]:

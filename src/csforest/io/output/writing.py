@@ -3,6 +3,7 @@
 import bz2
 import csv
 import gzip
+import io
 import json
 import lzma
 import re
@@ -23,7 +24,11 @@ from csforest.runtime.text import visible
 
 _FORMATS = {".csv": "csv", ".txt": "csv", "": "csv", ".tsv": "tsv", ".parquet": "parquet"}
 _FORMATS |= {".pq": "parquet", ".xlsx": "xlsx", ".jsonl": "jsonl", ".ndjson": "jsonl"}
-_COMPRESSORS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+_COMPRESSORS: dict[str, Any] = {
+    ".gz": lambda file, name: gzip.GzipFile(name, "wb", fileobj=file),
+    ".bz2": lambda file, _: bz2.BZ2File(file, "wb"),
+    ".xz": lambda file, _: lzma.LZMAFile(file, "wb"),  # noqa: SIM115
+}
 _SHEET_ROWS, _SHEET_COLUMNS = 1_048_575, 16_384
 _ROWS_AT_ONCE = 10_000
 OUR_SHEET = "csforest"
@@ -120,9 +125,10 @@ def text_output(path: Path | None) -> Iterator[TextIO]:
             sys.stdout.reconfigure(encoding="utf-8")
         yield sys.stdout
         return
-    opener = _COMPRESSORS.get(path.suffix.lower(), open)
-    with replacing(path) as draft, opener(draft, "wt", encoding="utf-8", newline="") as stream:
-        yield stream
+    with replacing(path) as draft, draft.open("wb") as file:
+        packed = _COMPRESSORS.get(path.suffix.lower(), lambda file, _: file)(file, path.stem)
+        with io.TextIOWrapper(packed, "utf-8", newline="") as stream:
+            yield stream
 
 
 def _write_parquet(pieces: Iterable[pd.DataFrame], path: Path) -> None:

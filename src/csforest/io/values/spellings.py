@@ -10,13 +10,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from csforest.errors import InputError, listing, notice, suggestion
-from csforest.io.cells import MISSING_WORDS, Cells
+from csforest.io.values.cells import MISSING_WORDS, Cells
 from csforest.runtime.text import folded
 
 Spellings = Mapping[str, str | None]  # each word's category; None is a missing value
 
 _WHOLE = re.compile(r"(0|-?[1-9]\d{0,17})(\.0+)?")
 _FRACTION = re.compile(r"-?\d*[.,]\d+([eE][+-]?\d+)?")
+_NO_LABEL = MISSING_WORDS - {"none", "nil", "missing", "-", "--", "–", "—"}  # among whole numbers
 _SHORTEST_MERGED_LABEL = 3  # "a" and "A", or "Aa" and "AA", are likely to be different classes
 
 
@@ -114,7 +115,9 @@ def read_label_columns(files: Sequence[Cells], exact: bool) -> list[NDArray[Any]
             spellings.setdefault(word, first if merged else word)
     _say_merged(files[0].name, spellings)
     known = {spellings[word] for word in _tally(files[0])}
-    if not exact and all(_WHOLE.fullmatch(word) for word in known):
+    numbers = {word for word in known if folded(word) not in _NO_LABEL}
+    if not exact and numbers and all(_WHOLE.fullmatch(word) for word in numbers):
+        spellings = {word: to for word, to in spellings.items() if folded(word) not in _NO_LABEL}
         wholes = {word: _WHOLE.fullmatch(to) for word, to in spellings.items()}
         spellings |= {word: int(whole[1]) for word, whole in wholes.items() if whole}
     elif (

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from csforest.io.cells import Cells, among, matching
-from csforest.io.numerals import Numerals, typed_numbers, with_gaps
-from csforest.io.spellings import agree_on_spellings, read_categories, spelt_as
+from csforest.io.values.cells import Cells, among, matching
+from csforest.io.values.numerals import Numerals, typed_numbers, with_gaps
+from csforest.io.values.spellings import agree_on_spellings, read_categories, spelt_as
 
 Kind = str | Sequence[str]  # "number", "boolean", "time", or the known categories
 

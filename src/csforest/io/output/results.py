@@ -21,6 +21,11 @@ def row_names(ids: pd.DataFrame, first_row: int = 1) -> pd.Index:
     return pd.RangeIndex(first_row, first_row + len(ids), name="row")
 
 
+def are_keys(ids: pd.DataFrame) -> bool:
+    """Say whether the columns together tell all rows apart."""
+    return not ids.astype(str).duplicated().any()
+
+
 def unused_name(name: str, taken: Container[str], prefix: str) -> str:
     """Prefix a name until it is free, and cannot pass for a column of p-values."""
     while name in taken or name.startswith("p_"):
@@ -36,14 +41,18 @@ def result_table(
     first_row: int = 1,
     group_column: object = None,
     more: Sequence[pd.DataFrame | None] = (),
+    keyed: bool | None = None,
 ) -> pd.DataFrame:
     """Put the id columns, or else the row number, in front of the results, and `more` behind them.
 
-    An id whose name could pass for a result's gets the prefix "id_". The column of groups
-    does not tell rows apart, so it does not replace their numbers.
+    An id whose name could pass for a result's gets the prefix "id_". Ids that repeat,
+    and the column of groups, do not replace the numbers. For a stream, `keyed` settles that.
     """
     lead = {}
-    if all(group_column is not None and folded(name) == folded(str(group_column)) for name in ids):
+    is_group = (
+        group_column is not None and folded(name) == folded(str(group_column)) for name in ids
+    )
+    if all(is_group) or not (are_keys(ids) if keyed is None else keyed):
         lead["row"] = row_names(ids[[]], first_row)
     for original, column in ids.items():
         taken = {*_OUR_COLUMNS, *lead, *ids.columns.drop(original)}
