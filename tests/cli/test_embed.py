@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import onnx
 import pandas as pd
+import pillow_heif
 import pytest
 from PIL import Image
 
@@ -86,3 +87,23 @@ def test_cifar_images_through_a_network_and_predict(run, data_folder):
     _, out, err = run("predict", "train.parquet", "batch.parquet", "--label", "label")
     assert out.startswith("path,status,labels,p_1,p_6,group\n1/")
     assert max(error_rates(err)) < 0.2
+
+
+def test_linked_folders_float_tiffs_and_heic(run, folder):
+    Path("elsewhere").mkdir()
+    Image.fromarray(np.full((5, 5), 51, np.float32)).save("elsewhere/0.tiff")
+    pillow_heif.from_pillow(Image.new("RGB", (16, 16), (51, 51, 51))).save("elsewhere/1.heic")
+    Path("images/eel").symlink_to(Path("elsewhere").resolve())
+    Path("images/cat/loop").symlink_to(Path("images").resolve())
+    run("embed", "images", "--size", 1, "-o", "f.csv")
+    table = pd.read_csv("f.csv")
+    assert table["label"].tolist() == ["cat", "dog", "eel", "eel"]
+    np.testing.assert_allclose(table.iloc[2:, 2:], 51, atol=2)
+
+
+def test_a_model_with_channels_last_and_a_fixed_batch_size(run, folder):
+    graph = """<ir_version: 8, opset_import: ["" : 13]>
+        same (float[5, 8, 8, 3] input) => (float[5, 8, 8, 3] map) { map = Identity(input) }"""
+    onnx.save(onnx.parser.parse_model(graph), "model.onnx")
+    run("embed", "images", "--model", "model.onnx", "--mean", 0, "--std", 1, "-o", "f.csv")
+    np.testing.assert_allclose(pd.read_csv("f.csv").iloc[:, 2:], [[1, 0, 0.2]] * 2, rtol=1e-5)

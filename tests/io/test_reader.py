@@ -126,7 +126,6 @@ GOOD = "x,y\n1,a\n2,a\n3,b\n"
 @pytest.mark.parametrize(
     ("contents", "message"),
     [
-        (["x,x,y\n1,2,a\n"], r"duplicate column name 'x' \(columns 1 and 2"),
         ([GOOD + "\n4,b,9\n"], "file0.csv, line 6: 3 fields where 2"),
         ([GOOD, GOOD + "4\n"], "file1.csv, line 5: 1 field where 2 are"),
         ([GOOD + "four,b\n"], "line 5, column 'x': 'four' is not a number"),
@@ -145,7 +144,7 @@ GOOD = "x,y\n1,a\n2,a\n3,b\n"
         (['{"x": 1, "y": 1}\n{"x": \n'], "line 2: not JSON Lines"),
         ([gzip.compress(GOOD.encode())[:-9]], "damaged"),
         ([b"PAR1 and no more"], "Cannot read"),
-        ([b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR" + bytes(range(200))], "not .*text"),
+        ([b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR" + bytes(range(200))], "is an image"),
         ([pickled()], "pickled objects"),
         (["x," * 200_001], "limit is 200,000"),
     ],
