@@ -31,7 +31,7 @@ def _records(source: Source, names: list[str]) -> Iterator[Record]:
     """Yield the rows, and put the fields' names in `names`. Logs may be joined end to end."""
     separator, said, has_spaces = "\t", {"#unset_field": "-", "#empty_field": "(empty)"}, False
     for number, whole in enumerate(source.lines(), start=1):
-        if (line := whole.rstrip("\r\n")).startswith("#separator "):
+        if (line := whole.rstrip("\r\n ")).startswith("#separator "):
             separator = _unescaped(line.removeprefix("#separator ")) or "\t"
             continue
         if line.startswith("#fields"):
