@@ -1,7 +1,12 @@
 """What earlier releases pickled still loads and works."""
 
 import gzip
+import html
+import inspect
+import json
 import pickle
+import re
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +16,7 @@ from sklearn.base import clone
 import csforest
 from csforest import metrics
 from csforest.methods.catalogue import PAPER_METHODS
+from tests.helpers import traffic_pair
 
 STORED = Path(__file__).parent / "stored"
 
@@ -36,7 +42,9 @@ def test_a_result_answers_its_questions(stored, method):
     assert result.to_frame().shape == (30, 4)
     assert result.prevalence()["share"].sum() == pytest.approx(1)
     assert len(result.drift()) == 2
-    assert "30 rows" in result._repr_html_()
+    assert result.verdict in html.unescape(result._repr_html_())
+    assert result.findings().columns[0] == "kind"
+    assert sorted(result.novelty_rank) == list(range(1, 31))
 
 
 @pytest.mark.parametrize("calibration", ["jackknife", "exact"])
@@ -45,3 +53,52 @@ def test_a_frozen_model_gives_its_p_values(stored, calibration, tmp_path):
     for model in (stored["frozen"][calibration], csforest.load(tmp_path / "model")):
         found = model.predict_p(stored["fresh"])
         np.testing.assert_array_equal(found, stored["frozen_p"][calibration])
+
+
+RELEASED = json.loads((STORED / "release1.json").read_text())
+
+
+def written(parameter):
+    default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
+    return parameter.name + "*" * (parameter.kind is parameter.KEYWORD_ONLY) + default
+
+
+def test_released_calls_mean_what_they_meant():
+    for name, signature in RELEASED["signatures"].items():
+        old, parameters = (
+            signature.split(" | "),
+            inspect.signature(attrgetter(name)(csforest)).parameters,
+        )
+        new, by_position = list(map(written, parameters.values())), [p for p in old if "*" not in p]
+        assert new[: len(by_position)] == by_position, name
+        assert set(old) <= set(new), name
+        assert all("=" in added for added in set(new) - set(old)), name
+    for name, attributes in RELEASED["attributes"].items():
+        assert set(attributes.split()) <= set(dir(getattr(csforest, name)))
+
+
+@pytest.mark.parametrize("command", RELEASED["flags"])
+def test_released_flags_are_still_taken(command, run):
+    assert set(RELEASED["flags"][command].split()) <= set(
+        re.findall(r"--?[a-z-]+", run(command, "--help").out)
+    )
+
+
+def test_released_output_columns(run):
+    for frame, name in zip(traffic_pair(), ("train.csv", "batch.csv"), strict=True):
+        frame.assign(key=[f"k{at}" for at in range(150)]).to_csv(name, index=False)
+    files = ["train.csv", "batch.csv", "--label", "label", "--trees", 50]
+    columns = "key,status,labels,p_mail,p_scan,p_web"
+    assert run("predict", *files, "--fdr", 0.2).out.startswith(f"{columns},group,discovery\n")
+    run("freeze", *files, "-o", "model")
+    assert run("score", "model", "batch.csv").out.startswith(f"{columns}\n")
+    header = run("compare", *files, "--method", "crf").out.splitlines()[0]
+    assert re.split("  +", header) == [
+        "method",
+        "type I",
+        "type II",
+        "type II known",
+        "type II new",
+        "set size",
+        "empty",
+    ]

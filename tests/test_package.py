@@ -1,5 +1,8 @@
+import doctest
+import inspect
 import re
 import shlex
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -51,3 +54,37 @@ def test_the_command_reference_names_every_option(run):
     for command in re.findall(r"^  (\w+)  ", run("--help").out.partition("Commands:")[2], re.M):
         options = set(re.findall(r"--[a-z-]+[a-z]", run(command, "--help").out)) - {"--help"}
         assert {word for word in (command, *options) if word not in reference} == set()
+
+
+def public_functions():
+    for module in (csforest, csforest.metrics, csforest.report):
+        for own in (getattr(module, name) for name in module.__all__):
+            members = inspect.getmembers(own) if inspect.isclass(own) else [(own.__name__, own)]
+            for name, member in members:
+                if (
+                    inspect.isfunction(member)
+                    and "csforest" in member.__module__
+                    and name[0] != "_"
+                ):
+                    yield member
+            if inspect.isclass(own) and hasattr(own, "get_params"):
+                yield own
+
+
+def test_the_docstrings_give_each_parameter_and_what_is_returned():
+    for function in public_functions():
+        text, signature = inspect.getdoc(function), inspect.signature(function)
+        section = text.partition("Parameters\n----------\n")[2]
+        headings = " ".join(
+            line.partition(" :")[0] for line in section.splitlines() if line[:1] != " "
+        )
+        assert set(signature.parameters) - {"self"} <= set(re.findall(r"\w+", headings)), function
+        assert signature.return_annotation is None or "Returns\n-------" in text, function
+
+
+@pytest.mark.parametrize("name", ["CSForest", "Prediction", "sample", "metrics.evaluate"])
+def test_the_examples_in_the_docstrings_run(name):
+    own, runner = attrgetter(name)(csforest), doctest.DocTestRunner()
+    for test in doctest.DocTestFinder().find(own, name, globs=dict(vars(inspect.getmodule(own)))):
+        runner.run(test)
+    assert (runner.failures, runner.tries > 0) == (0, True)

@@ -30,14 +30,30 @@ HEADINGS = {
 
 
 class Rates(NamedTuple):
-    """How good the sets of a batch are."""
+    """How good the sets of a batch are.
 
-    type_i: float  # inliers whose set lacks their class
-    type_ii: float  # rows whose set holds a class that is not theirs
+    Attributes
+    ----------
+    type_i : float
+        The share of rows of known classes whose set lacks their class. It should be about alpha.
+    type_ii : float
+        The share of all rows whose set holds a class that is not theirs.
+    type_ii_inlier : float
+        The same among rows of known classes.
+    type_ii_outlier : float
+        The same among rows of new classes: the share that was not flagged.
+    mean_size : float
+        The mean number of classes in a set.
+    single, multiple, empty : float
+        The shares of sets with one class, several and none.
+    """
+
+    type_i: float
+    type_ii: float
     type_ii_inlier: float
-    type_ii_outlier: float  # outliers whose set is not empty
+    type_ii_outlier: float
     mean_size: float
-    single: float  # the shares of sets with one class, several and none
+    single: float
     multiple: float
     empty: float
 
@@ -82,7 +98,27 @@ def _outcomes(
 def evaluate(
     y_true: ArrayLike, sets: Prediction | ArrayLike, classes: ArrayLike | None = None
 ) -> Rates:
-    """Return the rates over the whole batch."""
+    """Return the rates over the whole batch.
+
+    Parameters
+    ----------
+    y_true : array-like of shape (n_rows,)
+        Rows whose label is missing are left out.
+    sets : Prediction, or bool array of shape (n_rows, n_classes)
+    classes : array-like of shape (n_classes,), optional
+        The label of each column, if `sets` is an array.
+
+    Returns
+    -------
+    Rates
+
+    Examples
+    --------
+    >>> sets = [[True, False], [True, True], [False, False]]
+    >>> rates = evaluate(["a", "b", "new"], sets, ["a", "b"])
+    >>> rates.type_i, rates.type_ii_inlier, rates.type_ii_outlier
+    (0.0, 0.5, 0.0)
+    """
     means = _outcomes(y_true, sets, classes)[1].mean()
     return Rates(*(float(means[name]) for name in Rates._fields))
 
@@ -94,6 +130,18 @@ def per_class(
 
     The columns are `rows`, the fields of `Rates`, `known`, and the shares of rows whose set is
     their class alone (`only_right`) or their class and others (`right_and_more`).
+
+    Parameters
+    ----------
+    y_true : array-like of shape (n_rows,)
+        Rows whose label is missing are left out.
+    sets : Prediction, or bool array of shape (n_rows, n_classes)
+    classes : array-like of shape (n_classes,), optional
+        The label of each column, if `sets` is an array.
+
+    Returns
+    -------
+    pandas.DataFrame
     """
     labels, outcomes = _outcomes(y_true, sets, classes)
     names, positions = distinct_labels(labels)

@@ -75,6 +75,21 @@ class Prediction(Result):
         The warnings that were raised while the batch was scored.
     settings : mapping
         The method, its parameters and the seed.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from csforest import CSForest
+    >>> rng, y = np.random.default_rng(0), np.arange(200) % 2
+    >>> X = rng.normal(size=(200, 3)) + 8 * np.eye(3)[y]
+    >>> batch = rng.normal(size=(90, 3)) + 8 * np.eye(3)[np.arange(90) % 3]  # class 2 is new
+    >>> result = CSForest(300, random_state=0).fit(X, y).predict_batch(batch)
+    >>> result.to_frame().columns.tolist()
+    ['status', 'labels', 'p_0', 'p_1']
+    >>> result.verdict[:25]
+    'No check found a problem.'
+    >>> result.at(0.2).counts()["novel"] >= result.counts()["novel"]
+    True
     """
 
     @property
@@ -128,7 +143,12 @@ class Prediction(Result):
         return check_result(self)
 
     def all_findings(self) -> list[Finding]:
-        """Return the rows of `findings` as named tuples."""
+        """Return the rows of `findings` as named tuples.
+
+        Returns
+        -------
+        list of Finding
+        """
         return gathered(self, self._checked)
 
     def findings(self) -> pd.DataFrame:
@@ -148,7 +168,18 @@ class Prediction(Result):
         return verdict(self, self.all_findings())
 
     def with_findings(self, more: Iterable[Finding], **changes: Any) -> "Prediction":
-        """Return the result with further findings."""
+        """Return the result with further findings.
+
+        Parameters
+        ----------
+        more : iterable of Finding
+        **changes
+            New values for other fields.
+
+        Returns
+        -------
+        Prediction
+        """
         raised = (*self.raised, *more)
         notes = (*self.notes, *map(str, raised[len(self.raised) :]))
         return replace(self, raised=raised, notes=notes, **changes)
@@ -174,11 +205,25 @@ class Prediction(Result):
         return self._note("drift", "clustered") or (self._note("artefact") if moved else None)
 
     def all_notes(self) -> list[str]:
-        """Return all findings as text."""
+        """Return all findings as text.
+
+        Returns
+        -------
+        list of str
+        """
         return list(map(str, self.all_findings()))
 
     def announced(self, *kinds: str) -> "Prediction":
-        """Warn of what the result's own checks find, or only of `kinds`; return the result."""
+        """Warn of what the result's own checks find, or only of `kinds`; return the result.
+
+        Parameters
+        ----------
+        *kinds : str
+
+        Returns
+        -------
+        Prediction
+        """
         serious = (found for found in self._checked if found.severity != "note")
         announce(found for found in serious if found.kind in kinds or not kinds)
         return self
@@ -187,6 +232,15 @@ class Prediction(Result):
         """Return the result at another level. Nothing is fitted again.
 
         The p-values stay, unless a class has enough groups for one level and not for the other.
+
+        Parameters
+        ----------
+        alpha : float
+            Between 0 and 1. Choose it before you look at the sets, or the promise is void.
+
+        Returns
+        -------
+        Prediction
         """
         if self.reference_groups is None:
             return replace(self, alpha=alpha).announced()
@@ -201,6 +255,15 @@ class Prediction(Result):
         This is Benjamini and Hochberg's rule on `novelty_p`. The bound is proved for
         `calibration="exact"`, CRF and DC; for the other methods, and with groups, it is only
         observed.
+
+        Parameters
+        ----------
+        fdr : float
+            The false discovery rate, between 0 and 1.
+
+        Returns
+        -------
+        bool ndarray of shape (n_rows,)
         """
         found = benjamini_hochberg(self.novelty_p, check_level(fdr, "fdr"))
         if not found.any():
@@ -223,6 +286,15 @@ class Prediction(Result):
 
         The columns are `share`, `low` and `high`. The last row is named "novel", in brackets if a
         class has that name. It is a lower bound where new classes resemble known ones.
+
+        Parameters
+        ----------
+        confidence : float
+            The level of the intervals, which are approximate.
+
+        Returns
+        -------
+        pandas.DataFrame
         """
         level, novel = check_level(confidence, "confidence"), "novel"
         while novel in class_names(self.classes):
@@ -236,6 +308,11 @@ class Prediction(Result):
         Of the rows that a class `accepted`, the `core_share` that score above its median should
         be the `expected` share. A `suspect` class has drifted, or has a new class beside it, or
         is `absent`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each class, with those columns and the test's `p_value`.
         """
         return pd.DataFrame(self.drift_test._asdict(), self._class_index(), copy=True)
 
@@ -252,6 +329,10 @@ class Prediction(Result):
         """Return `status`, `labels` and `p_<class>` for each row, on the batch's index.
 
         `labels` joins the classes of the set with "|", or with ";" if a class name holds a "|".
+
+        Returns
+        -------
+        pandas.DataFrame
         """
         p_values = np.full(self.sets.shape, np.nan) if self.p_values is None else self.p_values
         p_columns = zip(class_names(self.classes), p_values.T, strict=True)

@@ -132,5 +132,11 @@ class Result:
         return SampleSizes.of(len(self), self.n_independent, self.reference, self.reference_groups)
 
     def counts(self) -> dict[str, int]:
-        """Return the number of rows with each status."""
+        """Return the number of rows with each status.
+
+        Returns
+        -------
+        dict
+            With the keys "single", "multiple" and "novel".
+        """
         return count_statuses(self.sets)

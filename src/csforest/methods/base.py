@@ -80,17 +80,43 @@ class SetPredictor:
             The share of each known class that may be missed, between 0 and 1.
         groups : array-like of shape (n_rows,), or the name of a column of `X`, optional
             The subject, site or day that each row came from. Not for the baselines.
+
+        Returns
+        -------
+        Prediction
         """
         return self._suited_to(X)._predict(X, check_level(alpha), groups).announced()
 
     def predict_set(
         self, X: Any, alpha: float = DEFAULT_ALPHA, groups: Any = None
     ) -> NDArray[np.bool_]:
-        """Return whether each class is in each row's set, of shape (n_rows, n_classes)."""
+        """Return whether each class is in each row's set.
+
+        Parameters
+        ----------
+        X, alpha, groups
+            As for `predict_batch`.
+
+        Returns
+        -------
+        bool ndarray of shape (n_rows, n_classes)
+            Columns are in the order of `classes_`. A row with no True fits no known class.
+        """
         return self.predict_batch(X, alpha, groups).sets.copy()
 
     def predict(self, X: Any, groups: Any = None) -> NDArray[Any]:
-        """Return each row's most plausible known class, even where its set would be empty."""
+        """Return each row's most plausible known class, even where its set would be empty.
+
+        Parameters
+        ----------
+        X, groups
+            As for `predict_batch`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            This carries no guarantee. After drift, the `best_guess` of `explain` is better.
+        """
         result = self._suited_to(X)._predict(X, DEFAULT_ALPHA, groups)
         return result.announced("drift").most_plausible
 
@@ -99,7 +125,18 @@ class PValuePredictor(SetPredictor):
     """For methods whose sets come from a p-value for each class."""
 
     def predict_p(self, X: Any, groups: Any = None) -> NDArray[np.float64]:
-        """Return p-values of shape (n_rows, n_classes). They are not probabilities."""
+        """Return how well each row fits each class.
+
+        Parameters
+        ----------
+        X, groups
+            As for `predict_batch`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_classes)
+            P-values, in the order of `classes_`. They are not probabilities.
+        """
         result = self._suited_to(X)._predict(X, DEFAULT_ALPHA, groups)
         return np.array(result.announced(*_AT_ANY_LEVEL).p_values)
 
@@ -113,14 +150,36 @@ class SetClassifier(SetPredictor, ClassifierMixin, BaseEstimator):
     _on_features: tuple[Finding, ...] = ()
 
     def set_params(self, **params: Any) -> Self:
-        """Set parameters. A fitted model follows them from its next prediction on."""
+        """Set parameters. A fitted model follows them from its next prediction on.
+
+        Parameters
+        ----------
+        **params
+            Any of the constructor's parameters.
+
+        Returns
+        -------
+        self
+        """
         super().set_params(**params)
         if hasattr(self, "classes_"):
             self._changed |= set(params) - {"verbose"}
         return self
 
     def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Return the share of rows whose most plausible class is right."""
+        """Return the share of rows whose most plausible class is right.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, frame or AnnData of shape (n_rows, n_features)
+        y : array-like of shape (n_rows,)
+            A row of a new class counts as wrong.
+        sample_weight : array-like of shape (n_rows,), optional
+
+        Returns
+        -------
+        float
+        """
         guesses, truth = (
             self.predict(X),
             label_array(X.obs[y] if is_anndata(X) and isinstance(y, str) else y),
@@ -197,6 +256,17 @@ class SetClassifier(SetPredictor, ClassifierMixin, BaseEstimator):
         """Cluster the rows of the batch `X` that `result` flags, and describe each group.
 
         The groups are descriptive and carry no guarantee.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, frame or AnnData of shape (n_rows, n_features)
+        result : Prediction
+            What `predict_batch` returned for `X`.
+
+        Returns
+        -------
+        NovelGroups
+            Each row's group number, and the groups in order of the evidence that they are new.
         """
         batch = batch_rows(X, result, model := self._suited_to(X))
         return find_groups(model._train, self._labels, batch, result, self.seed_)

@@ -92,6 +92,19 @@ class CSForest(PValuePredictor, SetClassifier):
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Present if all training columns had text names.
 
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from csforest import CSForest
+    >>> rng, y = np.random.default_rng(0), np.arange(200) % 2
+    >>> X = rng.normal(size=(200, 3)) + 8 * np.eye(3)[y]
+    >>> batch = rng.normal(size=(90, 3)) + 8 * np.eye(3)[np.arange(90) % 3]  # class 2 is new
+    >>> result = CSForest(300, random_state=0).fit(X, y).predict_batch(batch)
+    >>> result.sets.shape
+    (90, 2)
+    >>> bool(result.is_novel[2::3].all())
+    True
+
     References
     ----------
     Han, Xu and Guan (2024). Conformalized Semi-supervised Random Forest for Classification and
@@ -164,6 +177,10 @@ class CSForest(PValuePredictor, SetClassifier):
         layer, use_rep : str, optional
             If `X` is an AnnData object, the layer (or "raw") or the key of `obsm` to use instead of
             its `X`, in batches too. `y` and `groups` may then name columns of `obs`.
+
+        Returns
+        -------
+        self
         """
         self._checked()
         with self._all_or_nothing():
@@ -281,10 +298,20 @@ class CSForest(PValuePredictor, SetClassifier):
         return self._with_causes(result, adaptation.sample)
 
     def predict_partitions(self, X: Any, alpha: float = DEFAULT_ALPHA, groups: Any = None) -> Any:
-        """Grow the forests now, and return `to_frame()` of the result as a lazy Dask frame.
+        """Grow the forests now, and score a large batch lazily.
 
-        `X` is a Dask frame or the path of a Parquet folder. `predict_batch` takes these too, but
-        gathers its result in memory.
+        `predict_batch` takes such a batch too, but gathers its result in memory.
+
+        Parameters
+        ----------
+        X : dask.dataframe.DataFrame, or the path of Parquet files
+        alpha, groups
+            As for `predict_batch`.
+
+        Returns
+        -------
+        dask.dataframe.DataFrame
+            With the columns of `Prediction.to_frame`.
         """
         alpha, (training, batch) = check_level(alpha), self._suited_to(None)._inputs(X, groups)
         if not isinstance(batch, Partitions):
@@ -300,7 +327,30 @@ class CSForest(PValuePredictor, SetClassifier):
         return dask_frames.from_delayed(tasks, meta=example.to_frame()[:0], verify_meta=False)
 
     def freeze(self, X_batch: Any, groups: Any = None) -> FrozenCSForest:
-        """Adapt once to a reference batch, and return a model that scores rows one by one."""
+        """Adapt once to a reference batch, and return a model that scores rows one by one.
+
+        Parameters
+        ----------
+        X_batch : array, sparse matrix, frame or AnnData of shape (n_rows, n_features)
+            Rows like those to come. Power is aimed at any new class among them.
+        groups : optional
+            As for `predict_batch`.
+
+        Returns
+        -------
+        FrozenCSForest
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from csforest import CSForest
+        >>> rng, y = np.random.default_rng(0), np.arange(200) % 2
+        >>> X = rng.normal(size=(200, 3)) + 8 * np.eye(3)[y]
+        >>> batch = rng.normal(size=(90, 3)) + 8 * np.eye(3)[np.arange(90) % 3]  # class 2 is new
+        >>> frozen = CSForest(300, random_state=0).fit(X, y).freeze(batch)
+        >>> frozen.predict_batch([[8, 0, 0], [0, 0, 8]]).status.tolist()
+        ['single', 'novel']
+        """
         return self._suited_to(X_batch)._frozen(X_batch, groups)
 
     def _frozen(self, X_batch: Any, groups: Any) -> FrozenCSForest:

@@ -40,7 +40,21 @@ def _free_place(beside: NDArray[Any], taken: list[NDArray[Any]]) -> NDArray[Any]
 def plot_map(
     result: Prediction, X: Any, ax: Axes | None = None, *, groups: NovelGroups | None = None
 ) -> Axes:
-    """Draw a sample of the batch `X` in two dimensions (t-SNE), by class, with group numbers."""
+    """Draw a sample of the batch `X` in two dimensions (t-SNE), by class, with group numbers.
+
+    Parameters
+    ----------
+    result : Prediction
+    X : array, sparse matrix, frame or AnnData of shape (n_rows, n_features)
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; a new figure by default.
+    groups : NovelGroups, optional
+        From `novel_groups`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
     rows = np.sort(np.random.default_rng(0).permutation(len(result))[:_MOST_MAPPED])
     points = _flat(layout([batch_rows(X, result).take(rows)], seed=0)[0].values)
     ax, status, sets = axes_or_new(ax, 4.5), result.status[rows], result.sets[rows]

@@ -39,8 +39,22 @@ def plot_classes(
 ) -> Axes:
     """Draw the paper's bars: for each true class, only the right label, more than it, or missed.
 
-    For a class that is new, the right answer is the empty set. `result` may also be an array of
-    sets, with its `classes` and, for the line at 1 - alpha, its `alpha`.
+    For a class that is new, the right answer is the empty set.
+
+    Parameters
+    ----------
+    result : Prediction, or bool array of shape (n_rows, n_classes)
+    y_true : array-like of shape (n_rows,)
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; a new figure by default.
+    classes : array-like, optional
+        The label of each column, if `result` is an array.
+    alpha : float, optional
+        For the line at 1 - alpha, if `result` is an array.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
     """
     table = per_class(y_true, result, classes)
     table = table[table["rows"].rank(method="first", ascending=False) <= MOST_CLASSES]
@@ -66,7 +80,18 @@ def plot_classes(
 
 
 def plot_set_sizes(result: Prediction | ArrayLike, ax: Axes | None = None) -> Axes:
-    """Draw the share of rows with each number of classes in their set."""
+    """Draw the share of rows with each number of classes in their set.
+
+    Parameters
+    ----------
+    result : Prediction, or bool array of shape (n_rows, n_classes)
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
     sets = np.asarray(result.sets if isinstance(result, Prediction) else result)
     sizes, top = sets.sum(axis=1), min(sets.shape[1], _LARGEST_SIZE)
     shares = np.bincount(np.minimum(sizes, top), minlength=top + 1) / len(sizes)
@@ -89,6 +114,16 @@ def plot_p_values(result: Prediction, ax: Axes | None = None) -> Axes:
     """Draw for each class a histogram of the p-values of the rows that it accepts.
 
     A class's own rows give a flat one. A heap on the left is drift, or another class nearby.
+
+    Parameters
+    ----------
+    result : Prediction
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
     """
     shown, p_values = _largest_classes(result), result.defined_p_values
     ax = axes_or_new(ax, height_for(1.6 * len(shown)))
@@ -105,7 +140,18 @@ def plot_p_values(result: Prediction, ax: Axes | None = None) -> Axes:
 
 
 def plot_shares(result: Prediction, ax: Axes | None = None) -> Axes:
-    """Draw each class's share in training beside its estimated share in the batch."""
+    """Draw each class's share in training beside its estimated share in the batch.
+
+    Parameters
+    ----------
+    result : Prediction
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
     shown = np.append(_largest_classes(result), -1)
     table = result.prevalence().iloc[shown].fillna(0)
     training = np.append(result.n_training / result.n_training.sum(), 0)[shown]
@@ -121,7 +167,19 @@ def plot_shares(result: Prediction, ax: Axes | None = None) -> Axes:
 
 
 def plot_errors(result: Prediction, y_true: ArrayLike, ax: Axes | None = None) -> Axes:
-    """Draw type I and type II error against alpha. Type I should follow the diagonal."""
+    """Draw type I and type II error against alpha. Type I should follow the diagonal.
+
+    Parameters
+    ----------
+    result : Prediction
+    y_true : array-like of shape (n_rows,)
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
     alphas = np.geomspace(0.005, max(0.3, result.alpha), 16)
     rates = np.array([evaluate(y_true, replace(result, alpha=alpha))[:2] for alpha in alphas])
     ax = axes_or_new(ax)
@@ -137,7 +195,19 @@ def plot_errors(result: Prediction, y_true: ArrayLike, ax: Axes | None = None) -
 
 
 def plot_methods(rates: Mapping[str, Sequence[Rates]], ax: Axes | None = None) -> Axes:
-    """Draw each method's errors: the mean over its repeats, with one standard deviation."""
+    """Draw each method's errors: the mean over its repeats, with one standard deviation.
+
+    Parameters
+    ----------
+    rates : mapping
+        From each method's name to a list of `metrics.Rates`, one for each repeat.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
     ax, rows = axes_or_new(ax, height_for(2 * len(rates))), np.arange(len(rates))
     frames = [pd.DataFrame(repeats) for repeats in rates.values()]
     for measure, colour, offset in [

@@ -52,7 +52,14 @@ class SplitClassifier(SetClassifier):
     ) -> Self:
         """Split the labelled rows and fit whatever does not depend on the batch.
 
-        The arguments are as for `CSForest.fit`.
+        Parameters
+        ----------
+        X, y, layer, use_rep
+            As for `CSForest.fit`.
+
+        Returns
+        -------
+        self
         """
         with self._all_or_nothing():
             self._check_parameters()

@@ -114,7 +114,13 @@ class FrozenCSForest(PValuePredictor):
         return self._outcome._replace(raised=raised).prediction(scored, alpha)
 
     def save(self, path: PathLike) -> None:
-        """Write the model to one file, atomically. The file holds arrays and JSON, no code."""
+        """Write the model to one file, atomically. The file holds arrays and JSON, no code.
+
+        Parameters
+        ----------
+        path : str or path
+            Any file of that name is replaced. Guard it as you would the training rows.
+        """
         write_model(Contents(self._scorer, self._outcome, self._fingerprint, self.metadata), path)
 
     def __repr__(self) -> str:
@@ -124,6 +130,15 @@ class FrozenCSForest(PValuePredictor):
 
 def load(path: PathLike) -> FrozenCSForest:
     """Read a model that `FrozenCSForest.save` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        A file from this release or any earlier one.
+
+    Returns
+    -------
+    FrozenCSForest
 
     Raises
     ------
