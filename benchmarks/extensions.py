@@ -1,6 +1,6 @@
 """Measure what goes beyond the paper, over five seeds.
 
-Usage: python benchmarks/extensions.py DATA_FOLDER [neighbours|exact|shares|drift|groups]...
+Usage: python benchmarks/extensions.py DATA_FOLDER [neighbours|exact|shares|drift]...
 """
 
 import sys
@@ -130,30 +130,8 @@ def drift() -> None:
     print("drifted, 40 recent rows a class", summarised(rates, MEASURES))
 
 
-def groups() -> None:
-    """Measure the novel groups against the true classes."""
-    for name in ("intrusion", "MNIST outliers"):
-        figures = []
-        for seed in SEEDS:
-            (train, batch), result = TASKS[name](seed), run(name, seed)[1]
-            found = CSForest(random_state=seed).fit(*train).novel_groups(batch.X, result)
-            counts = pd.crosstab(found.labels, batch.y).drop(0).to_numpy()
-            held, purity = (
-                counts.sum() / result.is_novel.sum(),
-                counts.max(axis=1).sum() / counts.sum(),
-            )
-            figures.append([len(counts), held, purity])
-        print(
-            name,
-            "groups, share of flagged rows, purity:",
-            np.mean(figures, axis=0).round(2),
-            end="",
-        )
-        print("; lowest", np.min(figures, axis=0).round(2))
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", CSForestWarning)
-    for part in (neighbours, exact, shares, drift, groups):
+    for part in (neighbours, exact, shares, drift):
         if part.__name__ in sys.argv[2:] or not sys.argv[2:]:
             part()

@@ -56,7 +56,7 @@ def main(folder: Path) -> None:
     for seed in range(3):  # interleaved, so that a busy spell on the machine slows all alike
         train, batch = outliers().draw(data, seed)
         start = time.perf_counter()
-        model = CSForest(TREES, n_jobs=THREADS, random_state=seed).fit(*train)
+        model = CSForest(TREES, evidence="forest", n_jobs=THREADS, random_state=seed).fit(*train)
         p_values = model.predict_p(batch.X)
         ours.append(time.perf_counter() - start)
         rates.append(metrics.evaluate(batch.y, p_values >= 0.05, model.classes_)[:2])

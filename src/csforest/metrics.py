@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from csforest.errors import InputError
+from csforest.errors import InputError, warn
 from csforest.features.labels import distinct_labels, label_array, positions_in
 from csforest.insight.causes.labels import on_true_labels
 from csforest.insight.findings import announce
@@ -63,6 +63,11 @@ def _outcomes(
 ) -> tuple[NDArray[Any], pd.DataFrame]:
     """Return the labelled rows' labels, and what happened to each such row."""
     if isinstance(sets, Prediction):
+        if isinstance(y_true, pd.Series) and sets._is_reordered(y_true.index):
+            warn(
+                "The true labels are taken by position, but their index has the result's rows in "
+                "another order. Pass y_true.loc[result.index]."
+            )
         return _outcomes(y_true, sets.sets, sets.classes)
     if classes is None:
         raise InputError("With an array of sets, also pass classes: the label of each column.")

@@ -349,6 +349,7 @@ class Prediction(Result):
         prefix : str
             Put before each name. Earlier results with this prefix are replaced.
         """
+        self._check_order(getattr(cells, "obs_names", None))
         annotate(cells, self.to_frame().assign(novelty=self.novelty), prefix)
 
     def __repr__(self) -> str:

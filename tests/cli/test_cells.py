@@ -187,3 +187,34 @@ def test_two_protocols_from_their_published_files(run, data_folder):
     assert summary["verdict"].startswith(
         "These sets should not be used: the known classes have moved"
     )
+
+
+def test_results_go_only_to_their_own_cells_and_replace_older_ones(pair, tmp_path):
+    train, batch = pair
+    result = CSForest(50).fit(train, "type").predict_batch(batch)
+    with pytest.raises(InputError, match="another order"):
+        result.annotate(batch[::-1].copy())
+    with pytest.raises(InputError, match="to_memory"):
+        result.annotate(anndata.read_h5ad(tmp_path / "batch.h5ad", backed="r")[:])
+    batch.obs["csforest_best_guess"] = batch.obs["csforest_p_old"] = batch.obs["csforest_mine"] = 1
+    result.annotate(batch)
+    assert {"csforest_best_guess", "csforest_p_old", "csforest_mine"} & set(batch.obs) == {
+        "csforest_mine"
+    }
+
+
+def test_a_frozen_model_remembers_to_transpose(run, pair):
+    for data, name in zip(pair, ("train.csv", "batch.csv"), strict=True):
+        data.to_df().assign(type=data.obs["type"]).T.to_csv(name)
+    run(
+        "freeze",
+        "train.csv",
+        "batch.csv",
+        *LINE,
+        "--transpose",
+        "-o",
+        "model",
+        "--results",
+        "own.csv",
+    )
+    assert run("score", "model", "batch.csv").out == Path("own.csv").read_text()

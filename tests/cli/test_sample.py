@@ -105,3 +105,41 @@ def test_the_pancreas_cells_of_another_laboratory(run, data_folder):
     assert re.search(r"too: (\d+) of the \1 recent", err)
     assert missed("out.csv", batch["label"].where(known, "")) < 0.1
     assert (pd.read_csv("out.csv")["status"][~known] == "novel").mean() > 0.8
+
+
+@pytest.mark.parametrize("kind", ["durations", "libsvm"])
+def test_sheets_of_other_sources_come_back(kind, run):
+    rng, y = np.random.default_rng(0), np.arange(100) % 2
+    for name in ("train", "batch"):
+        x = rng.integers(1000, size=100) + 2000 * y
+        if kind == "durations":
+            pd.DataFrame({"t": pd.to_timedelta(x, "s"), "label": y}).to_parquet(name)
+        else:
+            last = " 2:1" * (name == "train")
+            Path(name).write_text(
+                "".join(f"{k} 1:{v}.5{last * int(v % 9 == 0)}\n" for k, v in zip(y, x, strict=True))
+            )
+    run("sample", "batch", "-n", 40, "-o", "sheet.csv")
+    sheet = pd.read_csv("sheet.csv")
+    sheet.assign(label=(sheet.iloc[:, 1] > sheet.iloc[:, 1].max() / 2) * 1).to_csv(
+        "sheet.csv", index=False
+    )
+    words = [
+        "--label",
+        "label",
+        "--trees",
+        50,
+        "--coverage",
+        "overall",
+        "--calibrate-on",
+        "sheet.csv",
+    ]
+    assert re.search(r"too: 40 of the 40", run("predict", "train", "batch", *words).err)
+
+
+def test_the_next_command_keeps_the_reading_options(run):
+    Path("bare.csv").write_text("1,2\n3,4\n")
+    assert (
+        "--no-header --missing -9 --calibrate-on"
+        in run("sample", "bare.csv", "--no-header", "--missing", -9).err
+    )

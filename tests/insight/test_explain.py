@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from csforest import CRF, CSForest
+from csforest import CRF, CSForest, CSForestWarning, InputError, metrics
 from csforest.features.table import read_table
 from csforest.insight.ratings import association, rate_columns
 from tests.helpers import blob_task, traffic
@@ -67,3 +67,15 @@ def test_many_codes_earn_nothing_by_chance():
     rng = np.random.default_rng(0)
     assert association(rng.integers(500, size=1000), rng.integers(2, size=1000)) < 0.1
     assert association(np.arange(8) // 2, np.arange(8) // 4) == 1
+
+
+def test_rows_in_another_order_are_not_given_the_results_of_others():
+    train, batch = (traffic(100, ["web", "mail"], seed) for seed in range(2))
+    model = CSForest(50, random_state=0).fit(train.iloc[:, :-1], train["label"])
+    result, other = model.predict_batch(batch), batch.sort_values("rate")
+    for method in (model.explain, model.novel_groups):
+        with pytest.raises(InputError, match="another order"):
+            method(other, result)
+    with pytest.warns(CSForestWarning, match="another order"):
+        metrics.evaluate(other["label"], result)
+    assert len(model.explain(other.reset_index(drop=True), model.predict_batch(other))) == 100

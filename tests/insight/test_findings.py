@@ -166,3 +166,27 @@ def test_a_category_renamed_in_part_of_the_batch(name, severity):
 def test_true_labels_in_another_spelling(truth, classes, message):
     with pytest.warns(CSForestWarning, match=message):
         metrics.evaluate(truth, np.eye(2, dtype=bool), classes)
+
+
+def test_a_column_in_another_coding_with_many_gaps():
+    (X, y), batch = blob_task([100] * 2, [100] * 2)
+    train, new = (
+        pd.DataFrame(rows).assign(k=np.resize(np.array([*levels, None], object), 200))
+        for rows, levels in [(X, ["low", "high"]), (batch.X, ["1", "2"])]
+    )
+    assert kinds(predict(train, y, new))["artefact"] == "unreliable"
+
+
+def test_recent_rows_that_are_plainly_not_random():
+    train, batch = blob_task([100] * 3, [100] * 3)
+    model = CSForest(100, coverage="overall", random_state=0).fit(*train)
+    result = model.calibrate(batch.X[:40], batch.y[:40]).predict_batch(batch.X[40:])
+    assert kinds(result)["recent"] == "warning"
+    assert "seems new" not in result.verdict
+
+
+def test_a_wrong_label_among_few_recent_rows_is_not_blamed_on_the_columns():
+    train, batch = blob_task([100] * 3, [100] * 3, gap=8)
+    labels = np.append(2, batch.y[9::9])
+    model = CSForest(100, coverage="overall", random_state=0).fit(*train)
+    assert kinds(model.calibrate(batch.X[::9], labels).predict_batch(batch.X))["odd_rows"]

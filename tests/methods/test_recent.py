@@ -108,3 +108,11 @@ def test_every_row_is_as_likely_to_come_first():
     assert np.bincount(firsts).min() > 70
     with pytest.warns(CSForestWarning, match="only 4 rows"):
         assert sorted(sample(np.eye(4)).index) == [0, 1, 2, 3]
+
+
+def test_a_sheet_from_an_array_goes_back_as_it_is():
+    train, batch, y = drifted(0)
+    sheet = sample(batch.to_numpy(), 50, random_state=0)
+    sheet["label"] = y[sheet.index]
+    model = CSForest(50, coverage="overall").fit(*train).calibrate(sheet, sheet["label"])
+    assert model.predict_batch(batch.to_numpy()).n_recent == (y[sheet.index] < 3).sum()

@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import numba
+import numpy as np
 import pytest
 
 from csforest import InputError
@@ -67,3 +68,10 @@ def test_an_input_is_protected_under_any_name(tmp_path):
 
 def test_terminal_codes_are_spelt_out():
     assert visible("\x1b[31mred\n") == r"\x1b[31mred\n"
+
+
+def test_a_step_can_be_called_from_python():
+    from csforest.forest.bags import random_below
+
+    with np.errstate(over="ignore"):
+        assert 0 <= random_below(np.zeros(1, np.uint64), 5) < 5

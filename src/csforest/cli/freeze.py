@@ -49,6 +49,7 @@ def freeze(
         "group": known.group or new.group,
         "keyed": are_keys(new.ids),
         "no_header": files.no_header,
+        "transpose": files.transpose,
         "matrix": inputs.reading_from(files).matrix,
     }
     frozen.save(output)

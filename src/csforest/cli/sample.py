@@ -22,7 +22,7 @@ def sample(
     seed: options.Seed = 0,
 ) -> None:
     """Write random rows of BATCH to be labelled, for `predict --calibrate-on`."""
-    from dataclasses import replace
+    from dataclasses import asdict, replace
 
     from csforest.cli.inputs import reading_from
     from csforest.io.blocks import as_columns
@@ -51,4 +51,7 @@ def sample(
     say(f"Wrote {counted(len(table), 'random row')} to {output or 'standard output'}.")
     say("Fill in the labels from the top, skipping none. Name any new class as you like. Then run:")
     line = ["csforest", "predict", "TRAIN", str(batch), "--label", label]
+    for name, value in asdict(files).items():
+        for each in value if isinstance(value, list) else [value] * bool(value):
+            line += [f"--{name.replace('_', '-')}", *[each] * (each is not True)]
     say(f"  {shlex.join([*line, '--calibrate-on', str(output or 'SHEET')])} --coverage overall")

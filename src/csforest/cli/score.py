@@ -45,7 +45,10 @@ def score(
     counts: Counter[str] = Counter()
 
     def results() -> Iterator[Any]:
-        for grid in map(recipe.named, stream_grids(rows, recipe.reading, list(recipe.features))):
+        for grid in map(
+            recipe.named,
+            stream_grids(rows, recipe.reading, list(recipe.features), [recipe.label, *recipe.ids]),
+        ):
             for name in ids or []:
                 grid.require(name, "--id")
             frame = recipe.frame(grid, names)

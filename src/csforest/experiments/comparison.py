@@ -48,7 +48,8 @@ def _task(
     if test is None:
         labels, rng = distinct_labels(data.y)[1], np.random.default_rng(seed)
         if group is None:
-            in_batch = hold_out(labels, 0.5, rng)
+            is_alone = np.bincount(labels)[labels] == 1
+            in_batch = hold_out(labels, 0.5, rng) | (is_alone & ~in_train)
         else:
             in_batch = _half_of_the_groups(labels, data.X[group], rng)
         test, in_train = data.take(np.flatnonzero(in_batch)), in_train & ~in_batch
@@ -108,9 +109,9 @@ def _on_halving(result: Prediction, method: str, whole: pd.Series | None) -> lis
             f"Class {str(result.classes[k])!r} has {sizes[k]} rows, but {' and '.join(steps)}. "
             f"With fewer than {needed} it is in every set, so such a method catches nothing here."
         )
-        remedy = (
-            f"`predict` would use all {sizes[k]}. To compare, pass --min-class-size {4 * needed}."
-        )
+        enough = 4 * needed  # to be halved twice
+        how = f"pass --min-class-size {enough}" if (sizes >= enough).sum() > 1 else "raise --alpha"
+        remedy = f"`predict` would use all {sizes[k]}. To compare, {how}."
         found.append(Finding("small_class", "warning", text, remedy))
     return found
 

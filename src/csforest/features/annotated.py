@@ -1,5 +1,6 @@
 """Cells as AnnData holds them: a matrix with named columns, and facts about its rows."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from scipy import sparse
 from csforest.errors import InputError, listing, suggestion
 
 PREFIX = "csforest_"
+_RESULTS = "p_.*|group|discovery|novelty|novelty_rank|best_guess|reason"
 
 
 def is_anndata(X: Any) -> bool:
@@ -119,6 +121,8 @@ def annotate(cells: Any, results: pd.DataFrame, prefix: str = PREFIX) -> None:
     """Put results into `obs`, by position. Those of an earlier run with this prefix are dropped."""
     if not is_anndata(cells) or cells.n_obs != len(results):
         raise InputError(f"Give the AnnData object of the batch, with its {len(results):,} cells.")
+    if cells.is_view and cells.isbacked:
+        raise InputError("A view of a file on disk cannot take results. Use .to_memory() first.")
     columns = {}
     for name, column in results.items():
         is_text = column.dtype == object or pd.api.types.is_string_dtype(column)
@@ -126,7 +130,8 @@ def annotate(cells: Any, results: pd.DataFrame, prefix: str = PREFIX) -> None:
         columns[prefix + name.replace("/", "_")] = (
             pd.Categorical(column.astype(str).astype(object)) if is_text else column.array
         )
-    stale = [name for name in cells.obs if name in columns or str(name).startswith(f"{prefix}p_")]
+    ours = f"{re.escape(prefix)}({_RESULTS})"
+    stale = [name for name in cells.obs if name in columns or re.fullmatch(ours, str(name))]
     cells.obs = pd.concat(
         [cells.obs.drop(columns=stale), pd.DataFrame(columns, cells.obs.index)], axis=1
     )

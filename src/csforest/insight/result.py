@@ -131,6 +131,22 @@ class Result:
         """How many independent rows the batch and the calibration rows are worth."""
         return SampleSizes.of(len(self), self.n_independent, self.reference, self.reference_groups)
 
+    def _is_reordered(self, index: Any) -> bool:
+        """Say whether `index` names this result's rows, but in another order."""
+        if not isinstance(index, pd.Index) or isinstance(index, pd.RangeIndex):
+            return False  # plain positions may have been set anew
+        if len(index) != len(self) or index.equals(self.index) or not index.is_unique:
+            return False
+        return not index.equals(pd.RangeIndex(len(self))) and bool(index.isin(self.index).all())
+
+    def _check_order(self, index: Any) -> None:
+        """Refuse rows that are in another order than they were scored in."""
+        if self._is_reordered(index):
+            raise InputError(
+                "These are the rows of the result, but in another order. Put them back, as with "
+                ".loc[result.index]."
+            )
+
     def counts(self) -> dict[str, int]:
         """Return the number of rows with each status.
 

@@ -22,6 +22,8 @@ _CAUSES = {
     "new_value": "a category seems to have been renamed",
     "no_discovery": "the classes are too small for an alert list",
     "normalisation": "one file holds raw counts and the other normalised values",
+    "odd_rows": "a few odd calibration rows loosen the threshold",
+    "recent": "the recent rows are unlike the batch",
     "repeats": "repeated rows may cost coverage",
     "small_batch": "the batch is too small to learn from",
     "small_class": "a small class is in too many sets",
@@ -45,6 +47,7 @@ def check_result(result: Result) -> list[Finding]:
         *small,
         *sizes.on_few_groups(result),
         *pools.on_mix(result),
+        *pools.on_recent_mix(result),
         *vague,
     ]
 
@@ -62,7 +65,7 @@ def _outcome(result: Result, is_sound: bool = False) -> str:
         f"Of {counted(len(result), 'row')}, {counts['single']:,} got one class, "
         f"{counts['multiple']:,} several and {counts['novel']:,} none"
     )
-    if len(result) < moves.FEWEST_ROWS:
+    if len(result) < moves.FEWEST_ROWS or not result.reference.counts().all():
         return text + "."
     share, low, _ = (values[-1] for values in result.shares)
     if low > 0:

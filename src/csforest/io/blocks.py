@@ -38,6 +38,13 @@ def as_columns(grid: Grid, also: Sequence[str] = ()) -> Grid:
     return replace(grid, names=names, columns=[*grid.columns, *columns], block=None, n_aside=aside)
 
 
+def _with_zeros(sheet: Grid, names: Sequence[str]) -> Grid:
+    """Add the numbered features that a sample of an open block never used."""
+    absent = sorted(set(filter(str.isdecimal, names)) - set(sheet.names))
+    zeros = [pa.array(np.zeros(len(sheet)))] * len(absent)
+    return replace(sheet, names=[*sheet.names, *absent], columns=[*sheet.columns, *zeros])
+
+
 def _checked(grid: Grid, names: Sequence[str]) -> Grid:
     assert grid.block
     block = selected(grid.block, names)
@@ -53,6 +60,8 @@ def aligned(grids: Sequence[Grid], left_out: Sequence[str]) -> list[Grid]:
     blocks = [grid.block for grid in grids if grid.block]
     if len(blocks) < len(grids):
         every = [name for grid in grids for name in (grid.block or grid).names]
+        if grids[2:] and grids[1].block and grids[1].block.is_open and not grids[2].block:
+            grids = [*grids[:2], _with_zeros(grids[2], every)]
         return [as_columns(grid, every) for grid in grids]
     names = blocks[0].names
     if all(block.is_open for block in blocks):

@@ -64,6 +64,7 @@ class Recipe:
             reading,
             missing=[*stored.get("missing", ()), *reading.missing],
             no_header=reading.no_header or stored.get("no_header", False),
+            transpose=reading.transpose or stored.get("transpose", False),
             matrix=stored.get("matrix", model.matrix_) if reading.matrix == "X" else reading.matrix,
         )
         group = stored.get("group") or model.group_column_

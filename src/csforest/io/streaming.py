@@ -141,8 +141,14 @@ def _is_streamed(start: Source) -> bool:
     return next(kind for kind in TEXT if kind.recognises(start)) in (jsonl, delimited)
 
 
-def stream_grids(path: Path, reading: Reading, names: Sequence[str]) -> Iterator[Grid]:
-    """Yield a text table in pieces as they arrive; other formats come in one piece."""
+def stream_grids(
+    path: Path, reading: Reading, names: Sequence[str], others: Sequence[str] = ()
+) -> Iterator[Grid]:
+    """Yield a text table in pieces as they arrive; other formats come in one piece.
+
+    `names` are the features, and `others` any further columns that may hold text.
+    """
+    expected = others if reading.transpose else names
     source = source_name(path)
     if path.is_dir():
         yield from read_grids([path], reading)
@@ -153,7 +159,7 @@ def stream_grids(path: Path, reading: Reading, names: Sequence[str]) -> Iterator
         )
         first = next(pieces, b"")
         if reading.transpose or not _is_streamed(Source(source, first, reading, set())):
-            yield from grids_from_bytes([b"".join([first, *pieces])], [source], reading, names)
+            yield from grids_from_bytes([b"".join([first, *pieces])], [source], reading, expected)
         else:
             encoding = check_encoding(marked_encoding(first) or reading.encoding or "utf-8")
             yield from _text_grids(chain([first], pieces), encoding, source, reading, names)

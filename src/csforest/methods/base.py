@@ -57,6 +57,8 @@ def batch_rows(X: Any, result: Prediction, model: Any = None) -> RowSource:
         )
     if isinstance(rows, Partitions) and not isinstance(X, Partitions):  # the user's own frame
         rows.check_order(result.index)
+    elif isinstance(rows, Table):
+        result._check_order(rows.index)
     return rows
 
 

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
+import pandas as pd
 from joblib import effective_n_jobs
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
@@ -201,7 +202,8 @@ class CSForest(PValuePredictor, SetClassifier):
         Parameters
         ----------
         X : array, sparse matrix or frame of shape (n_rows, n_features)
-            With the training columns; other columns of a frame are ignored.
+            With the training columns; other columns of a frame are ignored. For a sheet of
+            cells, give `batch[sheet.index]`.
         y : array-like of shape (n_rows,)
             Rows without a label, and those of a class that training lacks, are left out. The next
             result counts both.
@@ -214,6 +216,10 @@ class CSForest(PValuePredictor, SetClassifier):
             This model.
         """
         model = self._suited_to(X)
+        if not self._schema.named and isinstance(X, pd.DataFrame) and isinstance(y, pd.Series):
+            X = X.drop(
+                columns=[y.name] if isinstance(y.name, str) else [], errors="ignore"
+            )  # a sheet from `sample`
         table = model._schema.read(X, type(self).__name__, groups)
         y = model._schema.as_rows(X)[y] if is_anndata(X) and isinstance(y, str) else y
         if (table.groups is None) != (self._train.groups is None):

@@ -34,7 +34,7 @@ def sample(
     Parameters
     ----------
     X : frame or array of shape (n_rows, n_features)
-        Of an AnnData object, the rows of `obs` are returned.
+        Of an AnnData object, the rows of `obs` are returned: calibrate on `X[sheet.index]`.
     n : int
         How many rows. With 150, the share that is missed varies by about 0.02 around 0.05.
     label : str

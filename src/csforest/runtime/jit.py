@@ -2,12 +2,12 @@
 
 import hashlib
 from collections.abc import Callable
-from functools import cache
+from functools import cache, update_wrapper
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-from numba import njit, types
-from numba.extending import intrinsic
+from numba import njit, typeof, types
+from numba.extending import intrinsic, typeof_impl
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -39,9 +39,26 @@ def kernel(function: Function) -> Function:
         return cast(Function, njit(**_OPTIONS)(function))
 
 
+class _Step:
+    """A compiled function that only kernels can enter. Called from Python, it is interpreted."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        update_wrapper(self, function)
+        self._function = function
+        self.compiled = njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._function(*arguments)
+
+
+@typeof_impl.register(_Step)
+def _type_of_step(value: _Step, context: Any) -> Any:
+    return typeof(value.compiled)
+
+
 def step(function: Function) -> Function:
     """Compile a part of a kernel. It is inlined, so passing it records costs nothing."""
-    return cast(Function, njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, _Step(function))
 
 
 def _disown(context: Any, builder: Any, kind: Any, value: Any) -> Any:

@@ -18,6 +18,7 @@ from csforest.runtime.text import folded
 _SEPARATION = 0.8  # share of batch rows on one side, less the share of training rows there
 _MOST_OF_A_CLASS = 0.25  # more than this on the batch's side is label shift, not an artefact
 _FALSE_ALARMS = 1e-3
+_MOSTLY, _ROWS_PER_LEVEL = 0.5, 10
 _MOST_ROWS = 2_000
 _MOST_NOTES, _EXAMPLES = 5, 2
 
@@ -87,6 +88,18 @@ def _respelt(train: Column, batch: Column) -> list[tuple[str, str]]:
     return [(dropped[folded(level)], level) for level in fresh if folded(level) in dropped]
 
 
+def _recoded(train: Column, batch: Column) -> float:
+    """Return the share of the batch that has a category, if none of them occurs in training."""
+    if not (isinstance(train, Categories) and isinstance(batch, Categories)):
+        return 0
+    known, new = train.counts(), batch.counts()
+    shares = [1 - float(column.missing.mean()) for column in (train, batch)]
+    is_common = all(sum(own.values()) >= _ROWS_PER_LEVEL * len(own) > 0 for own in (known, new))
+    return shares[1] * (
+        is_common and min(shares) > _MOST_OF_A_CLASS and not known.keys() & new.keys()
+    )
+
+
 def _thinned(n_rows: int) -> NDArray[np.intp]:
     return sample_rows(n_rows, _MOST_ROWS, np.random.default_rng(0))
 
@@ -120,6 +133,14 @@ def find_artefacts(
                 f"{_describe(batch.columns[at])}. Rows will be called novel for it.",
                 "If that is an artefact (an id, a timestamp, a changed unit or spelling), correct "
                 f"it or pass {ignoring([name])} (in Python, drop the column).",
+            )
+        elif share := _recoded(old, fresh):
+            found[name] = Finding(
+                "artefact",
+                "unreliable" if share > _MOSTLY else "warning",
+                f"Column {name!r} has no value in common between the files. In training it "
+                f"{_describe(train.columns[at])}; in the batch it {_describe(batch.columns[at])}.",
+                f"Use one coding in both, or pass {ignoring([name])} (in Python, drop the column).",
             )
         elif pairs := _respelt(old, fresh):
             found[name] = Finding(

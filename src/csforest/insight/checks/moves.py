@@ -29,7 +29,7 @@ def has_moved(result: Result) -> bool:
     drift, (*known, new) = result.drift_test, np.nan_to_num(result.shares.share)
     many = result.is_novel.mean() >= result.alpha + _MANY_FLAGGED
     if np.dot(known, ~drift.suspect) < _FEW_IN_PLACE:
-        return bool(many or new >= _MOSTLY_NEW)
+        return bool(many or (new >= _MOSTLY_NEW and result.reference.counts().all()))
     return bool(many and (drift.suspect & ~drift.absent).sum() > max(len(known) / 2, 1))
 
 
@@ -53,7 +53,11 @@ def flagged_shares(result: Result) -> str:
     """Set the share that is flagged beside that of a method which ignores the batch."""
     other = result.supervised_share
     beside = "" if other is None else f", where a supervised forest would flag {percent(other)}"
-    return f"{percent(float(result.is_novel.mean()))} of the rows are flagged{beside}"
+    flagged, new = float(result.is_novel.mean()), float(result.shares.share[-1])
+    if flagged < result.alpha + _MANY_FLAGGED and new >= _MOSTLY_NEW:
+        strange = f"about {percent(new)} of the rows lie where no class did"
+        return f"{strange}, though only {percent(flagged)} are flagged"
+    return f"{percent(flagged)} of the rows are flagged{beside}"
 
 
 def on_drift(result: Result) -> Iterator[Finding]:

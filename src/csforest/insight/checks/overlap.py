@@ -10,7 +10,7 @@ from csforest.insight.result import Result
 from csforest.runtime.text import counted, percent
 
 _MOSTLY = 0.6  # of the rows that are not flagged
-_MANY_CLASSES, _WELL = 10, 0.7
+_MANY_CLASSES, _WELL, _VERY_WELL = 10, 0.7, 0.88
 _BY_CHANCE = 0.2  # of the way from guessing to being always right
 
 
@@ -35,6 +35,15 @@ def on_overlap(result: Result) -> Iterator[Finding]:
             f"{several}, though {guess}. With {counted(len(result.classes), 'class', 'classes')}, "
             "the chances of a wrong one add up.",
             'Pass --coverage overall (coverage="overall" in Python).',
+        )
+        return
+    if right >= _VERY_WELL:
+        yield Finding(
+            "odd_rows",
+            "warning",
+            f"{several}, though {guess}. A few of those rows fit their own class very badly, and "
+            "the threshold must let them in.",
+            "Check the labels, and label more rows; or pass --alpha 0.1.",
         )
         return
     how = "do not tell" if right - chance < _BY_CHANCE * (1 - chance) else "only partly tell"

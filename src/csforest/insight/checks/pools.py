@@ -11,6 +11,8 @@ from csforest.insight.findings import Finding
 from csforest.insight.result import Result
 from csforest.runtime.text import counted, percent
 
+_BY_CHANCE = 1e-3
+
 
 def promise(result: Result) -> str:
     """Say whom the sets cover."""
@@ -35,6 +37,25 @@ def promise(result: Result) -> str:
         f"{text} That pool has only {counted(n_all - borrowed, 'calibration row')} and borrows "
         f"{borrowed}, so up to {percent(bound)} of its rows may be missed."
     )
+
+
+def on_recent_mix(result: Result) -> Iterator[Finding]:
+    """Point out the classes that a pool serves though no recent row is of them."""
+    if not result.pool or not result.n_recent or len(result) < FEWEST_ROWS:
+        return
+    lacking = result.pool.classes & (result.reference.counts() == 0)
+    share = float(lacking[result.fit.argmax(axis=1)][~result.is_novel].sum() / len(result))
+    if not lacking.any():
+        return
+    text = (
+        f"No recent row is of {listing(result.classes[lacking])}. Such a class's share cannot be "
+        "estimated, and counts towards the new one."
+    )
+    if (1 - share) ** result.n_recent > _BY_CHANCE:
+        yield Finding("recent", "note", text)
+        return
+    text += f" Yet {percent(share)} of the batch looks like it, so the recent rows are not random."
+    yield Finding("recent", "warning", text, "Label the rows that `csforest sample` chooses.")
 
 
 def on_mix(result: Result) -> Iterator[Finding]:

@@ -32,7 +32,9 @@ def _numbers_if_plain(column: pa.Array) -> pa.Array:
 
 def sheet_of(rows: Grid, label: str, reading: Reading, typed: bool) -> pd.DataFrame:
     """Return the rows with an empty label column: the first, unless columns go by position."""
-    names, columns, place = list(rows.names), list(rows.columns), 0
+    # A length of time is read as a number of its units, so it must be written as one.
+    columns = [c.cast(pa.int64()) if pa.types.is_duration(c.type) else c for c in rows.columns]
+    names, place = list(rows.names), 0
     if rows.numbered and reading.no_header:
         place = min(int(label) - 1, len(names)) if label.isdecimal() and int(label) else len(names)
         label = "label"
