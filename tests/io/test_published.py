@@ -63,6 +63,11 @@ def test_comments_without_a_header_and_a_given_separator():
     assert table.X.to_numpy().tolist() == [[1.5, 2.25]]
 
 
+def test_a_broken_row_is_not_read_by_its_spaces_instead():
+    with pytest.raises(InputError, match="line 3: 4 fields"):
+        read("x, z, y\n1, 2, a\n3, 4,5, b\n")
+
+
 def test_columns_of_one_name_go_by_their_order():
     with pytest.warns(ReadingNotice, match="several columns named 'len'"):
         _, batch = read("len,len,y\n1,2,a\n", "len,len\n3,4\n")

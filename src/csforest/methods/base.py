@@ -1,4 +1,4 @@
-"""What every method shares: input handling, and the predict methods."""
+"""The estimator that every method is: it keeps labelled rows, and matches a batch to them."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,33 +7,24 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from csforest.conformal.levels import check_level
 from csforest.errors import InputError
 from csforest.features.annotated import Annotated, in_common, is_anndata
 from csforest.features.labels import label_array, positions_in, read_labels
 from csforest.features.table import RowSource, Schema, Table, read_table, split_off_groups
-from csforest.insight.causes.clusters import find_clusters
-from csforest.insight.checks import moves
-from csforest.insight.findings import Finding, announce
+from csforest.insight.findings import Finding
 from csforest.insight.groups import NovelGroups, find_groups
-from csforest.insight.ratings import rate_columns
-from csforest.insight.reasons import find_reasons
+from csforest.methods.diagnosis import Diagnosis
 from csforest.methods.ensemble.dask_frames import as_partitions
 from csforest.methods.ensemble.partitions import Partitions
-from csforest.methods.guide import Guide
 from csforest.methods.parameters import RandomState, seed_from
-from csforest.prediction import Prediction, class_names
-from csforest.runtime.parallel import Threads, blocks
-from csforest.runtime.rows import sample_rows
-
-DEFAULT_ALPHA = 0.05
-_AT_ANY_LEVEL = "drift", "few_groups", "label_shift"
-_VALUES_AT_ONCE, _ROWS_FOR_A_SHARE = 20_000_000, 5_000
+from csforest.methods.predicting import SetPredictor
+from csforest.prediction import Prediction
+from csforest.runtime.parallel import Threads
 
 
 def check_result(result: object) -> None:
@@ -60,87 +51,6 @@ def batch_rows(X: Any, result: Prediction, model: Any = None) -> RowSource:
     elif isinstance(rows, Table):
         result._check_order(rows.index)
     return rows
-
-
-class SetPredictor:
-    """The predict methods, all derived from `_predict`."""
-
-    def _predict(self, X: Any, alpha: float, groups: Any) -> Prediction:
-        raise NotImplementedError
-
-    def _suited_to(self, X: Any) -> Self:
-        return self
-
-    def predict_batch(self, X: Any, alpha: float = DEFAULT_ALPHA, groups: Any = None) -> Prediction:
-        """Score a batch. Keep the result: its methods answer further questions at no cost.
-
-        Parameters
-        ----------
-        X : array, sparse matrix or frame of shape (n_rows, n_features)
-            Frames are matched to the training columns by name; other columns are ignored.
-        alpha : float
-            The share of each known class that may be missed, between 0 and 1.
-        groups : array-like of shape (n_rows,), or the name of a column of `X`, optional
-            The subject, site or day that each row came from. Not for the baselines.
-
-        Returns
-        -------
-        Prediction
-        """
-        return self._suited_to(X)._predict(X, check_level(alpha), groups).announced()
-
-    def predict_set(
-        self, X: Any, alpha: float = DEFAULT_ALPHA, groups: Any = None
-    ) -> NDArray[np.bool_]:
-        """Return whether each class is in each row's set.
-
-        Parameters
-        ----------
-        X, alpha, groups
-            As for `predict_batch`.
-
-        Returns
-        -------
-        bool ndarray of shape (n_rows, n_classes)
-            Columns are in the order of `classes_`. A row with no True fits no known class.
-        """
-        return self.predict_batch(X, alpha, groups).sets.copy()
-
-    def predict(self, X: Any, groups: Any = None) -> NDArray[Any]:
-        """Return each row's most plausible known class, even where its set would be empty.
-
-        Parameters
-        ----------
-        X, groups
-            As for `predict_batch`.
-
-        Returns
-        -------
-        ndarray of shape (n_rows,)
-            This carries no guarantee. After drift, the `best_guess` of `explain` is better.
-        """
-        result = self._suited_to(X)._predict(X, DEFAULT_ALPHA, groups)
-        return result.announced("drift").most_plausible
-
-
-class PValuePredictor(SetPredictor):
-    """For methods whose sets come from a p-value for each class."""
-
-    def predict_p(self, X: Any, groups: Any = None) -> NDArray[np.float64]:
-        """Return how well each row fits each class.
-
-        Parameters
-        ----------
-        X, groups
-            As for `predict_batch`.
-
-        Returns
-        -------
-        ndarray of shape (n_rows, n_classes)
-            P-values, in the order of `classes_`. They are not probabilities.
-        """
-        result = self._suited_to(X)._predict(X, DEFAULT_ALPHA, groups)
-        return np.array(result.announced(*_AT_ANY_LEVEL).p_values)
 
 
 class SetClassifier(SetPredictor, ClassifierMixin, BaseEstimator):
@@ -182,10 +92,8 @@ class SetClassifier(SetPredictor, ClassifierMixin, BaseEstimator):
         -------
         float
         """
-        guesses, truth = (
-            self.predict(X),
-            label_array(X.obs[y] if is_anndata(X) and isinstance(y, str) else y),
-        )
+        guesses = self.predict(X)
+        truth = label_array(X.obs[y] if is_anndata(X) and isinstance(y, str) else y)
         if len(truth) != len(guesses):
             raise InputError(
                 f"X has {len(guesses):,} rows but y has {len(truth):,}. Give one a row."
@@ -290,40 +198,11 @@ class SetClassifier(SetPredictor, ClassifierMixin, BaseEstimator):
             `predict`. For a novel row, `reason` names its most unusual value; else it is empty.
         """
         batch = batch_rows(X, result, model := self._suited_to(X))
-        guide = model._guide()
-        guesses, reasons = guide.scores(batch).argmax(axis=1), np.full(len(result), "", object)
-        known = model._train.take(guide.rows), guide.reference.labels, class_names(self.classes_)
-        flagged = np.flatnonzero(result.is_novel)
-        for part in blocks(len(flagged), _VALUES_AT_ONCE // self.n_features_in_ + 1):
-            rows = flagged[part]
-            reasons[rows] = find_reasons(*known, batch.take(rows), guesses[rows])
-        columns = {"novelty_rank": result.novelty_rank, "best_guess": self.classes_[guesses]}
-        return pd.DataFrame(columns | {"reason": reasons}, index=result.index)
+        return model._diagnosis.explain(batch, result)
 
-    def _column_ratings(self, batch: RowSource) -> pd.DataFrame:
-        return rate_columns(self._train, self._labels, batch)
-
-    def _guide(self) -> Guide:
-        return Guide.fit(self._train, self._labels, self.seed_, Threads(self.n_jobs))
-
-    def _with_causes(self, result: Prediction, batch: Table) -> Prediction:
-        """If classes are not where they were, look for the cause in `batch`, or a sample of it."""
-        if len(result) < moves.FEWEST_ROWS:
-            return result
-        moved, suspect = moves.has_moved(result), moves.displaced(result)[0]
-        blamed = any(found.severity == "unreliable" for found in result.raised)
-        found: tuple[Finding, ...] = ()
-        loses_rows = moved or (result.is_novel.mean() > 2 * result.alpha and suspect.any())
-        is_dealt_with = self._train.groups or batch.groups or result.n_recent
-        if loses_rows and not blamed and not is_dealt_with:
-            known = self._train, self._labels, self.classes_
-            found = announce(find_clusters(*known, batch, suspect | moved))
-        if not (moved or blamed or found):
-            return result
-        some = batch.take(sample_rows(len(batch), _ROWS_FOR_A_SHARE, np.random.default_rng(0)))
-        return result.with_findings(
-            found, supervised_share=self._guide().flagged_share(some, result.alpha)
-        )
+    @property
+    def _diagnosis(self) -> Diagnosis:
+        return Diagnosis(self._train, self._labels, self.seed_, Threads(self.n_jobs))
 
     def _settings(self) -> dict[str, Any]:
         """Return what is needed to repeat a run."""

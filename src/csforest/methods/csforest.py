@@ -18,7 +18,7 @@ from csforest.features.joining import joined
 from csforest.features.neighbours import with_neighbours
 from csforest.features.table import Schema, Table
 from csforest.insight.findings import Finding, announce
-from csforest.methods.base import DEFAULT_ALPHA, PValuePredictor, SetClassifier
+from csforest.methods.base import SetClassifier
 from csforest.methods.ensemble import remarks
 from csforest.methods.ensemble.adaptation import Adaptation
 from csforest.methods.ensemble.census import Training
@@ -29,6 +29,7 @@ from csforest.methods.ensemble.scorer import Scored, Scorer
 from csforest.methods.ensemble.settings import Settings
 from csforest.methods.frozen.model import FrozenCSForest
 from csforest.methods.parameters import RandomState, check_jobs, check_mask
+from csforest.methods.predicting import DEFAULT_ALPHA, PValuePredictor
 from csforest.methods.recent import read_recent
 from csforest.prediction import Prediction
 from csforest.runtime.cluster import choose_workers
@@ -301,7 +302,7 @@ class CSForest(PValuePredictor, SetClassifier):
             training, batch = self._inputs(X, groups)
             adaptation, outcome = self._adapt(training, batch)
             result = outcome.prediction(self._score(batch, adaptation), alpha)
-        return self._with_causes(result, adaptation.sample)
+        return self._diagnosis.with_causes(result, adaptation.sample)
 
     def predict_partitions(self, X: Any, alpha: float = DEFAULT_ALPHA, groups: Any = None) -> Any:
         """Grow the forests now, and score a large batch lazily.
@@ -376,6 +377,6 @@ class CSForest(PValuePredictor, SetClassifier):
                 own = self._predict(X_batch, DEFAULT_ALPHA, groups)
             else:
                 own = outcome.prediction(self._score(batch, adaptation, scorer), DEFAULT_ALPHA)
-                own = self._with_causes(own, adaptation.sample)
+                own = self._diagnosis.with_causes(own, adaptation.sample)
         frozen = scorer._replace(schema=scorer.encoder.schema(self._schema))
         return FrozenCSForest(frozen, outcome._replace(raised=()), [0, 0], own, n_jobs=self.n_jobs)

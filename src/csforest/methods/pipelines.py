@@ -7,7 +7,7 @@ import pandas as pd
 from sklearn.pipeline import Pipeline
 
 from csforest.errors import InputError
-from csforest.methods.base import DEFAULT_ALPHA, SetPredictor
+from csforest.methods.predicting import DEFAULT_ALPHA, SetPredictor
 from csforest.prediction import Prediction
 
 

@@ -113,7 +113,7 @@ def write_report(
     if batch is not None and isinstance(model, SetClassifier):
         groups = model.novel_groups(batch, result) if groups is None else groups
         details = model.explain(batch, result) if details is None else details
-        ratings = model._column_ratings(batch)
+        ratings = model._diagnosis.ratings(batch)
     truth = None if y_true is None else label_array(y_true)
     truth = None if truth is None or pd.isna(truth).all() else truth
     names = result.index if row_names is None else row_names

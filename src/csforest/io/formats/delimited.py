@@ -127,7 +127,9 @@ def _leniently(source: Source) -> Grid | None:
     """Try runs of spaces, comment lines, and quotes that are only text."""
     reading, plain = source.reading, [line for line in source.head if not COMMENT.match(line)]
     first = reading.separator or find_delimiter(plain, source.expected, reading.decimal)
-    for delimiter in dict.fromkeys([first, reading.separator or SPACES]):
+    # A broken row of a file with commas must not pass for a sound one that is parted by spaces.
+    has_own = first != "\t" and first in next((line for line in plain if line.strip()), "")
+    for delimiter in dict.fromkeys([first, first if has_own else reading.separator or SPACES]):
         comments = _comments(source, delimiter)
         for skipped, quoted in product(
             [comments, set()][: 1 + bool(comments)], [True, False][: 1 + (delimiter == "\t")]

@@ -123,7 +123,7 @@ class SplitClassifier(SetClassifier):
         more |= {"notes": tuple(map(str, raised)), "raised": raised}
         more["n_training"] = np.bincount(self._labels)
         result = Prediction(self.classes_, p_values, alpha, settings=self._settings(), **more)
-        return self._with_causes(result, batch)
+        return self._diagnosis.with_causes(result, batch)
 
     def _batch_rng(self) -> np.random.Generator:
         """Return a generator for the work on a batch, independent of the one that `fit` used."""

@@ -6,9 +6,9 @@ import numpy as np
 
 from csforest.conformal.pools import Pool
 from csforest.conformal.split import LabelledScores
-from csforest.methods.base import PValuePredictor
 from csforest.methods.baselines.base import ForestBaseline, halves
 from csforest.methods.baselines.learners import tell_apart
+from csforest.methods.predicting import PValuePredictor
 from csforest.prediction import Prediction
 from csforest.runtime.progress import showing
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from csforest.methods.base import PValuePredictor
 from csforest.methods.baselines.base import ProbabilityBaseline
+from csforest.methods.predicting import PValuePredictor
 from csforest.prediction import Prediction
 
 

@@ -10,9 +10,9 @@ from scipy.special import logsumexp
 from csforest.conformal.pools import Coverage
 from csforest.features.design import Design
 from csforest.features.table import Table
-from csforest.methods.base import PValuePredictor
 from csforest.methods.baselines.base import SplitClassifier
 from csforest.methods.parameters import RandomState
+from csforest.methods.predicting import PValuePredictor
 from csforest.prediction import Prediction
 from csforest.runtime.parallel import Threads, blocks
 from csforest.runtime.progress import showing

@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from csforest.features.encoding import CategoryCoder
 from csforest.features.table import Table
 from csforest.insight.findings import Finding, announce
-from csforest.methods.base import PValuePredictor
 from csforest.methods.ensemble.dask_frames import as_partitions
 from csforest.methods.ensemble.outcome import Outcome
 from csforest.methods.ensemble.register import BATCH_GROUP, BATCH_ROW, TRAINING_GROUP
 from csforest.methods.ensemble.scorer import Scored, Scorer
 from csforest.methods.frozen.file import Contents, read_model, write_model
+from csforest.methods.predicting import PValuePredictor
 from csforest.prediction import Prediction
 from csforest.runtime.atomic import PathLike, checked_path
 from csforest.runtime.parallel import Threads
