@@ -1,4 +1,4 @@
-"""Measure what goes beyond the paper, over five seeds.
+"""Measure what goes beyond the paper, over five seeds, each addition alone on the paper's trees.
 
 Usage: python benchmarks/extensions.py DATA_FOLDER [neighbours|exact|shares|drift]...
 """
@@ -59,7 +59,8 @@ TASKS: dict[str, Callable[[int], Task]] = {
 def run(name: str, seed: int, **parameters: Any) -> tuple[np.ndarray, Prediction]:
     """Return the batch's true labels and its prediction."""
     train, batch = TASKS[name](seed)
-    return batch.y, CSForest(random_state=seed, **parameters).fit(*train).predict_batch(batch.X)
+    model = CSForest(evidence="forest", random_state=seed, **parameters)
+    return batch.y, model.fit(*train).predict_batch(batch.X)
 
 
 def show(name: str, seeds: range = SEEDS, **parameters: Any) -> None:
@@ -108,7 +109,7 @@ def shares() -> None:
 
 
 def drift() -> None:
-    """Count suspect classes with and without drift, and try the remedy."""
+    """Count suspect classes with and without drift."""
     show("drifted")
     for name, seeds in [("drifted", SEEDS), *((name, range(20)) for name in list(TASKS)[-2:])]:
         trees = {} if name == "drifted" else {"n_estimators": 1000}
@@ -117,17 +118,6 @@ def drift() -> None:
             "suspects:",
             [int(run(name, s, **trees)[1].drift()["suspect"].sum()) for s in seeds],
         )
-    old, new, rates = *DRIFTED, []
-    for seed in SEEDS:
-        rng = np.random.default_rng(seed)
-        rows = np.concatenate(
-            [rng.choice(np.flatnonzero(new.y == k), 40, False) for k in sorted(set(old.y))]
-        )
-        recent, batch = new.take(rows), new.take(np.setdiff1d(np.arange(len(new.y)), rows))
-        X, y = pd.concat([old.X, recent.X]), np.concatenate([old.y, recent.y])
-        model = CSForest(random_state=seed).fit(X, y, calibrate_on=np.arange(len(y)) >= len(old.y))
-        rates.append(metrics.evaluate(batch.y, model.predict_batch(batch.X)))
-    print("drifted, 40 recent rows a class", summarised(rates, MEASURES))
 
 
 if __name__ == "__main__":
