@@ -69,7 +69,9 @@ def test_genes_are_matched_by_name_and_results_go_into_obs(options, pair):
 def test_baselines_frozen_models_and_recent_cells(pair, tmp_path):
     train, batch = pair
     assert (
-        CRF(n_estimators=30).fit(train, "type").score(batch[batch.obs["type"] != "new"], "type")
+        CRF(n_estimators=30, random_state=0)
+        .fit(train, "type")
+        .score(batch[batch.obs["type"] != "new"], "type")
         > 0.9
     )
     model = CSForest(60, random_state=0, coverage="overall").fit(train, "type", layer="log")
@@ -90,7 +92,7 @@ def test_what_is_wrong_with_cells_is_named(pair):
     ]:
         with pytest.raises(InputError, match=message):
             CSForest().fit(train, **arguments)
-    model, batch.X = CSForest(50).fit(train, "type"), batch.layers["log"]
+    model, batch.X = CSForest(50, random_state=0).fit(train, "type"), batch.layers["log"]
     with pytest.warns(csforest.CSForestWarning, match="raw counts in the training rows"):
         assert "raw counts and the other normalised" in model.predict_batch(batch).verdict
     batch.var_names = "ENSG" + batch.var_names
@@ -191,7 +193,7 @@ def test_two_protocols_from_their_published_files(run, data_folder):
 
 def test_results_go_only_to_their_own_cells_and_replace_older_ones(pair, tmp_path):
     train, batch = pair
-    result = CSForest(50).fit(train, "type").predict_batch(batch)
+    result = CSForest(50, random_state=0).fit(train, "type").predict_batch(batch)
     with pytest.raises(InputError, match="another order"):
         result.annotate(batch[::-1].copy())
     with pytest.raises(InputError, match="to_memory"):

@@ -50,8 +50,8 @@ def test_a_committee_scores_no_row_of_a_unit_that_it_holds(calibration, monkeypa
     own = adapted._calibration_rows(blend.Threads(1)).rows.blended.out_of_bag
     new = adapted.register.find(adapted.sample).drawn[1].out_of_bag(slice(None), len(seats.seeds))
     scored = np.r_[train.groups[adapted._roles.calibrating], batch.groups]
-    for (*parts, _), mask in zip(seats.seatings, np.vstack([own, new]).T, strict=True):
-        judges, teachers, unlabelled = (set(groups[seats.rows[part]]) for part in parts)
+    for seated, mask in zip(seats.seatings, np.vstack([own, new]).T, strict=True):
+        judges, teachers, unlabelled = (set(groups[seats.rows[part]]) for part in seated[:3])
         assert mask.any() and teachers and unlabelled
         assert not judges & teachers
         assert not (judges | teachers | unlabelled) & set(scored[mask])

@@ -38,19 +38,21 @@ def test_the_column_is_named_with_its_evidence(train, batch, evidence):
 @pytest.mark.parametrize("kind", [CSForest, BCOPS, ACRFShift])
 def test_every_method_that_learns_from_the_batch_warns(kind):
     with pytest.warns(ArtefactWarning, match="'bytes'"):
-        kind(n_estimators=50).fit(TRAIN, Y).predict(BATCH.assign(bytes=BATCH["bytes"] + 10_000))
+        kind(n_estimators=50, random_state=0).fit(TRAIN, Y).predict(
+            BATCH.assign(bytes=BATCH["bytes"] + 10_000)
+        )
 
 
 @pytest.mark.parametrize("counts", [[0, 0, 300], [1, 1, 0, 1], [100, 100, 100, 300]])
 def test_label_shift_tiny_batches_and_new_classes_are_not_artefacts(counts):
     train, batch = blob_task([900, 900, 40], counts, gap=12, n_features=200)
     with warnings.catch_warnings(action="error"):
-        assert CSForest(50).fit(*train).predict_batch(batch.X).notes == ()
+        assert CSForest(50, random_state=0).fit(*train).predict_batch(batch.X).notes == ()
 
 
 def test_mnist_raises_no_warning(data_folder):
     train, batch = outliers().draw(load_dataset("MNIST", data_folder), 0)
-    assert CSForest(50).fit(*train).predict_batch(batch.X).notes == ()
+    assert CSForest(50, random_state=0).fit(*train).predict_batch(batch.X).notes == ()
 
 
 @pytest.mark.parametrize("seed", range(8))

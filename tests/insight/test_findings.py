@@ -95,6 +95,11 @@ def test_a_class_of_24_that_floods_the_sets():
     assert predict(X, y, batch.X, coverage="pooled").counts()["multiple"] < 20
 
 
+def test_a_small_class_that_fills_the_batch_does_not_flood_it():
+    tasks = [blob_task([300, 300, 40], [0, 0, 300], seed, gap=12) for seed in range(12)]
+    assert sum(bool(predict(*train, batch.X).small_class_note) for train, batch in tasks) <= 1
+
+
 @pytest.mark.parametrize("model", [CSForest(200), CRF(n_estimators=50)])
 def test_columns_that_say_nothing(model):
     train, batch = blob_task([150] * 2, [100] * 2, gap=0)

@@ -111,7 +111,7 @@ def test_the_number_of_trees_is_drawn_with_the_chance_of_the_rows_that_calibrate
 def test_each_class_is_calibrated_on_its_own_number_of_trees(monkeypatch):
     monkeypatch.setattr(adaptation, "draw_tree_counts", lambda *_: np.array([70, 55]))
     train, batch = blob_task([30, 30], [9, 9])
-    (panel,) = CSForest(60).fit(*train).freeze(batch.X)._scorer.panels
+    (panel,) = CSForest(60, random_state=0).fit(*train).freeze(batch.X)._scorer.panels
     assert [len(calibration.scores) for calibration in panel.calibrations] == [70, 55]
 
 

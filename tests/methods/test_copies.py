@@ -116,7 +116,7 @@ def test_a_discrete_class_that_looks_oversampled_is_named():
     train, batch = coarse(blob_task([400, 30], [3000, 3000]))
     rows = np.r_[0:430, np.random.default_rng(0).integers(400, 430, 370)]
     with pytest.warns(CSForestWarning, match="every row of '1' occurs several times.*oversampled"):
-        CSForest(50).fit(*train.take(rows)).predict_p(batch.X)
+        CSForest(50, random_state=0).fit(*train.take(rows)).predict_p(batch.X)
 
 
 @pytest.mark.parametrize("method", PAPER_METHODS[1:])
@@ -131,5 +131,5 @@ def test_the_baselines_warn(method):
 def test_a_recent_row_calibrates_though_it_is_also_among_the_old():
     train, batch = blob_task([50, 50], [9, 9])
     X, y = train.take(np.r_[0:100, 25:75])
-    model = CSForest(50).fit(X, y, calibrate_on=np.arange(150) >= 100)
+    model = CSForest(50, random_state=0).fit(X, y, calibrate_on=np.arange(150) >= 100)
     assert model.predict_batch(batch.X).n_calibration.tolist() == [25, 25]

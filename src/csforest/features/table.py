@@ -85,6 +85,12 @@ class Table:
         names = [*self.names, *(("derived", at) for at in range(len(columns)))]
         return replace(self, names=names, columns=[*self, *columns], n_derived=len(columns))
 
+    def as_given(self) -> "Table":
+        """Drop the derived columns."""
+        if not self.n_derived:
+            return self
+        return replace(self.select(self.names[: self.n_given]), n_derived=0)
+
     def take(self, rows: NDArray[np.intp]) -> "Table":
         """Select rows by position."""
         if len(rows) == len(self) and np.array_equal(rows, np.arange(len(self))):
@@ -134,7 +140,7 @@ class Schema:
             return Annotated.of(X, self.matrix)
         if isinstance(X, pd.Series) and (len(self.names) > 1 or self.names[0] in X.index):
             X = [X.to_dict()] if self.named else [X.tolist()]
-        if isinstance(X, Mapping):
+        if isinstance(X, Mapping) and not sparse.issparse(X):  # a DOK matrix is a dict
             lengths = {len(v) if pd.api.types.is_list_like(v) else None for v in X.values()}
             if len(lengths) > 1:
                 raise InputError(

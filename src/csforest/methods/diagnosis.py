@@ -48,6 +48,7 @@ class Diagnosis(NamedTuple):
         """If classes are not where they were, look for the cause in `batch`, or a sample of it."""
         if len(result) < moves.FEWEST_ROWS:
             return result
+        batch = batch.as_given()
         moved, suspect = moves.has_moved(result), moves.displaced(result)[0]
         blamed = any(found.severity == "unreliable" for found in result.raised)
         loses_rows = moved or (result.is_novel.mean() > 2 * result.alpha and suspect.any())

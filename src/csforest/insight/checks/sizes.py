@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from csforest.conformal.levels import as_written, rows_needed
 from csforest.conformal.pools import ENOUGH_ROWS, Pool, pooled_classes
+from csforest.conformal.split import rank_among
 from csforest.insight.findings import Finding
 from csforest.insight.result import Result, count_statuses
 from csforest.runtime.text import counted
@@ -23,12 +24,24 @@ def _short_classes(result: Result, short: NDArray[np.intp], counts: NDArray[Any]
     return named + (f" and {rest} more fall short" if rest > 0 else "")
 
 
-def sets_under(coverage: str, result: Result) -> NDArray[np.bool_]:
-    """Estimate the sets of another promise, by ranking each row's mean score."""
+def _pool_under(coverage: str, result: Result) -> Pool | None:
     reference = result.reference_fit
     classes = pooled_classes(coverage, reference.counts())
-    pool = Pool.of(classes, reference.labels, np.random.default_rng(0))
-    return reference.p_values(result.fit, pool) >= result.alpha
+    return Pool.of(classes, reference.labels, np.random.default_rng(0))
+
+
+def sets_under(coverage: str, result: Result) -> NDArray[np.bool_]:
+    """Estimate the sets of another promise, by ranking each row's mean score."""
+    return result.reference_fit.p_values(result.fit, _pool_under(coverage, result)) >= result.alpha
+
+
+def _odds_of_a_miss(coverage: str, result: Result) -> NDArray[np.float64]:
+    """For each class, the own rows that another promise would lose for each one that it keeps."""
+    reference, pool = result.reference_fit, _pool_under(coverage, result)
+    own, counts = reference.of_own_class(), reference.counts()
+    is_missed = rank_among(np.sort(own[pool.rows] if pool else own), own) < result.alpha
+    missed = np.bincount(reference.labels, is_missed, len(counts))
+    return np.asarray((missed + 1) / np.maximum(counts - missed, 1))
 
 
 def _in_words(sets: NDArray[np.bool_]) -> str:
@@ -46,12 +59,15 @@ def _on_one_threshold(result: Result) -> Iterator[Finding]:
         )
 
 
-def _on_flood(result: Result, better: NDArray[np.bool_]) -> str | None:
+def _on_flood(result: Result, coverage: str, better: NDArray[np.bool_]) -> str | None:
     """Name the small classes that are in many sets from which a shared threshold keeps them."""
     n_rows = result.reference.counts()
     small = np.flatnonzero(n_rows < ENOUGH_ROWS)
     spared = (result.sets & ~better)[:, small]
-    if (n_spoilt := int(spared.any(axis=1).sum())) < max(_FLOOD * len(result), _FEWEST_ROWS):
+    # Some of those rows are the class's own, which the shared threshold would miss.
+    own = (result.sets & better).sum(axis=0) * _odds_of_a_miss(coverage, result)
+    n_spoilt = round(spared.any(axis=1).sum() - np.minimum(own[small], spared.sum(axis=0)).sum())
+    if n_spoilt < max(_FLOOD * len(result), _FEWEST_ROWS):
         return None
     worst = small[spared.sum(axis=0) >= spared.sum(axis=0).max() / 4]
     return (
@@ -77,7 +93,7 @@ def on_small_classes(result: Result) -> Iterator[Finding]:
     options = [] if pool and pool.classes.all() else ["overall"] if pool else ["pooled", "overall"]
     options *= len(sizes) > 1 and int(n_rows.sum()) >= needed
     others = {name: sets_under(name, result) for name in options if len(result) >= _FEWEST_ROWS}
-    text = _on_flood(result, others[options[0]]) if others else None
+    text = _on_flood(result, options[0], others[options[0]]) if others else None
     if len(short):
         is_shared = pool and pool.classes[short].all()
         has = f"the shared set has {sizes[short[0]]}"
@@ -91,7 +107,7 @@ def on_small_classes(result: Result) -> Iterator[Finding]:
     if others:
         would = (f"{name} coverage, about {_in_words(sets)}" for name, sets in others.items())
         text += f" This batch has {_in_words(result.sets)}; with {'; with '.join(would)}."
-    remedy = "Add rows, leave the class out of training, or raise alpha."
+    remedy = "Add rows, leave the class out of training (--min-class-size), or raise alpha."
     if options:
         flags = " or ".join(f"--coverage {name}" for name in options)
         remedy = (
