@@ -95,7 +95,7 @@ def test_rare_classes_and_unlabelled_rows(predict, files):
     train.to_csv("train.csv", index=False)
     err = predict().err
     assert "4 rows with no label" in err
-    assert re.search("'rare' has 3.*--min-class-size", err)
+    assert re.search("'rare' has 3.*\n.*--min-class-size", err)
     assert list(p_columns(predict("--min-class-size", 20).out)) == ["p_mail", "p_scan", "p_web"]
     assert list(p_columns(predict("--classes", "web,MAIL").out)) == ["p_mail", "p_web"]
 

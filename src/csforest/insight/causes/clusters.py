@@ -42,7 +42,7 @@ def find_clusters(
     strata = np.append(labels[own], np.full(len(new), len(classes)))
     # Equal rows are another matter. One that is in both files stays once in each.
     in_batch = strata == len(classes)
-    tagged = np.column_stack([points.round(5) + 0, in_batch]).astype(np.float32)
+    tagged = np.column_stack([points.round(5) + 0, in_batch]).astype(np.float32, order="C")
     kept = distinct_rows(tagged.view(np.uint8))[0]
     points, strata, in_batch = points[kept], strata[kept], in_batch[kept]
     if len(points) < 4 * _FURTHER.stop:
