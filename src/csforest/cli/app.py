@@ -1,5 +1,7 @@
 """The `csforest` command, and how it ends."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -20,6 +22,8 @@ from csforest.cli.score import score
 from csforest.cli.terminal import say
 from csforest.errors import CSForestWarning, InputError
 from csforest.version import __version__
+
+_OBJECTS_BETWEEN_COLLECTIONS = 300_000
 
 app = typer.Typer(
     add_completion=False,
@@ -47,8 +51,16 @@ def _root(
     """Give each row of a new batch its plausible classes, and flag the rows that fit none."""
 
 
+def _collect_seldom() -> None:
+    """Spare the searches for garbage among the libraries' objects: a third of a short run."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. Bad input ends in one message and exit status 2."""
+    if arguments is None:  # the process is ours
+        _collect_seldom()
     transcript.current = transcript.Transcript(sys.argv[1:] if arguments is None else arguments)
     with warnings.catch_warnings():
         warnings.showwarning = transcript.current.show_warning

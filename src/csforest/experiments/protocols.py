@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from sklearn.datasets import load_digits
 
 from csforest.errors import InputError
 from csforest.features.annotated import Annotated
@@ -83,6 +82,8 @@ def example_1(seed: int, n_rows: int = 200) -> Task:
 
 def held_out_digits(seed: int) -> Task:
     """Draw from scikit-learn's bundled 8 by 8 digits: 0 to 6 are known, 7 to 9 are new."""
+    from sklearn.datasets import load_digits
+
     X, y = load_digits(return_X_y=True, as_frame=True)
     protocol = Protocol(dict.fromkeys(range(7), 110), dict.fromkeys(range(10), 65))
     return protocol.draw(Dataset(X, y.to_numpy()), seed)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy.stats import rankdata
-from sklearn.decomposition import PCA
 
 from csforest.features.design import pooled_matrix
 from csforest.features.table import Table
@@ -54,6 +53,8 @@ def on_one_scale(matrix: NDArray[np.float64]) -> Points:
 
 def principal_components(points: NDArray[np.float32], most: int, seed: int) -> NDArray[np.float32]:
     """Return the points' first principal components."""
+    from sklearn.decomposition import PCA
+
     n_components = min(most, *points.shape)
     if not np.ptp(points, axis=0).any():
         return np.zeros((len(points), 1), np.float32)

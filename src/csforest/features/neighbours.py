@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from sklearn.neighbors import NearestNeighbors
 from threadpoolctl import threadpool_info
 
 from csforest.features.columns import numbers_of
@@ -27,6 +26,8 @@ _FILTER_DEGREE, _FILTER_ROUNDS = 20, 4
 def _nearest(points: NDArray[np.float32], k: int) -> NDArray[np.integer]:
     """Return each point's `k` nearest points, itself among them."""
     if len(points) <= _EXACT_UP_TO:
+        from sklearn.neighbors import NearestNeighbors
+
         search = NearestNeighbors(n_neighbors=k).fit(points)
         return np.asarray(search.kneighbors(points, return_distance=False))
     from usearch.index import Index

@@ -74,7 +74,7 @@ def random_below(state: NDArray[np.uint64], bound: int) -> int:
 
 
 @step
-def draw_bag(bags: Bags, tree: int, weight: NDArray[np.float32]) -> None:
+def draw_bag(bags: Bags, tree: int, weight: NDArray[np.int32]) -> None:
     """Set `weight` to the number of times that each row is drawn for one tree."""
     seed = bags.seeds[tree]
     for stratum in range(len(bags.at_most)):

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from csforest.forest.histograms import count_run, place_features
-from csforest.forest.lanes import LANES, load, spread, store, where_above
+from csforest.forest.lanes import LANES, clear, load, spread, store, where_above
 from csforest.forest.records import MISSING, N_CODES, Binned
 from csforest.forest.workspace import (
     LEFT_DRAWS,
@@ -68,7 +68,7 @@ def _sum_by_histogram(data: Binned, node: Node, space: CutSpace, search: _Search
             left, missing = spread(0), load(space.histogram, first + MISSING)
             for cut in range(search.n_cuts):
                 left = left + load(space.histogram, first + cut)
-                store(space.histogram, first + cut, spread(0))
+                clear(space.histogram, first + cut)
                 _add_class(space, search, _sums_at(search, vector, cut), left, missing, total)
 
 

@@ -19,7 +19,7 @@ class Node(NamedTuple):
     """The node that is being split. Its rows are sorted by label, so each class is one run."""
 
     rows: NDArray[np.uint32]  # the tree's in-bag rows; a node owns a range of them
-    weight: NDArray[np.float32]  # (n_rows,): how often each row was drawn
+    weight: NDArray[np.int32]  # (n_rows,): how often each row was drawn
     run_start: NDArray[np.int64]  # where each class present starts in `rows`, then the end
     run_label: NDArray[np.int32]
     run_draws: NDArray[np.float32]
@@ -30,8 +30,8 @@ class CutSpace(NamedTuple):
 
     features: NDArray[np.int32]  # (N_VECTORS * LANES,)
     offsets: NDArray[np.uint64]  # where each of them starts in the flat codes
-    histogram: NDArray[np.float32]  # N_CODES rows for each vector; all zero between uses
-    cells: NDArray[np.float32]  # the same memory, flat
+    histogram: NDArray[np.int32]  # N_CODES rows for each vector; all zero between uses
+    cells: NDArray[np.int32]  # the same memory, flat
     codes: NDArray[np.uint8]  # N_CODES rows for each vector: the rows of a small node
     values: NDArray[np.float32]  # one vector's `codes`, as floats
     weights: NDArray[np.float32]  # (N_CODES,): the draws of those rows
@@ -72,11 +72,11 @@ def _lane_table(n_rows: int) -> NDArray[np.float32]:
 def new_workspace(data: Binned) -> Workspace:
     """Allocate for trees on the rows of `data`."""
     n_rows, n_labels = len(data.labels), int(data.labels[-1]) + 1
-    histogram = _lane_table(N_VECTORS * N_CODES)
+    histogram = _lane_table(N_VECTORS * N_CODES).view(np.int32)
     return Workspace(
         Node(
             np.zeros(n_rows + 1, np.uint32),
-            np.zeros(n_rows, np.float32),
+            np.zeros(n_rows, np.int32),
             np.zeros(n_labels + 1, np.int64),
             np.zeros(n_labels, np.int32),
             np.zeros(n_labels, np.float32),

@@ -1,11 +1,10 @@
 """Gather flagged points into clusters, and join those that are parts of one thing."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
-from sklearn.cluster import HDBSCAN
-from sklearn.metrics import pairwise_distances_argmin_min
-from sklearn.neighbors import NearestNeighbors
 
 STRAY = -1
 Points = NDArray[np.float32]
@@ -19,7 +18,16 @@ _STRAYING = 0.8  # a stray joins a cluster that is this much nearer than any kno
 
 def nearest_among(points: Points, others: Points) -> tuple[NDArray[np.intp], NDArray[np.float32]]:
     """Return the nearest of `others` to each point, and its distance."""
+    from sklearn.metrics import pairwise_distances_argmin_min
+
     return pairwise_distances_argmin_min(points, others)  # type: ignore[no-any-return]
+
+
+def search_among(points: Points, n_neighbours: int) -> Any:
+    """Return an object whose `kneighbors` finds that many of `points`, or all."""
+    from sklearn.neighbors import NearestNeighbors
+
+    return NearestNeighbors(n_neighbors=min(n_neighbours, len(points))).fit(points)
 
 
 def spacing(points: Points, neighbour: int) -> NDArray[np.float32]:
@@ -27,12 +35,14 @@ def spacing(points: Points, neighbour: int) -> NDArray[np.float32]:
     distinct, position = np.unique(points, axis=0, return_inverse=True)
     if len(distinct) < 2:
         return np.zeros(len(points), np.float32)
-    search = NearestNeighbors(n_neighbors=min(neighbour, len(distinct) - 1)).fit(distinct)
+    search = search_among(distinct, min(neighbour, len(distinct) - 1))
     return np.asarray(search.kneighbors()[0][position, -1])
 
 
 def dense_parts(points: Points) -> NDArray[np.intp]:
     """Return each point's cluster, from 0, or STRAY."""
+    from sklearn.cluster import HDBSCAN
+
     smallest = max(SMALLEST_CLUSTER, round(_SMALLEST_SHARE * len(points)))
     options = {"min_cluster_size": smallest, "min_samples": min(smallest, 5), "copy": True}
     found = HDBSCAN(**options).fit_predict(points)

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy.stats import binom
-from sklearn.neighbors import NearestNeighbors
 
 from csforest.conformal.split import choose_in_each
 from csforest.features.design import pooled_matrix
@@ -24,6 +23,7 @@ from csforest.insight.clustering import (
     far_apart,
     joined,
     nearest_among,
+    search_among,
     spacing,
 )
 from csforest.insight.result import Result
@@ -189,7 +189,7 @@ def find_groups(
     has_copies = any(finding.kind == "repeats" for finding in result.raised)
     known = _Side(old, worth[labels[kept]], _units(tables[0], has_copies))
     new = _Side(fresh, np.where(is_novel[read], *thinning), _units(tables[1], has_copies))
-    search = NearestNeighbors(n_neighbors=min(5, len(old))).fit(old)
+    search = search_among(old, 5)
     wanted, weighed = shortlists(train, rows.take(grouped), found[grouped]), []
     for at, columns in enumerate(wanted):
         own = np.flatnonzero(found == at)

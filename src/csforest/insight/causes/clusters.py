@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.neighbors import NearestNeighbors
 
 from csforest.conformal.split import choose_in_each
 from csforest.errors import listing
@@ -36,6 +35,8 @@ def find_clusters(
     suspect: NDArray[np.bool_],
 ) -> Iterator[Finding]:
     """Look for clusters in the training rows of the `suspect` classes, and in the batch."""
+    from sklearn.neighbors import NearestNeighbors
+
     rng, most = np.random.default_rng(0), min(_MOST_ROWS, _MOST_VALUES // len(train.names))
     own, new = (sample_rows(len(table), max(most, 500), rng) for table in (train, batch))
     points = np.vstack([part.values for part in layout([train.take(own), batch.take(new)], 0)])

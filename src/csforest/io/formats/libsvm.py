@@ -6,7 +6,6 @@ import re
 import numpy as np
 import pyarrow as pa
 from scipy import sparse
-from sklearn.datasets import load_svmlight_file
 
 from csforest.errors import InputError
 from csforest.io.formats.source import Source
@@ -30,6 +29,8 @@ def recognises(source: Source) -> bool:
 
 def read(source: Source) -> Grid:
     """Return a column "label", and features that are named by their indexes."""
+    from sklearn.datasets import load_svmlight_file
+
     lines = [line.partition("#")[0].strip() for line in source.lines()]
     # A row without a label gets one that is not a number.
     text = "\n".join(f"nan {line}" if ":" in line.split()[0] else line for line in lines if line)

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import pyarrow as pa
 from scipy import sparse
-from scipy.io import mminfo, mmread
 
 from csforest.errors import InputError, notice
 from csforest.features.annotated import distinct_names
@@ -44,6 +43,8 @@ def read(source: Source) -> Grid:
         raise InputError(
             f"{source.name} is a Matrix Market file, which has no names. Give its folder."
         )
+    from scipy.io import mminfo, mmread
+
     genes, cells = _lines(folder, "features", "genes"), _lines(folder, "barcodes")
     raw = read_bytes(_find(folder, "*.mtx", "*.mtx.*") or folder)
     n_rows, n_columns, n_entries, *_ = mminfo(io.BytesIO(raw))

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import softmax
 from sklearn.base import clone
-from sklearn.compose import ColumnTransformer
 from sklearn.utils.multiclass import type_of_target
 
 from csforest.conformal.adaptive import DECIMALS
@@ -82,6 +81,8 @@ class ForestLearner:
 
 def names_columns(estimator: Any) -> bool:
     """Say whether a classifier chooses columns in a way that needs a frame."""
+    from sklearn.compose import ColumnTransformer
+
     steps = (
         step for step in estimator.get_params().values() if isinstance(step, ColumnTransformer)
     )
