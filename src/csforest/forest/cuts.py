@@ -41,20 +41,25 @@ def _sums_at(search: _Search, vector: int, cut: int) -> int:
 
 
 @step
-def _add_to_sums(sums: Any, at: int, left: Any, total: Any) -> None:
+def _add_to_sums(sums: Any, at: int, run: int, left: Any, total: Any) -> None:
     right = total - left
-    store(sums, at + LEFT_DRAWS, load(sums, at + LEFT_DRAWS) + left)
-    store(sums, at + LEFT_SQUARES, load(sums, at + LEFT_SQUARES) + left * left)
-    store(sums, at + RIGHT_SQUARES, load(sums, at + RIGHT_SQUARES) + right * right)
+    left_squares, right_squares = left * left, right * right
+    if run:  # the first class starts the sums afresh
+        left = left + load(sums, at + LEFT_DRAWS)
+        left_squares = left_squares + load(sums, at + LEFT_SQUARES)
+        right_squares = right_squares + load(sums, at + RIGHT_SQUARES)
+    store(sums, at + LEFT_DRAWS, left)
+    store(sums, at + LEFT_SQUARES, left_squares)
+    store(sums, at + RIGHT_SQUARES, right_squares)
 
 
 @step
 def _add_class(
-    space: CutSpace, search: _Search, at: int, left: Any, missing: Any, total: Any
+    space: CutSpace, search: _Search, at: int, run: int, left: Any, missing: Any, total: Any
 ) -> None:
-    _add_to_sums(space.sums, at, left, total)
+    _add_to_sums(space.sums, at, run, left, total)
     if search.gaps:
-        _add_to_sums(space.sums, at + search.n_cuts * N_SUMS, left - missing, total)
+        _add_to_sums(space.sums, at + search.n_cuts * N_SUMS, run, left - missing, total)
 
 
 @step
@@ -69,7 +74,7 @@ def _sum_by_histogram(data: Binned, node: Node, space: CutSpace, search: _Search
             for cut in range(search.n_cuts):
                 left = left + load(space.histogram, first + cut)
                 clear(space.histogram, first + cut)
-                _add_class(space, search, _sums_at(search, vector, cut), left, missing, total)
+                _add_class(space, search, _sums_at(search, vector, cut), run, left, missing, total)
 
 
 @step
@@ -95,17 +100,23 @@ def _sum_by_pairs(data: Binned, node: Node, space: CutSpace, search: _Search) ->
             for i in range(start, stop if search.gaps else start):
                 weight = spread(space.weights[i])
                 missing = missing + where_above(load(space.values, i), zero, zero, weight)
-            for cut in range(search.n_cuts):
-                threshold, left = load(space.values, cut), zero
+            for cut in range(0, search.n_cuts, 2):  # two at a time; an odd last one twice
+                other = min(cut + 1, search.n_cuts - 1)
+                one, two = load(space.values, cut), load(space.values, other)
+                left = more = zero
                 for i in range(start, stop):
-                    weight = spread(space.weights[np.uint64(i)])
-                    left = where_above(load(space.values, i), threshold, left, left + weight)
-                _add_class(space, search, _sums_at(search, vector, cut), left, missing, total)
+                    value, weight = load(space.values, i), spread(space.weights[np.uint64(i)])
+                    left = where_above(value, one, left, left + weight)
+                    more = where_above(value, two, more, more + weight)
+                at = _sums_at(search, vector, cut)
+                _add_class(space, search, at, run, left, missing, total)
+                if other > cut:
+                    _add_class(space, search, at + N_SUMS, run, more, missing, total)
 
 
 @step
 def _best_in_each_lane(space: CutSpace, search: _Search, vector: int, draws: float) -> None:
-    zero, best, best_cut = spread(0), spread(0), spread(0)
+    best, best_cut = spread(0), spread(0)
     for cut in range(search.n_cuts * (1 + search.gaps)):
         at = _sums_at(search, vector, cut)
         left = load(space.sums, at + LEFT_DRAWS)
@@ -115,8 +126,6 @@ def _best_in_each_lane(space: CutSpace, search: _Search, vector: int, draws: flo
         purity = squares / (left * right)  # NaN, and so never the best, if one side is empty
         best_cut = where_above(purity, best, spread(cut), best_cut)
         best = where_above(purity, best, purity, best)
-        for kind in range(N_SUMS):
-            store(space.sums, at + kind, zero)
     store(space.best, 0, best)
     store(space.best, 1, best_cut)
 

@@ -15,7 +15,7 @@ from csforest.runtime.jit import step
 
 _BY_COLUMN_SHARE = 1 / 6  # of all rows
 _ROWS_AHEAD = 6
-_PREFETCH_FROM_ROWS = 48  # a smaller node's rows are still in the cache from its parent
+_PREFETCH_FROM_ROWS = 200  # a smaller node's rows are still in the cache from its parent
 _PREFETCH_UP_TO_FEATURES = 2048  # of a longer row, the candidates touch only a small part
 
 

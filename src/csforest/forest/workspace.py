@@ -35,7 +35,7 @@ class CutSpace(NamedTuple):
     codes: NDArray[np.uint8]  # N_CODES rows for each vector: the rows of a small node
     values: NDArray[np.float32]  # one vector's `codes`, as floats
     weights: NDArray[np.float32]  # (N_CODES,): the draws of those rows
-    sums: NDArray[np.float32]  # N_SUMS rows for each cut; all zero between uses
+    sums: NDArray[np.float32]  # N_SUMS rows for each cut
     best: NDArray[np.float32]  # two rows: each lane's best purity, and which cut gave it
 
 
