@@ -11,6 +11,7 @@ from csforest import InputError
 from csforest.runtime import jit
 from csforest.runtime.atomic import check_writable, replacing
 from csforest.runtime.text import visible
+from tests.forest import naive
 
 
 def test_kernels_work_where_nothing_can_be_cached(monkeypatch):
@@ -71,7 +72,9 @@ def test_terminal_codes_are_spelt_out():
 
 
 def test_a_step_can_be_called_from_python():
-    from csforest.forest.bags import random_below
+    from csforest.forest.bags import draw_picks
 
+    picks = np.full(3, 9, np.uint32)
     with np.errstate(over="ignore"):
-        assert 0 <= random_below(np.zeros(1, np.uint64), 5) < 5
+        draw_picks(np.zeros(1, np.uint64), 5, 3, picks)
+    assert picks.tolist() == [i + int(naive.uniform(0, i + 1) * (5 - i)) for i in range(3)]

@@ -67,10 +67,12 @@ def _uniform(seed: np.uint64, position: np.uint64) -> float:
 
 
 @step
-def random_below(state: NDArray[np.uint64], bound: int) -> int:
-    """Advance a generator and return an integer in `range(bound)`."""
-    state[0] += _GOLDEN
-    return int(_uniform(state[0], np.uint64(0)) * bound)
+def draw_picks(state: NDArray[np.uint64], n_all: int, n: int, picks: NDArray[np.uint32]) -> None:
+    """Advance a generator, and write the first `n` swaps of a shuffle of `n_all` things."""
+    seed = state[0]
+    for i in range(n):
+        picks[i] = i + int(_uniform(seed, np.uint64(i + 1)) * (n_all - i))
+    state[0] = seed + np.uint64(n) * _GOLDEN
 
 
 @step

@@ -18,6 +18,7 @@ from csforest.forest.workspace import (
     LEFT_DRAWS,
     LEFT_SQUARES,
     N_SUMS,
+    N_VECTORS,
     RIGHT_SQUARES,
     CutSpace,
     Node,
@@ -126,8 +127,8 @@ def _best_in_each_lane(space: CutSpace, search: _Search, vector: int, draws: flo
         purity = squares / (left * right)  # NaN, and so never the best, if one side is empty
         best_cut = where_above(purity, best, spread(cut), best_cut)
         best = where_above(purity, best, purity, best)
-    store(space.best, 0, best)
-    store(space.best, 1, best_cut)
+    store(space.best, vector, best)
+    store(space.best, N_VECTORS + vector, best_cut)
 
 
 @step
@@ -153,15 +154,15 @@ def best_cut(
     else:
         _sum_by_histogram(data, node, space, search)
 
-    best, winner, cut = 0.0, 0, 0
     for vector in range(n_vectors):
         _best_in_each_lane(space, search, vector, draws)
-        for lane in range(min(LANES, n_features - vector * LANES)):
-            if space.best[0, lane] > best:
-                best, cut = space.best[0, lane], int(space.best[1, lane])
-                winner = vector * LANES + lane
+    best, winner = np.float32(0), 0
+    for at in range(n_features):  # no branch: it would be unpredictable
+        purity = space.best[np.uint64(at // LANES), np.uint64(at % LANES)]
+        best, winner = max(best, purity), at if purity > best else winner
+    cut = int(space.best[N_VECTORS + winner // LANES, winner % LANES])
     missing_right = cut >= search.n_cuts
     cut -= search.n_cuts * missing_right
     if by_pairs:
         cut = space.codes[winner // LANES * N_CODES + cut, winner % LANES]
-    return best, space.features[winner], cut + N_CODES * missing_right
+    return float(best), space.features[winner], cut + N_CODES * missing_right

@@ -37,43 +37,41 @@ def place_features(data: Binned, node: Node, space: CutSpace, n_runs: int, n_vec
 @step
 def _prefetch_row(data: Binned, row: int) -> None:
     width = data.by_row.shape[1]
-    for at in range(0, width + CACHE_LINE - 1, CACHE_LINE):
-        prefetch(data.by_row, row * width + min(at, width - 1))
+    at, last = row * width, (row + 1) * width - 1
+    while at + 3 * CACHE_LINE < last:
+        for line in range(4):
+            prefetch(data.by_row, at + line * CACHE_LINE)
+        at += 4 * CACHE_LINE
+    while at < last:
+        prefetch(data.by_row, at)
+        at += CACHE_LINE
+    prefetch(data.by_row, last)
 
 
 @step
-def _four_codes(space: CutSpace, codes: Any, start: int, at: int) -> tuple[int, int, int, int]:
-    return (
-        codes[start + space.offsets[at]],
-        codes[start + space.offsets[at + 1]],
-        codes[start + space.offsets[at + 2]],
-        codes[start + space.offsets[at + 3]],
-    )
-
-
-@step
-def _count_four(space: CutSpace, codes: tuple[int, int, int, int], at: int, weight: float) -> None:
-    space.cells[np.uint64(codes[0] * LANES + at)] += weight
-    space.cells[np.uint64(codes[1] * LANES + at + 1)] += weight
-    space.cells[np.uint64(codes[2] * LANES + at + 2)] += weight
-    space.cells[np.uint64(codes[3] * LANES + at + 3)] += weight
+def _count_four(space: CutSpace, codes: Any, start: int, weight: int, at: int) -> None:
+    """Add a row to four candidates' counts. The reads come first, so none waits for a write."""
+    a, b = codes[start + space.offsets[at]], codes[start + space.offsets[at + 1]]
+    c, d = codes[start + space.offsets[at + 2]], codes[start + space.offsets[at + 3]]
+    cell = at // LANES * N_CODES * LANES + at % LANES
+    space.cells[np.uint64(a * LANES + cell)] += weight
+    space.cells[np.uint64(b * LANES + cell + 1)] += weight
+    space.cells[np.uint64(c * LANES + cell + 2)] += weight
+    space.cells[np.uint64(d * LANES + cell + 3)] += weight
 
 
 @step
 def _count_row(
-    space: CutSpace, codes: Any, start: int, weight: float, vector: int, n_features: int
+    space: CutSpace, codes: Any, start: int, weight: int, at: int, n_features: int
 ) -> None:
-    """Add a row to one vector's histogram. All reads come first, so none waits for a write."""
-    at, cell = vector * LANES, vector * N_CODES * LANES
-    a, b = _four_codes(space, codes, start, at), _four_codes(space, codes, start, at + 4)
-    c, d = _four_codes(space, codes, start, at + 8), _four_codes(space, codes, start, at + 12)
-    _count_four(space, a, cell, weight)
+    """Add a row to the histogram of the vector that begins with candidate `at`."""
+    _count_four(space, codes, start, weight, at)
     if n_features > at + 4:
-        _count_four(space, b, cell + 4, weight)
+        _count_four(space, codes, start, weight, at + 4)
     if n_features > at + 8:
-        _count_four(space, c, cell + 8, weight)
+        _count_four(space, codes, start, weight, at + 8)
     if n_features > at + 12:
-        _count_four(space, d, cell + 12, weight)
+        _count_four(space, codes, start, weight, at + 12)
 
 
 @step
@@ -100,4 +98,4 @@ def count_run(
             _prefetch_row(data, node.rows[np.uint64(min(i + _ROWS_AHEAD, end - 1))])
         _count_row(space, codes, start, weight, 0, n_features)
         if n_features > LANES:
-            _count_row(space, codes, start, weight, 1, n_features)
+            _count_row(space, codes, start, weight, LANES, n_features)

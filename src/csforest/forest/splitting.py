@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from csforest.forest.bags import random_below
+from csforest.forest.bags import draw_picks
 from csforest.forest.categories import best_division
 from csforest.forest.cuts import best_cut
 from csforest.forest.histograms import reads_by_column
@@ -48,23 +48,24 @@ def find_split(
     """
     best, best_feature, best_test, n_lanes = 0.0, NO_SPLIT, 0, 0
     n_candidates = min(rules.n_candidates, len(space.features))
+    draw_picks(space.state, len(space.features), n_candidates, space.picks)
     for i in range(n_candidates):
-        pick = i + random_below(space.state, len(space.features) - i)
-        feature = space.features[pick]
+        pick = space.picks[i]
+        feature = np.uint32(space.features[pick])
         space.features[pick], space.features[i] = space.features[i], feature
         if data.is_category[feature]:
             purity = best_division(
                 data, space.node, space.categories, n_runs, feature, draws, rules.batch_label, best
             )
             if purity > best:
-                best, best_feature, best_test = purity, feature, N_CUT_TESTS
+                best, best_feature, best_test = purity, int(feature), N_CUT_TESTS
         else:
             space.cuts.features[n_lanes] = feature
             n_lanes += 1
         if n_lanes == len(space.cuts.features) or (n_lanes > 0 and i == n_candidates - 1):
-            purity, feature, test = best_cut(data, space.node, space.cuts, n_runs, n_lanes, draws)
+            purity, winner, test = best_cut(data, space.node, space.cuts, n_runs, n_lanes, draws)
             if purity > best:
-                best, best_feature, best_test = purity, feature, test
+                best, best_feature, best_test = purity, winner, test
             n_lanes = 0
     return best_feature, best_test
 

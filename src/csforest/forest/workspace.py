@@ -36,7 +36,7 @@ class CutSpace(NamedTuple):
     values: NDArray[np.float32]  # one vector's `codes`, as floats
     weights: NDArray[np.float32]  # (N_CODES,): the draws of those rows
     sums: NDArray[np.float32]  # N_SUMS rows for each cut
-    best: NDArray[np.float32]  # two rows: each lane's best purity, and which cut gave it
+    best: NDArray[np.float32]  # a row for each vector of its lanes' best purity; then of their cuts
 
 
 class CategorySpace(NamedTuple):
@@ -58,6 +58,7 @@ class Workspace(NamedTuple):
     spare: NDArray[np.uint32]  # for partitioning rows
     codes: NDArray[np.uint8]  # likewise: the rows' codes for the chosen feature
     features: NDArray[np.int32]  # shuffled as candidates are drawn
+    picks: NDArray[np.uint32]  # the swaps of that shuffle
     pending: NDArray[np.int64]  # (n, 4): start, stop, parent and side of nodes yet to grow
     state: NDArray[np.uint64]  # (1,): the random generator
 
@@ -90,7 +91,7 @@ def new_workspace(data: Binned) -> Workspace:
             _lane_table(N_CODES),
             np.zeros(N_CODES, np.float32),
             _lane_table(N_VECTORS * 2 * N_CODES * N_SUMS),
-            _lane_table(2),
+            _lane_table(2 * N_VECTORS),
         ),
         CategorySpace(
             np.zeros((N_CODES, n_labels), np.float32),
@@ -102,6 +103,7 @@ def new_workspace(data: Binned) -> Workspace:
         np.zeros(n_rows + 1, np.uint32),
         np.zeros(n_rows + 1, np.uint8),
         data.varying.copy(),
+        np.zeros(len(data.varying), np.uint32),
         np.empty((n_rows + 2, 4), np.int64),
         np.zeros(1, np.uint64),
     )
