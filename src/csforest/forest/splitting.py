@@ -51,14 +51,14 @@ def find_split(
     draw_picks(space.state, len(space.features), n_candidates, space.picks)
     for i in range(n_candidates):
         pick = space.picks[i]
-        feature = np.uint32(space.features[pick])
+        feature = int(space.features[pick])
         space.features[pick], space.features[i] = space.features[i], feature
-        if data.is_category[feature]:
+        if data.is_category[np.uint32(feature)]:
             purity = best_division(
                 data, space.node, space.categories, n_runs, feature, draws, rules.batch_label, best
             )
             if purity > best:
-                best, best_feature, best_test = purity, int(feature), N_CUT_TESTS
+                best, best_feature, best_test = purity, feature, N_CUT_TESTS
         else:
             space.cuts.features[n_lanes] = feature
             n_lanes += 1
