@@ -60,6 +60,20 @@ def test_a_projection_keeps_the_leading_components_and_every_length():
         np.testing.assert_allclose(*leading, rtol=0.03)
 
 
+@given(st.sampled_from([0.05, 0.6]), st.integers(0, 9))
+def test_a_projection_standardises_sparse_and_dense_columns(filled, seed):
+    rng, measured = np.random.default_rng(seed), np.arange(60) % 3 > 0
+    X = np.float32(rng.normal(size=(40, 60)) * (rng.random((40, 60)) < filled))
+    X[0], X[:, 7] = 1, 0
+    projection, is_wide = Projection.fit(compressed(X), measured, 2, rng)
+    spread = np.maximum(X.std(axis=0), 0.1 * (X.max(axis=0).clip(0) - X.min(axis=0).clip(None, 0)))
+    scale = np.where(measured, 1 / np.where(spread > 0, spread, 0.5), 1)
+    np.testing.assert_allclose(projection.scale, scale, rtol=1e-4)
+    points = projection(compressed(X))[:, :-1]  # 40 rows span fewer dimensions than are kept
+    np.testing.assert_allclose(cdist(points, points), cdist(X * scale, X * scale), atol=0.2)
+    assert is_wide
+
+
 def placed(X):
     table = read_table(X)
     encoder = Encoder.fit(table)

@@ -26,6 +26,12 @@ def test_keys_are_equal_just_where_rows_are(rows):
     assert [found.index(key) for key in found] == [rows.index(row) for row in rows]
 
 
+def test_many_rows_of_bytes_get_the_keys_of_their_numbers():
+    X = np.random.default_rng(0).integers(256, size=(600, 5), dtype=np.uint8)
+    as_bytes, as_floats = keys(X, X.astype(float))
+    assert as_bytes == as_floats and len(set(as_bytes)) == 600
+
+
 @pytest.mark.parametrize(
     "convert",
     [np.float32, sparse.csr_array, lambda X: np.nextafter(X, X * 2), lambda X: X.astype(object)],

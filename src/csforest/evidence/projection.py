@@ -8,26 +8,50 @@ from scipy import sparse
 
 from csforest.evidence.kernels import Affine, Matrix, SparseRows, write_remainders
 from csforest.forest.validation import has_form, require
+from csforest.runtime.jit import kernel
 
 _DIMENSIONS, _MOST_DIMENSIONS = 47, 143  # the second with very many classes; one more is added
 _LEAST_SPREAD = 0.1  # of a column's range: a rare value must not outweigh all other columns
 _DENSE_FROM = 0.15  # share of entries filled
 _POWER_STEPS = 2
+_COUNT, _SUM, _SQUARES, _LOW, _HIGH = range(5)  # of a column's entries
 
 
-def _scales(matrix: sparse.csr_array, is_measured: NDArray[np.bool_]) -> NDArray[np.float64]:
+@kernel
+def _tally(columns: NDArray[np.int32], values: Matrix, tally: NDArray[np.float64]) -> None:
+    for at in range(len(values)):
+        column, value = np.uint32(columns[at]), np.float64(values[at])
+        tally[column, _COUNT] += 1
+        tally[column, _SUM] += value
+        tally[column, _SQUARES] += value * value
+        tally[column, _LOW] = min(tally[column, _LOW], value)
+        tally[column, _HIGH] = max(tally[column, _HIGH], value)
+
+
+@kernel
+def _fill(rows: SparseRows, places: NDArray[np.intp], scale: Matrix, out: Matrix) -> None:
+    for row in range(len(out)):
+        for at in range(np.uint64(rows.starts[row]), np.uint64(rows.starts[row + 1])):
+            column = np.uint32(rows.columns[at])
+            out[row, np.uint64(places[column])] = rows.values[at] * scale[column]
+
+
+def _scales(tally: NDArray[np.float64], n: int, is_measured: NDArray[np.bool_]) -> Matrix:
     """Return one over each column's standard deviation, or 1 for a column that keeps its scale."""
-    if not is_measured.any():
-        return np.ones(matrix.shape[1])
-    n, values = matrix.shape[0], matrix.data.astype(np.float64)
-    mean, square = (
-        np.bincount(matrix.indices, v, len(is_measured)) / n for v in (values, values**2)
-    )
-    low, high = np.zeros((2, len(is_measured)), np.float32)
-    np.minimum.at(low, matrix.indices, matrix.data)
-    np.maximum.at(high, matrix.indices, matrix.data)
-    spread = np.maximum(np.sqrt(np.maximum(square - mean**2, 0)), _LEAST_SPREAD * (high - low))
-    return np.where(is_measured, 1 / np.where(spread > 1e-12, spread, 0.5), 1)
+    variance = np.maximum(tally[:, _SQUARES] / n - (tally[:, _SUM] / n) ** 2, 0)
+    extent = (tally[:, _HIGH] - tally[:, _LOW]).astype(np.float32)
+    spread = np.maximum(np.sqrt(variance), _LEAST_SPREAD * extent)
+    return np.where(is_measured, 1 / np.where(spread > 1e-12, spread, 0.5), 1).astype(np.float32)
+
+
+def _scaled(rows: SparseRows, is_used: NDArray[np.bool_], scale: Matrix) -> Any:
+    """Return the columns that have entries; as an array, if they have many."""
+    shape, places = (len(rows.starts) - 1, int(is_used.sum())), np.cumsum(is_used) - 1
+    if len(rows.values) > _DENSE_FROM * shape[0] * shape[1]:
+        _fill(rows, places, scale, matrix := np.zeros(shape, np.float32))
+        return matrix
+    values, columns = rows.values * scale[rows.columns], places.astype(np.int32)[rows.columns]
+    return sparse.csr_array((values, columns, rows.starts), shape)
 
 
 def _orthonormal(vectors: NDArray[Any]) -> Matrix:
@@ -64,17 +88,13 @@ class Projection(NamedTuple):
     ) -> tuple["Projection", bool]:
         """Also say whether there were too many columns to keep them all as they are."""
         shape = len(rows.starts) - 1, len(is_measured)
-        matrix = sparse.csr_array((rows.values, rows.columns, rows.starts), shape)
-        scale = _scales(matrix, is_measured).astype(np.float32)
-        centre = (np.bincount(rows.columns, rows.values, shape[1]) * scale / shape[0]).astype(
-            np.float32
-        )
-        used = np.flatnonzero(np.bincount(rows.columns, minlength=1))
+        _tally(rows.columns, rows.values, tally := np.zeros((shape[1], 5)))
+        scale = _scales(tally, shape[0], is_measured)
+        centre = (tally[:, _SUM] * scale / shape[0]).astype(np.float32)
+        used = np.flatnonzero(tally[:, _COUNT])
         most = min(max(_DIMENSIONS, n_classes), _MOST_DIMENSIONS)
         if is_wide := len(used) > most:
-            own = matrix[:, used]
-            own.data *= scale[used][own.indices]
-            own = own.toarray() if own.nnz > _DENSE_FROM * shape[0] * len(used) else own
+            own = _scaled(rows, tally[:, _COUNT] > 0, scale)
             found = _principal_axes(own, centre[used], most, rng)
         else:
             found = np.eye(len(used), dtype=np.float32)

@@ -44,7 +44,8 @@ class Axis(NamedTuple):
     @classmethod
     def fit(cls, columns: Sequence[Column], codes: NDArray[np.uint8]) -> tuple["Axis", float]:
         """Return the axis, and half of the column's range."""
-        values = np.sort(pooled_values(columns))
+        values = pooled_values(columns)
+        values = np.sort(values, kind="stable" if values.itemsize == 1 else None)  # a radix sort
         if not len(values):
             return cls(np.zeros(1), 0.0, np.zeros(2, np.float32), True), 0.0
         n, counts = len(values), np.bincount(codes, minlength=2)

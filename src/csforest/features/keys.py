@@ -6,7 +6,7 @@ Model files hold such keys, so the way in which they are made is part of the fil
 import hashlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,7 @@ from csforest.features.table import Table
 
 _NOISE_BITS = 12  # of a fraction's 52: parsers of the same text may differ in the last few
 _FEW_ROWS = 16
+_BYTES = np.arange(256, dtype=np.uint8)
 _GAP = 0x7FF8_0000_0000_0001  # a NaN, and so no value's bits
 
 
@@ -67,6 +68,12 @@ def _bits(column: Column, float_size: int) -> tuple[NDArray[np.intp], NDArray[np
     return rows, bits
 
 
+def _is_bytes(column: Column) -> TypeGuard[Numbers]:
+    if not isinstance(column, Numbers) or column.values.dtype != np.uint8:
+        return False
+    return len(column.values) > len(_BYTES) and not column.missing.any()
+
+
 def _float_size(columns: Sequence[Column]) -> int:
     dtypes = [column.values.dtype for column in columns if isinstance(column, Numbers)]
     return min([8, *(dtype.itemsize for dtype in dtypes if dtype.kind == "f")])
@@ -96,6 +103,9 @@ class RowHasher:
             np.add.at(keys, rows, _scrambled(salted))
             return keys
         for column, size, salt in zip(table, self.float_sizes, salts, strict=False):
-            rows, bits = _bits(column, size)
-            keys[rows] += _scrambled(_scrambled(bits) * salt)
+            if _is_bytes(column):  # pixels: a look-up beats working out each value
+                keys += _scrambled(_scrambled(_number_bits(_BYTES, size)) * salt)[column.values]
+            else:
+                rows, bits = _bits(column, size)
+                keys[rows] += _scrambled(_scrambled(bits) * salt)
         return keys

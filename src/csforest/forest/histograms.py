@@ -14,8 +14,8 @@ from csforest.forest.workspace import CutSpace, Node
 from csforest.runtime.jit import step
 
 _BY_COLUMN_SHARE = 1 / 6  # of all rows
-_ROWS_AHEAD = 6
-_PREFETCH_FROM_ROWS = 200  # a smaller node's rows are still in the cache from its parent
+_ROWS_AHEAD = 4
+_PREFETCH_FROM_ROWS = 48  # a smaller node's rows are still in the cache from its parent
 _PREFETCH_UP_TO_FEATURES = 2048  # of a longer row, the candidates touch only a small part
 
 
@@ -28,7 +28,10 @@ def reads_by_column(data: Binned, n_rows: int) -> bool:
 @step
 def place_features(data: Binned, node: Node, space: CutSpace, n_runs: int, n_vectors: int) -> bool:
     """Set where each candidate starts in the flat codes; return whether those are by column."""
-    by_column = reads_by_column(data, node.run_start[n_runs] - node.run_start[0])
+    n_rows = node.run_start[n_runs] - node.run_start[0]
+    by_column = reads_by_column(data, n_rows)
+    if data.by_row.shape[1] <= _PREFETCH_UP_TO_FEATURES:  # a row that is asked for ahead is cheap
+        by_column = 2 * n_rows > len(data.by_row)
     for at in range(n_vectors * LANES):
         space.offsets[at] = space.features[at] * (len(data.by_row) if by_column else 1)
     return by_column

@@ -14,7 +14,7 @@ from csforest.methods.base import batch_rows
 from csforest.prediction import Prediction
 from csforest.report.style import CLASS_COLOURS, GREY, INK, axes_or_new, legend_above, literal
 
-_MOST_MAPPED, _MOST_NUMBERS = 1_500, 8
+_MOST_MAPPED, _MOST_NUMBERS = 1_000, 8
 _LABEL = np.array([0.07, 0.08])  # the room that a number takes, as a share of the axes
 
 
@@ -22,7 +22,8 @@ def _flat(points: NDArray[np.float32]) -> NDArray[np.float64]:
     """Return the points in the unit square."""
     if points.shape[1] > 2 and len(points) > 10:
         perplexity = min(30, len(points) / 4)
-        points = TSNE(perplexity=perplexity, max_iter=400, random_state=0).fit_transform(points)
+        flatten = TSNE(perplexity=perplexity, max_iter=350, angle=0.8, random_state=0)
+        points = flatten.fit_transform(points)
     flat = np.pad(points, ((0, 0), (0, 1)))[:, :2].astype(np.float64)
     return np.asarray((flat - flat.min(axis=0)) / np.maximum(np.ptp(flat, axis=0), 1e-12))
 
