@@ -2,7 +2,8 @@
 
 Usage: python benchmarks/against.py DATA_FOLDER OTHER_PYTHON [WORK]...
 
-The two take turns, so that a busy spell slows both alike. Each time is the median of three.
+The two take turns, so that a busy spell slows both alike. Times and ratios are medians
+over the turns.
 """
 
 import subprocess
@@ -12,6 +13,8 @@ import time
 from pathlib import Path
 
 import numpy as np
+
+TURNS = {"small": 15, "rare": 1}
 
 # These run under either version, and print their own seconds and type II.
 _START = """
@@ -70,13 +73,12 @@ def main(folder: Path, other: str, chosen: list[str], scratch: Path) -> None:
     for python in pythons:
         measure(python, every["small"])  # compiles
     for name in chosen or every:
-        turns = [
-            [measure(p, every[name]) for p in pythons] for _ in range(1 if name == "rare" else 3)
-        ]
+        turns = [[measure(p, every[name]) for p in pythons] for _ in range(TURNS.get(name, 5))]
         (ours, our_error), (theirs, their_error) = np.median(turns, axis=0)
+        ratio = np.median([one[0] / another[0] for one, another in turns])
         errors = f"; type II {our_error:.3f} and {their_error:.3f}" if our_error >= 0 else ""
         print(
-            f"{name}: {ours:.1f} s against {theirs:.1f} s, {ours / theirs:.2f} times{errors}",
+            f"{name}: {ours:.1f} s against {theirs:.1f} s, {ratio:.2f} times{errors}",
             flush=True,
         )
 

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from csforest.conformal.hierarchy import WeightedRanks, group_weights, recounted
 from csforest.conformal.jackknife import Jackknife, RealScores
 from csforest.conformal.levels import rows_needed
+from csforest.conformal.subsets import WORTH_ROWS, masked_sums
 from tests.conformal.naive import equation_3
 
 
@@ -23,6 +24,21 @@ def test_equals_a_literal_loop_with_ties_and_empty_pairs(n_members, n_rows, leve
     weights = group_weights(rng.integers(9, size=n_rows))
     found = Jackknife.of(own, own_out, weights).p_values(batch, batch_out)
     np.testing.assert_allclose(found, equation_3(batch, batch_out, own, own_out, weights))
+    many = (np.tile(part, (WORTH_ROWS, 1)) for part in (batch, batch_out))
+    again = Jackknife.of(own, own_out, weights).p_values(*many)
+    np.testing.assert_array_equal(again, np.tile(found, WORTH_ROWS))
+
+
+@given(
+    n_members=st.integers(0, 40) | st.sampled_from([256, 257, 700]),
+    n_columns=st.sampled_from([0, 1, 127, 128, 300]),
+    is_full=st.booleans(),
+)
+def test_sums_by_subsets_equal_a_matrix_product(n_members, n_columns, is_full):
+    rng = np.random.default_rng(n_members)
+    mask = rng.random((5, n_members)) < 0.5 + is_full
+    matrix = rng.integers(255 * is_full, 256, (n_members, n_columns), np.uint8)
+    np.testing.assert_array_equal(masked_sums(mask, matrix), mask.astype(int) @ matrix)
 
 
 @given(n_members=st.integers(0, 9), n_rows=st.integers(0, 40))

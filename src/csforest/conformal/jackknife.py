@@ -7,8 +7,8 @@ at least j's. With O the out-of-bag masks and G the scores (zero in the bag), th
     sum_b G[i, b] O[j, b]  -  sum_b O[i, b] G[j, b].
 
 Scores are small integers, so margins and ties are exact. Both sums skip most members: the
-first those where i scores zero, the second those on the commoner side of i's mask. Where classes
-share calibration rows, the second sum serves them all.
+first those where i scores zero, the second those on the commoner side of i's mask; for many rows
+it comes from `subsets`. Where classes share calibration rows, the second sum serves them all.
 
 An ensemble may also have a few members with real scores, on bags of their own. The margin is then
 the mean difference over those that left out both rows, plus a fixed multiple of the margin above.
@@ -19,11 +19,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from csforest.conformal.subsets import WORTH_ROWS, masked_sums
 from csforest.runtime.jit import borrowed, kernel, step
 
 MAX_MEMBERS = 1_000_000  # keeps a margin within 32 bits
 _MEMBERS_IN_16_BITS = 256  # each adds at most 255, and narrow sums fill more vector lanes
 _EQUAL = np.zeros(0)
+_NO_SUMS = np.zeros((0, 0), np.int32)
 _NO_REALS = np.zeros((0, 0), np.float32)
 
 
@@ -109,7 +111,10 @@ class Jackknife(NamedTuple):
         chosen, weights = np.zeros(room, np.uint32), np.zeros(room, np.uint8)
         (margin, against), (lead, voters) = (np.empty((2, n_rows), kind) for kind in ("i4", "f4"))
         work = _Work(chosen, weights, np.zeros(n_rows, np.uint16), margin, against, lead, voters)
-        _rank_rows(self, layers, scores, out_of_bag, reals or _NO_REAL_SCORES, work, p)
+        seconds = _NO_SUMS
+        if len(p) >= WORTH_ROWS:
+            seconds = masked_sums(out_of_bag[:, : len(self.scores)], self.scores)
+        _rank_rows(self, layers, scores, out_of_bag, seconds, reals or _NO_REAL_SCORES, work, p)
         return p
 
 
@@ -233,6 +238,7 @@ def _rank_rows(
     layers: NDArray[np.intp],
     scores: NDArray[np.uint8],
     out_of_bag: NDArray[np.bool_],
+    seconds: NDArray[np.int32],
     reals: RealScores,
     work: _Work,
     p: NDArray[np.float64],
@@ -240,7 +246,11 @@ def _rank_rows(
     calibration, scores, out_of_bag, work = borrowed((calibration, scores, out_of_bag, work))
     reals = borrowed(reals)
     for i in range(len(p)):
-        _sum_against(calibration, out_of_bag, i, work)
+        if len(seconds):
+            for j in range(len(work.against)):
+                work.against[j] = -seconds[i, j]
+        else:
+            _sum_against(calibration, out_of_bag, i, work)
         for at in range(len(layers)):
             _find_margins(calibration, scores, out_of_bag, layers[at], i, work)
             if len(calibration.reals):
