@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from csforest import CSForest, metrics
@@ -32,6 +33,16 @@ def gaussians(n_train: int, n_batch: int, n_classes: int = 3, n_columns: int = 2
 
     in_batch = np.where(np.arange(n_batch) % 1000, rng.integers(n_classes, size=n_batch), n_classes)
     return Task(draw(np.arange(n_train) % n_classes), draw(in_batch))
+
+
+def in_groups(n_train: int, n_batch: int, n_classes: int) -> Task:
+    """Add a column `group`, in which ten rows of a class share a value."""
+    parts = []
+    for name, (X, y) in zip("ab", gaussians(n_train, n_batch, n_classes), strict=True):
+        places = pd.Series(y).groupby(y).cumcount() // 10 * (n_classes + 1) + y
+        frame = pd.DataFrame(X).rename(columns=str)
+        parts.append(Dataset(frame.assign(group=name + places.astype(str)), y))
+    return Task(*parts)
 
 
 def kdd(folder: Path) -> Task:
@@ -57,8 +68,9 @@ def counts() -> Task:
 def _measure(make: Callable[..., Task], arguments: tuple, parameters: dict) -> tuple[float, str]:
     train, batch = make(*arguments)
     CSForest(50).fit(*gaussians(90, 9).train).predict_p(gaussians(90, 9).batch.X)  # load kernels
-    start = time.perf_counter()
-    result = CSForest(random_state=0, **parameters).fit(*train).predict_batch(batch.X)
+    start, groups = time.perf_counter(), "group" if make is in_groups else None
+    model = CSForest(random_state=0, **parameters).fit(*train, groups=groups)
+    result = model.predict_batch(batch.X)
     seconds = time.perf_counter() - start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # Linux counts in kB
     rates = metrics.evaluate(batch.y, result)
@@ -81,13 +93,17 @@ def main(folder: Path, parts: list[str]) -> None:
     if "kdd" in parts:
         measure("KDD Cup, 494,021 rows", kdd, folder)
     if "linear" in parts:
-        for title, n_classes, sizes in [
-            ("batch", 3, [(3000, 10**4), (3000, 10**5), (3000, 10**6)]),
-            ("training", 3, [(3000, 10**4), (30_000, 10**4), (300_000, 10**4)]),
-            ("training, 10 classes", 10, [(1000, 2000), (10_000, 2000), (100_000, 2000)]),
+        batches = [(3000, 10**4), (3000, 10**5), (3000, 10**6)]
+        trainings = [(3000, 10**4), (30_000, 10**4), (300_000, 10**4)]
+        for title, make, n_classes, sizes in [
+            ("batch", gaussians, 3, batches),
+            ("training", gaussians, 3, trainings),
+            ("training, 10 classes", gaussians, 10, [(10**k, 2000) for k in (3, 4, 5)]),
+            ("batch, in groups", in_groups, 3, batches),
+            ("training, in groups", in_groups, 3, trainings),
         ]:
             times = [
-                measure(f"{title} {size}", gaussians, *size, n_classes, n_estimators=500)
+                measure(f"{title} {size}", make, *size, n_classes, n_estimators=500)
                 for size in sizes
             ]
             print(
