@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from csforest.experiments.protocols import Dataset, Task
 
@@ -73,3 +74,27 @@ def margin(samples):
 def misses(result, y):
     """The share of each known class that its sets miss."""
     return [1 - result.sets[y == label, k].mean() for k, label in enumerate(result.classes)]
+
+
+TYPES = np.array(["B", "T/NK", "mono", "new"])
+
+
+def cells(n_types, genes, seed):
+    """Counts in which each type has ten marker genes."""
+    import anndata
+
+    rng, genes = np.random.default_rng(seed), np.array(genes)
+    y = np.arange(80 * n_types) % n_types
+    counts = sparse.csr_matrix(rng.poisson(0.2 + 2.5 * (genes // 10 == y[:, None])), dtype="f4")
+    obs = pd.DataFrame(
+        {"type": TYPES[y], "donor": np.arange(len(y)) // 2 + 999 * seed, "depth": seed}
+    )
+    obs.index = pd.Index([f"cell{seed}-{at}" for at in range(len(y))], dtype=object)
+    data = anndata.AnnData(
+        counts, obs=obs, var=pd.DataFrame(index=pd.Index([f"g{at}" for at in genes], dtype=object))
+    )
+    data.layers["log"], data.obsm["X_pca"] = (
+        counts.log1p(),
+        5 * np.eye(4)[y] + rng.normal(size=(len(y), 4)),
+    )
+    return data

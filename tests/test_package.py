@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import csforest
-from tests.helpers import traffic
+from tests.helpers import cells, traffic
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -35,6 +35,10 @@ def test_the_examples_in_the_docs_run(page, run):
         traffic(300, known + ["worm"] * (seed > 1), seed).to_csv(f"{name}.csv", index=False)
     Path("batch").mkdir()
     traffic(300, known, 9).to_parquet("batch/part.0.parquet")
+    for seed, name in enumerate(["reference", "query"]):
+        data = cells(3 + seed, range(60), seed)
+        data.obs["cell_type"], data.layers["lognorm"] = data.obs["type"], data.layers["log"]
+        data.write_h5ad(f"{name}.h5ad")
     namespace = {}
     for code in blocks(page, "python"):
         exec(compile(code, page.name, "exec"), namespace)
@@ -45,8 +49,12 @@ def test_the_examples_in_the_docs_run(page, run):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text("utf-8")):
+        target = page.parent / (name or page.name)
+        assert target.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
 
 
 def test_the_command_reference_names_every_option(run):

@@ -12,28 +12,9 @@ from scipy.io import mmwrite
 
 import csforest
 from csforest import CRF, CSForest, InputError
+from tests.helpers import cells
 
 pytestmark = pytest.mark.filterwarnings("ignore::csforest.errors.Notice")
-TYPES = np.array(["B", "T/NK", "mono", "new"])
-
-
-def cells(n_types, genes, seed):
-    """Counts in which each type has ten marker genes."""
-    rng, genes = np.random.default_rng(seed), np.array(genes)
-    y = np.arange(80 * n_types) % n_types
-    counts = sparse.csr_matrix(rng.poisson(0.2 + 2.5 * (genes // 10 == y[:, None])), dtype="f4")
-    obs = pd.DataFrame(
-        {"type": TYPES[y], "donor": np.arange(len(y)) // 2 + 999 * seed, "depth": seed}
-    )
-    obs.index = pd.Index([f"cell{seed}-{at}" for at in range(len(y))], dtype=object)
-    data = anndata.AnnData(
-        counts, obs=obs, var=pd.DataFrame(index=pd.Index([f"g{at}" for at in genes], dtype=object))
-    )
-    data.layers["log"], data.obsm["X_pca"] = (
-        counts.log1p(),
-        5 * np.eye(4)[y] + rng.normal(size=(len(y), 4)),
-    )
-    return data
 
 
 @pytest.fixture
