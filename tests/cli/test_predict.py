@@ -167,6 +167,13 @@ def test_help_imports_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", program]).strip() == b"set()"
 
 
+def test_a_run_imports_the_larger_modules_only_when_it_needs_them():
+    heavy = {"matplotlib", "sklearn.cluster", "sklearn.datasets", "sklearn.decomposition"}
+    program = "import sys, csforest.cli.inputs, csforest.cli.summary"
+    program += f"; print({heavy} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", program]).strip() == b"set()"
+
+
 def test_exact_discoveries_shares_and_drift(predict):
     traffic(1200, ["web", "mail", "scan"], 7).to_csv("large.csv", index=False)
     _, out, err = predict("--calibration", "exact", "--fdr", 0.2, train="large.csv")
