@@ -26,6 +26,12 @@ class LabelledScores(NamedTuple):
         """Return each row's score for its own class."""
         return self.scores[np.arange(len(self.labels)), self.labels]
 
+    def missed(self, pool: Pool | None, alpha: float) -> NDArray[Any]:
+        """Count each class's rows that the threshold of the pool, or of all rows, would miss."""
+        own = self.of_own_class()
+        is_missed = rank_among(np.sort(own[pool.rows] if pool else own), own) < alpha
+        return np.bincount(self.labels, is_missed, self.scores.shape[1])
+
     def p_values(
         self, scores: NDArray[np.float64], pool: Pool | None = None
     ) -> NDArray[np.float64]:

@@ -91,11 +91,10 @@ class Projection(NamedTuple):
         _tally(rows.columns, rows.values, tally := np.zeros((shape[1], 5)))
         scale = _scales(tally, shape[0], is_measured)
         centre = (tally[:, _SUM] * scale / shape[0]).astype(np.float32)
-        used = np.flatnonzero(tally[:, _COUNT])
+        used = np.flatnonzero(is_used := tally[:, _COUNT] > 0)
         most = min(max(_DIMENSIONS, n_classes), _MOST_DIMENSIONS)
         if is_wide := len(used) > most:
-            own = _scaled(rows, tally[:, _COUNT] > 0, scale)
-            found = _principal_axes(own, centre[used], most, rng)
+            found = _principal_axes(_scaled(rows, is_used, scale), centre[used], most, rng)
         else:
             found = np.eye(len(used), dtype=np.float32)
         axes = np.zeros((shape[1], found.shape[1] + 1), np.float32)

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from csforest.conformal.split import rank_among
 from csforest.errors import listing
 from csforest.insight.checks.moves import FEWEST_ROWS
 from csforest.insight.findings import Finding
@@ -63,9 +62,7 @@ def on_mix(result: Result) -> Iterator[Finding]:
     pool, reference = result.pool, result.reference_fit
     if not pool or result.n_recent or len(result) < FEWEST_ROWS:
         return
-    own, counts = reference.of_own_class(), reference.counts()
-    is_missed = rank_among(np.sort(own[pool.rows]), own) < result.alpha
-    missed = np.bincount(reference.labels, is_missed, len(counts)) / (counts + 1) * pool.classes
+    missed = reference.missed(pool, result.alpha) / (reference.counts() + 1) * pool.classes
     share, low, _ = (np.nan_to_num(values[:-1]) * pool.classes for values in result.shares)
     if missed @ low <= 1.5 * result.alpha * share.sum():
         return

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from csforest.conformal.levels import as_written, rows_needed
 from csforest.conformal.pools import ENOUGH_ROWS, Pool, pooled_classes
-from csforest.conformal.split import rank_among
 from csforest.insight.findings import Finding
 from csforest.insight.result import Result, count_statuses
 from csforest.runtime.text import counted
@@ -30,18 +29,15 @@ def _pool_under(coverage: str, result: Result) -> Pool | None:
     return Pool.of(classes, reference.labels, np.random.default_rng(0))
 
 
-def sets_under(coverage: str, result: Result) -> NDArray[np.bool_]:
+def _sets_under(coverage: str, result: Result) -> NDArray[np.bool_]:
     """Estimate the sets of another promise, by ranking each row's mean score."""
     return result.reference_fit.p_values(result.fit, _pool_under(coverage, result)) >= result.alpha
 
 
 def _odds_of_a_miss(coverage: str, result: Result) -> NDArray[np.float64]:
     """For each class, the own rows that another promise would lose for each one that it keeps."""
-    reference, pool = result.reference_fit, _pool_under(coverage, result)
-    own, counts = reference.of_own_class(), reference.counts()
-    is_missed = rank_among(np.sort(own[pool.rows] if pool else own), own) < result.alpha
-    missed = np.bincount(reference.labels, is_missed, len(counts))
-    return np.asarray((missed + 1) / np.maximum(counts - missed, 1))
+    missed = result.reference_fit.missed(_pool_under(coverage, result), result.alpha)
+    return np.asarray((missed + 1) / np.maximum(result.reference.counts() - missed, 1))
 
 
 def _in_words(sets: NDArray[np.bool_]) -> str:
@@ -92,7 +88,7 @@ def on_small_classes(result: Result) -> Iterator[Finding]:
         return
     options = [] if pool and pool.classes.all() else ["overall"] if pool else ["pooled", "overall"]
     options *= len(sizes) > 1 and int(n_rows.sum()) >= needed
-    others = {name: sets_under(name, result) for name in options if len(result) >= _FEWEST_ROWS}
+    others = {name: _sets_under(name, result) for name in options if len(result) >= _FEWEST_ROWS}
     text = _on_flood(result, options[0], others[options[0]]) if others else None
     if len(short):
         is_shared = pool and pool.classes[short].all()
