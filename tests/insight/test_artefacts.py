@@ -46,7 +46,8 @@ def test_every_method_that_learns_from_the_batch_warns(kind):
 @pytest.mark.parametrize("counts", [[0, 0, 300], [1, 1, 0, 1], [100, 100, 100, 300]])
 def test_label_shift_tiny_batches_and_new_classes_are_not_artefacts(counts):
     train, batch = blob_task([900, 900, 40], counts, gap=12, n_features=200)
-    with warnings.catch_warnings(action="error", category=ArtefactWarning):
+    with warnings.catch_warnings(action="error"):
+        warnings.filterwarnings("ignore", "Coverage may not hold")  # drift has its own test
         assert CSForest(50, random_state=0).fit(*train).predict_batch(batch.X).notes == ()
 
 
