@@ -14,7 +14,8 @@ def grow(codes, labels, is_category, n_trees=3, seed=0, **rules):
     rng = np.random.default_rng(seed)
     n, top = len(labels), int(labels.max())
     bags = Bags.plain(new_seeds(rng, n_trees), n)
-    data = Binned.of(codes.astype(np.uint8), labels, np.asarray(is_category))
+    codes = codes.astype(np.uint8)
+    data = Binned.of(codes, labels, np.asarray(is_category), codes.max(axis=0), rng)
     usual = Rules(codes.shape[1], 10, 0, top, top)
     order = Order(data, usual._replace(**rules), bags, new_seeds(rng, n_trees))
     return order, grow_forest(order, Threads(1))
@@ -88,3 +89,11 @@ def all_divisions(column, is_category):
         for cut in values:
             yield column > cut
             yield (column > cut) | (column == 0)
+
+
+def best_purity(labels, weight, codes, is_category):
+    return max(
+        purity(labels, weight, division)
+        for column, kind in zip(codes.T, is_category, strict=True)
+        for division in all_divisions(column, kind)
+    )

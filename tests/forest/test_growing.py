@@ -39,15 +39,64 @@ def test_each_split_has_the_gain_of_exhaustive_search(shape, categories):
         weight = naive.weights(order.bags, tree)
         for _, rows, right in naive.visits(forest, tree, codes, weight):
             if right is not None:
-                best = max(
-                    naive.purity(labels[rows], weight[rows], division)
-                    for column, kind in zip(codes[rows].T, is_category, strict=True)
-                    for division in naive.all_divisions(column, kind)
-                )
+                best = naive.best_purity(labels[rows], weight[rows], codes[rows], is_category)
                 found = naive.purity(labels[rows], weight[rows], right)
                 assert found == pytest.approx(best, rel=1e-6)
                 n_checked += 1
     assert n_checked > 10
+
+
+@pytest.mark.parametrize(("lowest", "n_categories"), [(1, 0), (0, 0), (0, 3)])
+def test_in_bands_a_feature_with_few_codes_has_every_cut_tried(lowest, n_categories):
+    codes, labels = sample(90, 270, 2 if n_categories else 3, lowest, 16)
+    is_category = np.arange(270) < n_categories
+    codes[:, is_category] //= 4
+    order, forest = naive.grow(codes, labels, is_category, n_trees=1)
+    weight = naive.weights(order.bags, 0)
+    nodes = [visit for visit in naive.visits(forest, 0, codes, weight) if visit[0] >= 0]
+    for _, rows, right in nodes:
+        best = naive.best_purity(labels[rows], weight[rows], codes[rows], is_category)
+        assert naive.purity(labels[rows], weight[rows], right) == pytest.approx(best, rel=1e-6)
+    assert order.data.in_bands and len(nodes) > 2
+
+
+@pytest.mark.parametrize("lowest", [0, 1])
+def test_in_bands_the_chosen_feature_gets_its_best_cut(lowest):
+    codes, labels = sample(700, 300, 5, lowest, 48)
+    order, forest = naive.grow(codes, labels, [False] * 300, n_trees=1, n_candidates=17)
+    weight = naive.weights(order.bags, 0)
+    nodes = [visit for visit in naive.visits(forest, 0, codes, weight) if visit[0] >= 0]
+    for at, rows, right in nodes:
+        column = codes[rows][:, [forest.nodes[at, FEATURE]]]
+        best = naive.best_purity(labels[rows], weight[rows], column, [False])
+        assert naive.purity(labels[rows], weight[rows], right) == pytest.approx(best, rel=1e-6)
+    assert order.data.in_bands and len(nodes) > 50
+
+
+def test_in_bands_every_feature_is_a_candidate_as_often_as_in_a_plain_draw():
+    labels, rng = np.repeat([0, 1], 20), np.random.default_rng(0)
+    codes = rng.integers(1, 3, (40, 300))
+    codes[:, :20] = 1 + labels[:, None] * np.arange(1, 21)  # each wins unless another is tried
+    _, forest = naive.grow(codes, labels, [False] * 300, n_trees=4000, n_candidates=18)
+    assert set(forest.nodes[forest.roots, FEATURE]) >= set(range(20))
+    for column in range(3):  # the order is random, so these stand anywhere in it
+        codes[:, :20] = rng.integers(1, 3, (40, 20))
+        codes[:, column] = 1 + labels
+        _, forest = naive.grow(codes, labels, [False] * 300, 4000, column, n_candidates=18)
+        share = (forest.nodes[forest.roots, FEATURE] == column).mean()
+        assert share == pytest.approx(18 / 300, abs=3 * np.sqrt(0.06 * 0.94 / 4000))
+
+
+@pytest.mark.parametrize("n_columns", [2, 260])
+def test_a_class_with_more_draws_than_sixteen_bits_hold_is_counted_in_full(n_columns):
+    rng, labels = np.random.default_rng(0), np.repeat([0, 1, 2], [70_000, 9_000, 70_000])
+    codes = rng.integers(1, 3, (len(labels), n_columns), np.uint8)
+    codes[:, 1] = rng.integers(1, 30, len(labels)) + np.array([0, 4, 15])[labels]
+    order, forest = naive.grow(codes, labels, [False] * n_columns, 1, min_node_size=100_000)
+    weight = naive.weights(order.bags, 0)
+    _, rows, right = next(naive.visits(forest, 0, codes, weight))
+    best = naive.best_purity(labels[rows], weight[rows], codes[rows, 1:2], [False])
+    assert naive.purity(labels[rows], weight[rows], right) == pytest.approx(best, rel=1e-6)
 
 
 @pytest.mark.parametrize("scored", [(0, 3), (1, 1)])
@@ -71,7 +120,7 @@ def test_traversal_and_bags_equal_their_twins():
     order, forest = naive.grow(codes, labels, [True, False, False, True, False], n_trees=230)
     mask = out_of_bag(order.bags.units, order.bags.seeds)
     np.testing.assert_array_equal(mask.T, [naive.weights(order.bags, t) == 0 for t in range(230)])
-    scores = tree_scores(forest, 3, order.data.by_row, mask)
+    scores = tree_scores(forest, 3, codes.astype(np.uint8), mask)
     walked = np.array([[naive.walk(forest, t, row, 3) for t in range(230)] for row in codes])
     np.testing.assert_array_equal(scores.each, walked.transpose(2, 0, 1) * mask)
     np.testing.assert_array_equal(scores.total, scores.each.sum(axis=2).T)

@@ -57,6 +57,14 @@ def test_bins_sample_both_files_with_one_chance_and_apart_from_the_pool(small_ca
     )
 
 
+def test_where_cuts_are_tried_follows_from_the_bins_and_not_from_the_trees_rows(small_caps):
+    train, batch = blob_task([30, 30], [750, 750, 6], gap=9, n_features=260)
+    adapted = adapt(CSForest(random_state=0).fit(*train), batch.X)
+    data, bins = adapted._trees_rows(), np.array([len(own) + 1 for own in edges(adapted)])
+    assert data.in_bands and (data.highest == bins[data.columns]).all()
+    assert (data.highest > data.by_row.max(axis=0)).any()
+
+
 @pytest.mark.parametrize("mix", [True, False])
 def test_held_out_rows_lose_their_labels_and_join_the_batch_unless_frozen(mix):
     train, batch = blob_task([100, 100], [60, 60])

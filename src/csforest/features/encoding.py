@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from csforest.features.columns import Categories, Column, Numbers, comparable
 from csforest.features.table import Schema, Table
 from csforest.forest.binning import apply_edges, bin_budget, find_edges
-from csforest.forest.records import MISSING, OTHER
+from csforest.forest.records import MISSING, OTHER, Binned
 
 _LEVELS_PER_FEATURE = OTHER - 1
 FEWEST_TAGS, _RARE, _COMMON = 20, 3, 10  # categories; and rows of one
@@ -138,6 +138,18 @@ class Encoder:
         """For each feature, whether its codes are categories."""
         kinds = [isinstance(coder, CategoryCoder) for coder in self.coders]
         return np.repeat(kinds, np.diff(self.starts))
+
+    @property
+    def highest(self) -> NDArray[np.uint8]:
+        """For each feature, the highest code that any row could get."""
+        codes = [OTHER if isinstance(c, CategoryCoder) else len(c.edges) + 1 for c in self.coders]
+        return np.repeat(np.array(codes, np.uint8), np.diff(self.starts))
+
+    def binned(
+        self, codes: NDArray[np.uint8], labels: NDArray[np.integer], rng: np.random.Generator
+    ) -> Binned:
+        """Arrange rows of these codes, sorted by label, for trees to grow on."""
+        return Binned.of(codes, labels, self.is_category, self.highest, rng)
 
     def schema(self, like: Schema) -> Schema:
         """Describe the tables that this can encode. A column without bins may hold anything."""

@@ -16,7 +16,7 @@ def _tabulate(data: Binned, node: Node, space: CategorySpace, n_runs: int, featu
     for run in range(n_runs):
         for i in range(node.run_start[run], node.run_start[run + 1]):
             row = node.rows[i]
-            code = data.by_column[feature, row]
+            code = data.by_row[row, feature] if data.in_bands else data.by_column[feature, row]
             if space.draws[code] == 0:
                 space.present[n_present] = code
                 n_present += 1

@@ -75,7 +75,7 @@ def _start_tree(order: Order, tree: int, space: Workspace) -> int:
         space.node.rows[n_in_bag] = row
         n_in_bag += space.node.weight[row] > 0
     for i in range(len(space.features)):
-        space.features[i] = order.data.varying[i]
+        space.features[i] = i
     space.state[0] = order.seeds[tree]
     return n_in_bag
 
@@ -113,7 +113,7 @@ def _grow_tree(
             middle, test = partition(data, space, out.tests, feature, test, start, stop)
             position = used[_NODES]
             used[_NODES] += 1
-            out.nodes[position, FEATURE], out.nodes[position, TEST] = feature, test
+            out.nodes[position, FEATURE], out.nodes[position, TEST] = data.columns[feature], test
             _push(pending, top + 1, (middle, stop, position, RIGHT))
             _push(pending, top + 2, (start, middle, position, LEFT))
             top += 2

@@ -35,11 +35,23 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _VECTOR)
 
 
+def address_of(context: Any, builder: Any, kind: Any, array: Any, position: Any, size: int) -> Any:
+    """Emit a pointer to a vector of `size` items of a C-ordered array, from a flat position on."""
+    first = builder.gep(context.make_array(kind)(context, builder, array).data, [position])
+    vector = ir.VectorType(context.get_data_type(kind.dtype), size)
+    return builder.bitcast(first, vector.as_pointer())
+
+
+def repeated(builder: Any, value: Any, size: int = LANES) -> Any:
+    """Emit a vector of `size` copies of a number."""
+    first = builder.insert_element(ir.VectorType(value.type, size)(ir.Undefined), value, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, size)(None))
+
+
 def _row_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
     row = context.cast(builder, arguments[1], signature.args[1], types.intp)
-    vector = ir.VectorType(context.get_data_type(signature.args[0].dtype), LANES)
-    return builder.gep(builder.bitcast(array.data, vector.as_pointer()), [row])
+    position = builder.mul(row, row.type(LANES))
+    return address_of(context, builder, signature.args[0], arguments[0], position, LANES)
 
 
 def _is_table(array: Any, *dtypes: Any) -> bool:
@@ -60,15 +72,46 @@ def load(typing: Any, table: Any, row: Any) -> Any:
 
 
 @intrinsic
+def load_at(typing: Any, codes: Any, position: Any) -> Any:
+    """Read `LANES` bytes of a C-ordered uint8 array, from `codes.flat[position]` on."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = address_of(context, builder, codes, arguments[0], arguments[1], LANES)
+        return builder.uitofp(builder.load(address, align=1), _VECTOR)
+
+    return (_lanes(codes, types.intp), emit) if codes.dtype == types.uint8 else None
+
+
+@intrinsic
+def load_parts(typing: Any, table: Any, row: Any, shift: Any) -> Any:
+    """Read a row of an int32 table as two vectors: the lowest `shift` bits, and the others."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = builder.load(_row_address(context, builder, signature, arguments), align=1)
+        mask = builder.sub(builder.shl(_INDEX(1), arguments[2]), _INDEX(1))
+        low = builder.and_(values, repeated(builder, mask))
+        high = builder.lshr(values, repeated(builder, arguments[2]))
+        parts = [builder.sitofp(part, _VECTOR) for part in (low, high)]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    signature = types.UniTuple(_lanes, 2)(table, row, types.int32)
+    return (signature, emit) if _is_table(table, types.int32) else None
+
+
+@intrinsic
 def store(typing: Any, table: Any, row: Any, value: Any) -> Any:
-    """Write a row of such an array of float32."""
+    """Write a row of such an array of float32, or of uint8, which drops any fraction."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _row_address(context, builder, signature, arguments)
-        builder.store(arguments[2], address, align=4)
+        values = arguments[2]
+        if table.dtype == types.uint8:
+            values = builder.fptoui(values, ir.VectorType(ir.IntType(8), LANES))
+        builder.store(values, address, align=1)
         return context.get_dummy_value()
 
-    return (types.none(table, row, _lanes), emit) if _is_table(table, types.float32) else None
+    is_fit = _is_table(table, types.float32, types.uint8)
+    return (types.none(table, row, _lanes), emit) if is_fit else None
 
 
 @intrinsic
@@ -89,8 +132,7 @@ def spread(typing: Any, number: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         value = context.cast(builder, arguments[0], signature.args[0], types.float32)
-        first = builder.insert_element(_VECTOR(ir.Undefined), value, _INDEX(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)(None))
+        return repeated(builder, value)
 
     return _lanes(number), emit
 

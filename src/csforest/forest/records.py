@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from csforest.forest.lanes import LANES
+
 # A feature's value is a one-byte code.
 N_CODES = 256
 MISSING = 0
@@ -28,6 +30,9 @@ LABEL_SHIFT = 9
 TEST_BYTES = N_CODES // 8
 N_CUT_TESTS = 2 * N_CODES
 
+# Rows are in bands if they have more features than this, and this many for each categorical one.
+_BANDS_FROM, _PER_CATEGORY = 256, 8
+
 
 def cut_tests() -> NDArray[np.uint8]:
     """Return the tests that every forest starts with, of shape (N_CUT_TESTS, TEST_BYTES)."""
@@ -42,35 +47,56 @@ def digest(codes: NDArray[np.uint8], is_category: object) -> int:
 
 
 class Binned(NamedTuple):
-    """Rows to grow trees on, in both memory orders: large nodes read columns, small ones rows."""
+    """Rows to grow trees on. Their *features* are the columns that vary, in an order of ours.
 
-    by_row: NDArray[np.uint8]  # (n_rows, n_features)
-    by_column: NDArray[np.uint8]  # (n_features, n_rows)
+    Wide rows are *in bands*: the features stand in a random order, round a circle, and a node tries
+    a few bands of neighbours. These are a uniform draw like any other, but cost few cache lines.
+    """
+
+    by_row: NDArray[np.uint8]  # (n_rows, n_features); in bands, the first LANES follow again
+    by_column: NDArray[np.uint8]  # (n_features, n_rows); empty in bands
     labels: NDArray[np.int32]  # (n_rows,), ascending
-    n_codes: NDArray[np.int32]  # (n_features,): one more than the highest code
-    is_category: NDArray[np.bool_]  # (n_features,)
-    has_missing: NDArray[np.bool_]  # (n_features,)
-    varying: NDArray[np.int32]  # the features that are not constant
+    highest: NDArray[np.uint8]  # the highest possible code in each column of `by_row`
+    is_category: NDArray[np.bool_]  # likewise
+    has_missing: NDArray[np.bool_]
+    columns: NDArray[np.int32]  # where each was among the columns given
+    n_features: int
+    in_bands: bool
 
     @classmethod
     def of(
-        cls, codes: NDArray[np.uint8], labels: NDArray[np.integer], is_category: NDArray[np.bool_]
+        cls,
+        codes: NDArray[np.uint8],
+        labels: NDArray[np.integer],
+        is_category: NDArray[np.bool_],
+        highest: NDArray[np.uint8],
+        rng: np.random.Generator,
     ) -> "Binned":
-        """Describe `codes`, of shape (n_rows, n_features), whose rows are sorted by label."""
-        lowest, highest = codes.min(axis=0), codes.max(axis=0)
-        by_column = np.ascontiguousarray(codes.T)
-        # Candidates are drawn uniformly, so their order leaves the distribution of trees as it is.
-        varying = sorted(
-            np.flatnonzero(lowest < highest), key=lambda f: digest(by_column[f], is_category[f])
-        )
+        """Arrange `codes`, of shape (n_rows, n_columns), whose rows are sorted by label.
+
+        Cuts are spread up to each column's `highest` code. It is given, since an out-of-bag row
+        must not move them.
+        """
+        lowest = codes.min(axis=0)
+        varying = np.flatnonzero(lowest < codes.max(axis=0))
+        keys = [digest(codes[:, column], is_category[column]) for column in varying]
+        columns = placed = varying[np.argsort(keys, kind="stable")].astype(np.int32)
+        n_categories = int(is_category[columns].sum())
+        if in_bands := len(columns) > max(_BANDS_FROM, _PER_CATEGORY * n_categories):
+            # The order now matters, and the keys depend on where a row stands: none may be left.
+            columns = rng.permutation(columns)
+            placed = np.append(columns, columns[:LANES])
+        by_row = codes.take(placed, axis=1)
         return cls(
-            np.ascontiguousarray(codes),
-            by_column,
+            by_row,
+            np.ascontiguousarray(by_row.T[: 0 if in_bands else None]),
             labels.astype(np.int32),
-            highest.astype(np.int32) + 1,
-            is_category,
-            lowest == MISSING,
-            np.array(varying, np.int32),
+            highest[placed],
+            is_category[placed],
+            lowest[placed] == MISSING,
+            placed,
+            len(columns),
+            in_bands,
         )
 
 

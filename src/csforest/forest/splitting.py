@@ -1,17 +1,21 @@
 """Split one node: count its classes, search random features, divide its rows."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
 from csforest.forest.bags import draw_picks
 from csforest.forest.categories import best_division
-from csforest.forest.cuts import best_cut
-from csforest.forest.histograms import reads_by_column
+from csforest.forest.cuts import best_cut, may_be_finer
+from csforest.forest.lanes import LANES
 from csforest.forest.records import MISSING, N_CODES, N_CUT_TESTS, Binned, Rules
 from csforest.forest.workspace import Node, Workspace
 from csforest.runtime.jit import step
 
 NO_SPLIT = -1
+_PHASES = 64
+_BY_COLUMN_SHARE = 1 / 6  # of all rows; a larger node finds its codes in fewer cache lines there
 
 
 @step
@@ -37,6 +41,40 @@ def count_classes(data: Binned, node: Node, start: int, stop: int) -> tuple[int,
     return n_runs, draws
 
 
+class _Bands(NamedTuple):
+    """A node's candidates. Unless the rows are in bands, each feature is a band of its own."""
+
+    n_tried: int
+    length: int
+    turn: int  # where the first band starts
+    phase: float  # for `best_cut`
+
+
+@step
+def _draw_bands(data: Binned, rules: Rules, space: Workspace) -> _Bands:
+    """Turn the circle at random, cut it into bands, and draw the swaps that choose among them."""
+    n_features = len(space.features)
+    n_candidates = min(rules.n_candidates, n_features)
+    bands = _Bands(n_candidates, 1, 0, 0.0)
+    if data.in_bands:
+        n_tried = max(-(-n_candidates // LANES), min(n_candidates, 2))
+        draw_picks(space.state, n_features * _PHASES, 1, space.picks)
+        turn, phase = divmod(space.picks[0], _PHASES)
+        bands = _Bands(n_tried, -(-n_candidates // n_tried), turn, (phase + 0.5) / _PHASES)
+    n_bands = max(n_features // bands.length, bands.n_tried)
+    draw_picks(space.state, n_bands, bands.n_tried, space.picks)
+    return bands
+
+
+@step
+def _take(space: Workspace, i: int) -> int:
+    """Make swap `i` of the shuffle, and return what it brings."""
+    pick = space.picks[i]
+    taken = int(space.features[pick])
+    space.features[pick], space.features[i] = space.features[i], taken
+    return taken
+
+
 @step
 def find_split(
     data: Binned, rules: Rules, space: Workspace, n_runs: int, draws: float
@@ -47,23 +85,29 @@ def find_split(
     stands for the set of categories in `space.categories.test`.
     """
     best, best_feature, best_test, n_lanes = 0.0, NO_SPLIT, 0, 0
-    n_candidates = min(rules.n_candidates, len(space.features))
-    draw_picks(space.state, len(space.features), n_candidates, space.picks)
-    for i in range(n_candidates):
-        pick = space.picks[i]
-        feature = int(space.features[pick])
-        space.features[pick], space.features[i] = space.features[i], feature
-        if data.is_category[np.uint32(feature)]:
-            purity = best_division(
-                data, space.node, space.categories, n_runs, feature, draws, rules.batch_label, best
+    n_features, node = len(space.features), space.node
+    bands = _draw_bands(data, rules, space)
+    for i in range(bands.n_tried + 1):
+        first, length = best_feature, 1  # a last turn places the cut; one call compiles faster
+        if i < bands.n_tried:
+            first, length = _take(space, i) * bands.length + bands.turn, bands.length
+            first -= n_features * (first >= n_features)
+        elif best == 0 or best_test == N_CUT_TESTS or not may_be_finer(data, node, n_runs, first):
+            break
+        for feature in range(first, first + length):
+            is_category = data.is_category[np.uint32(feature)]
+            if is_category:
+                purity = best_division(
+                    data, node, space.categories, n_runs, feature, draws, rules.batch_label, best
+                )
+                if purity > best:
+                    best, best_feature, best_test = purity, feature, N_CUT_TESTS
+            space.cuts.features[np.uint64(n_lanes)] = feature
+            n_lanes += data.in_bands or not is_category
+        if n_lanes and (data.in_bands or n_lanes == LANES or i == bands.n_tried - 1):
+            purity, winner, test = best_cut(
+                data, node, space.cuts, n_runs, n_lanes, draws, bands.phase
             )
-            if purity > best:
-                best, best_feature, best_test = purity, feature, N_CUT_TESTS
-        else:
-            space.cuts.features[n_lanes] = feature
-            n_lanes += 1
-        if n_lanes == len(space.cuts.features) or (n_lanes > 0 and i == n_candidates - 1):
-            purity, winner, test = best_cut(data, space.node, space.cuts, n_runs, n_lanes, draws)
             if purity > best:
                 best, best_feature, best_test = purity, winner, test
             n_lanes = 0
@@ -104,7 +148,7 @@ def partition(
     Returns where the right side starts, and the test to record.
     """
     rows, n_rows = space.node.rows, stop - start
-    if reads_by_column(data, n_rows):
+    if not data.in_bands and n_rows > len(data.by_row) * _BY_COLUMN_SHARE:
         for i in range(n_rows):
             space.codes[i] = data.by_column[np.uint32(feature), rows[np.uint64(start + i)]]
     else:

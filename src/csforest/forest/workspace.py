@@ -12,8 +12,6 @@ from csforest.forest.records import N_CODES, TEST_BYTES, Binned
 LEFT_DRAWS, LEFT_SQUARES, RIGHT_SQUARES = range(3)
 N_SUMS = 3
 
-N_VECTORS = 2  # numeric features are searched this many vectors at a time
-
 
 class Node(NamedTuple):
     """The node that is being split. Its rows are sorted by label, so each class is one run."""
@@ -28,15 +26,12 @@ class Node(NamedTuple):
 class CutSpace(NamedTuple):
     """For the search over numeric features. Tables have LANES columns."""
 
-    features: NDArray[np.int32]  # (N_VECTORS * LANES,)
-    offsets: NDArray[np.uint64]  # where each of them starts in the flat codes
-    histogram: NDArray[np.int32]  # N_CODES rows for each vector; all zero between uses
+    features: NDArray[np.int32]  # (LANES,)
+    counts: NDArray[np.int32]  # a row for each cut; all zero between uses
     cells: NDArray[np.int32]  # the same memory, flat
-    codes: NDArray[np.uint8]  # N_CODES rows for each vector: the rows of a small node
-    values: NDArray[np.float32]  # one vector's `codes`, as floats
-    weights: NDArray[np.float32]  # (N_CODES,): the draws of those rows
+    codes: NDArray[np.uint8]  # the cuts that are tried, unless they are all the codes
     sums: NDArray[np.float32]  # N_SUMS rows for each cut
-    best: NDArray[np.float32]  # a row for each vector of its lanes' best purity; then of their cuts
+    best: NDArray[np.float32]  # each lane's best purity, and its cut
 
 
 class CategorySpace(NamedTuple):
@@ -57,7 +52,7 @@ class Workspace(NamedTuple):
     categories: CategorySpace
     spare: NDArray[np.uint32]  # for partitioning rows
     codes: NDArray[np.uint8]  # likewise: the rows' codes for the chosen feature
-    features: NDArray[np.int32]  # shuffled as candidates are drawn
+    features: NDArray[np.int32]  # or bands; shuffled as candidates are drawn
     picks: NDArray[np.uint32]  # the swaps of that shuffle
     pending: NDArray[np.int64]  # (n, 4): start, stop, parent and side of nodes yet to grow
     state: NDArray[np.uint64]  # (1,): the random generator
@@ -73,7 +68,7 @@ def _lane_table(n_rows: int) -> NDArray[np.float32]:
 def new_workspace(data: Binned) -> Workspace:
     """Allocate for trees on the rows of `data`."""
     n_rows, n_labels = len(data.labels), int(data.labels[-1]) + 1
-    histogram = _lane_table(N_VECTORS * N_CODES).view(np.int32)
+    counts = _lane_table(N_CODES).view(np.int32)
     return Workspace(
         Node(
             np.zeros(n_rows + 1, np.uint32),
@@ -83,15 +78,12 @@ def new_workspace(data: Binned) -> Workspace:
             np.zeros(n_labels, np.float32),
         ),
         CutSpace(
-            np.zeros(N_VECTORS * LANES, np.int32),
-            np.zeros(N_VECTORS * LANES, np.uint64),
-            histogram,
-            histogram.reshape(-1),
-            np.zeros((N_VECTORS * N_CODES, LANES), np.uint8),
-            _lane_table(N_CODES),
-            np.zeros(N_CODES, np.float32),
-            _lane_table(N_VECTORS * 2 * N_CODES * N_SUMS),
-            _lane_table(2 * N_VECTORS),
+            np.zeros(LANES, np.int32),
+            counts,
+            counts.reshape(-1),
+            np.zeros((N_CODES, LANES), np.uint8),
+            _lane_table(2 * N_CODES * N_SUMS),
+            _lane_table(2),
         ),
         CategorySpace(
             np.zeros((N_CODES, n_labels), np.float32),
@@ -102,8 +94,8 @@ def new_workspace(data: Binned) -> Workspace:
         ),
         np.zeros(n_rows + 1, np.uint32),
         np.zeros(n_rows + 1, np.uint8),
-        data.varying.copy(),
-        np.zeros(len(data.varying), np.uint32),
+        np.zeros(data.n_features, np.int32),
+        np.zeros(data.n_features, np.uint32),
         np.empty((n_rows + 2, 4), np.int64),
         np.zeros(1, np.uint64),
     )

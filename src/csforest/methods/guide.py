@@ -11,7 +11,7 @@ from csforest.features.encoding import Encoder
 from csforest.features.table import RowSource, Table
 from csforest.forest.bags import Bags, new_seeds
 from csforest.forest.growing import Order, grow_forest
-from csforest.forest.records import Binned, Rules
+from csforest.forest.records import Rules
 from csforest.methods.ensemble.panel import Grove, Rows
 from csforest.methods.ensemble.register import Drawn
 from csforest.methods.parameters import n_candidates
@@ -41,7 +41,7 @@ class Guide(NamedTuple):
         table = train.take(rows)
         encoder = Encoder.fit(table, n_classes=len(sizes))
         codes, bags = encoder.encode(table), Bags.plain(new_seeds(rng, _TREES), len(rows))
-        data = Binned.of(codes, labels[rows], encoder.is_category)
+        data = encoder.binned(codes, labels[rows], rng)
         rules = Rules(n_candidates("sqrt", codes.shape[1]), 1, 0, len(sizes) - 1, -1)
         forest = grow_forest(Order(data, rules, bags, new_seeds(rng, _TREES)), threads)
         grove, units = (

@@ -15,7 +15,7 @@ from csforest.features.encoding import Encoder
 from csforest.features.framing import Framing
 from csforest.forest.bags import Bags, new_seeds
 from csforest.forest.growing import Order, grow_forest
-from csforest.forest.records import Binned, Rules
+from csforest.forest.records import Rules
 from csforest.methods.ensemble.panel import Grove, Rows
 from csforest.methods.parameters import n_candidates
 from csforest.runtime.parallel import Threads
@@ -71,7 +71,7 @@ class ForestLearner:
     ) -> Fitted:
         """Learn `labels`, which hold every number from 0 to their largest."""
         order, last, n = np.argsort(labels, kind="stable"), int(labels.max()), len(labels)
-        data = Binned.of(codes[order], labels[order], self.encoder.is_category)
+        data = self.encoder.binned(codes[order], labels[order], rng)
         rules = Rules(n_candidates("sqrt", codes.shape[1]), _MIN_NODE_SIZE, 0, last, -1)
         bags = Bags.plain(new_seeds(rng, self.n_trees), n)
         trees = Order(data, rules, bags, new_seeds(rng, self.n_trees))

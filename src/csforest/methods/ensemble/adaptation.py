@@ -196,7 +196,7 @@ class Adaptation:
         """Give the fitting rows their labels, and all the others one label more."""
         labels = np.full(len(self._drawn), self._n_classes)
         labels[: len(self._roles.fitting)] = self._training.labels[self._roles.fitting]
-        return Binned.of(self._codes_at(self._drawn), labels, self.encoder.is_category)
+        return self.encoder.binned(self._codes_at(self._drawn), labels, self._rng)
 
     def _rates(self, roles: Roles, unlabelled: NDArray[np.intp]) -> NDArray[np.float64]:
         """Return a row's mean draws in each stratum. They depend on counts alone, not values."""
@@ -272,7 +272,7 @@ class Adaptation:
         for at, classes in enumerate(forests, start=1):
             bags = self._plan.bags(classes)
             rules = Rules(
-                n_candidates(self._settings.max_features, len(data.by_column)),
+                n_candidates(self._settings.max_features, self._codes.shape[1]),
                 int(self._settings.min_node_size),
                 int(classes[0]),
                 int(classes[-1]),

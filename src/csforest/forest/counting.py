@@ -1,0 +1,96 @@
+"""Count the draws of one class for each cut. Most of a tree's time is spent here.
+
+Each function adds the draws of one run of the node, moved up by `shift` bits, to `space.counts`.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from csforest.forest.bags import MAX_DRAWS
+from csforest.forest.lanes import LANES, prefetch
+from csforest.forest.records import Binned
+from csforest.forest.tally import (
+    MOST_DRAWS,
+    add_tally,
+    filled_like,
+    load_block,
+    tallied,
+    tiled_like,
+)
+from csforest.forest.workspace import CutSpace, Node
+from csforest.runtime.jit import step
+
+CUTS = 16  # rows of `space.codes` that are compared with a row of data at once
+FINE_ROWS = 4  # the same, where all lanes serve one feature
+_FULL = MOST_DRAWS - MAX_DRAWS
+_ROWS_AHEAD = 16
+
+
+@step
+def _count_two(space: CutSpace, codes: NDArray[np.uint8], lane: int, weight: int) -> None:
+    """Add a row to two lanes. The reads come first, so that neither waits for a write."""
+    one, two = codes[np.uint32(space.features[lane])], codes[np.uint32(space.features[lane + 1])]
+    space.cells[np.uint64(one * LANES + lane)] += weight
+    space.cells[np.uint64(two * LANES + lane + 1)] += weight
+
+
+@step
+def count_codes(
+    data: Binned, node: Node, space: CutSpace, run: int, shift: int, n_lanes: int
+) -> None:
+    """Count the draws at each code."""
+    for i in range(np.uint64(node.run_start[run]), np.uint64(node.run_start[run + 1])):
+        codes, weight = data.by_row[node.rows[i]], node.weight[node.rows[i]] << shift
+        for lane in range(0, LANES, 2):
+            if lane >= n_lanes:
+                break
+            _count_two(space, codes, lane, weight)
+
+
+@step
+def count_band(data: Binned, node: Node, space: CutSpace, run: int, shift: int) -> None:
+    """Count the draws at or below `space.codes[:CUTS]`, for a band of features."""
+    width, band, last = data.by_row.shape[1], space.features[0], len(node.rows) - 1
+    cuts, i, stop = load_block(space.codes, 0, CUTS), node.run_start[run], node.run_start[run + 1]
+    while i < stop:
+        tally, draws = filled_like(cuts, 0), 0
+        while i < stop and draws <= _FULL:
+            ahead = node.rows[np.uint64(min(i + _ROWS_AHEAD, last))] * width + band
+            prefetch(data.by_row, ahead)
+            prefetch(data.by_row, ahead + LANES - 1)
+            row = node.rows[np.uint64(i)]
+            codes = tiled_like(cuts, load_block(data.by_row, row * width + band, 1))
+            tally = tallied(tally, cuts, codes, node.weight[row])
+            i, draws = i + 1, draws + node.weight[row]
+        add_tally(space.counts, 0, tally, shift)
+
+
+@step
+def count_feature(data: Binned, node: Node, space: CutSpace, run: int, shift: int) -> None:
+    """Count the draws at or below `space.codes[:FINE_ROWS]`, for the first feature alone."""
+    cuts, feature = load_block(space.codes, 0, FINE_ROWS), np.uint32(space.features[0])
+    i, stop = node.run_start[run], node.run_start[run + 1]
+    while i < stop:
+        tally, draws = filled_like(cuts, 0), 0
+        while i < stop and draws <= _FULL:
+            row = node.rows[np.uint64(i)]
+            codes = filled_like(cuts, data.by_row[row, feature])
+            tally = tallied(tally, cuts, codes, node.weight[row])
+            i, draws = i + 1, draws + node.weight[row]
+        add_tally(space.counts, 0, tally, shift)
+
+
+@step
+def count_pairs(node: Node, space: CutSpace, run: int, shift: int, n_cuts: int) -> None:
+    """Count the draws at or below `space.codes[:n_cuts]`, whose rows from 1 on are the node's."""
+    offset, stop = 1 - node.run_start[0], node.run_start[run + 1]
+    for cut in range(0, n_cuts, CUTS):
+        cuts, i = load_block(space.codes, cut * LANES, CUTS), node.run_start[run]
+        while i < stop:
+            tally, draws = filled_like(cuts, 0), 0
+            while i < stop and draws <= _FULL:
+                weight = node.weight[node.rows[np.uint64(i)]]
+                codes = tiled_like(cuts, load_block(space.codes, (offset + i) * LANES, 1))
+                tally = tallied(tally, cuts, codes, weight)
+                i, draws = i + 1, draws + weight
+            add_tally(space.counts, cut * LANES, tally, shift)
