@@ -97,3 +97,10 @@ def best_purity(labels, weight, codes, is_category):
         for column, kind in zip(codes.T, is_category, strict=True)
         for division in all_divisions(column, kind)
     )
+
+
+def codes_of(data):
+    """The rows that trees were given, with the columns back in place. Constant ones are zero."""
+    codes = np.zeros((len(data.by_row), data.columns.max() + 1), np.uint8)
+    codes[:, data.columns] = data.by_row
+    return codes

@@ -71,8 +71,8 @@ def test_held_out_rows_lose_their_labels_and_join_the_batch_unless_frozen(mix):
     adapted = adapt(CSForest(calibration="exact", random_state=0).fit(*train), batch.X, mix=mix)
     data, held = adapted._trees_rows(), rows_as_set(calibration_rows(adapted).rows.codes)
     assert len(held) == 50
-    assert not held & rows_as_set(data.by_row[data.labels < 2])
-    assert held & rows_as_set(data.by_row[data.labels == 2]) == (held if mix else set())
+    assert not held & rows_as_set(naive.codes_of(data)[data.labels < 2])
+    assert held & rows_as_set(naive.codes_of(data)[data.labels == 2]) == (held if mix else set())
     batch_out = adapted.register.find(adapted.sample).drawn[0].units.out[:, 0]
     held_out = calibration_rows(adapted).rows.drawn.units.out[:, 0]
     assert set(held_out) == (set(batch_out) if mix else {1})
@@ -147,7 +147,9 @@ def test_no_tree_scores_a_row_whose_copy_or_sibling_it_drew(calibration, w, grou
             mask = drawn.out_of_bag(slice(0, len(rows)), 30)
             assert mask.any(axis=1).all()
             for tree in range(30):
-                in_bag = rows_as_set(order.data.by_row[naive.weights(order.bags, tree) > 0])
+                in_bag = rows_as_set(
+                    naive.codes_of(order.data)[naive.weights(order.bags, tree) > 0]
+                )
                 out = rows_as_set(rows[mask[:, tree]])
                 assert not {kin_of[row] for row in in_bag} & {kin_of[row] for row in out}
 

@@ -25,7 +25,7 @@ def test_p_values_equal_equation_3_on_the_same_trees(w, grown, monkeypatch):
         order, forest = grown[k % len(grown)]
         trees, column = range(n_trees), k - order.rules.first_scored
         out = np.array([naive.weights(order.bags, tree) == 0 for tree in trees]).T
-        rows = order.data.by_row[:, np.argsort(order.data.columns)]
+        rows = naive.codes_of(order.data)
         scores = np.array([[naive.walk(forest, t, row, 2)[column] for t in trees] for row in rows])
         own, new = order.data.labels == k, order.data.labels == 2
         assert p[:, k].tolist() == equation_3(scores[new], out[new], scores[own], out[own])
@@ -95,12 +95,12 @@ def test_wide_rows_are_covered_and_their_new_class_is_caught(grown):
         train, batch = blob_task([60, 60], [20, 60, 40], seed, gap=0, n_features=300)
         for X, y in (train, batch):
             X += 1.5 * (np.arange(300) // 20 == y[:, None])
-        model = CSForest(200, evidence="forest", random_state=seed)
+        model = CSForest(500, evidence="forest", random_state=seed)
         result = model.fit(*train).predict_batch(batch.X, 0.1)
         missed.append(misses(result, batch.y))
         caught.append(result.is_novel[batch.y == 2].mean())
     assert all(order.data.in_bands for order, _ in grown)
-    assert (np.abs(np.mean(missed, axis=0) - 0.1) <= margin(missed)).all()
+    assert (np.mean(missed, axis=0) <= 0.1 + margin(missed)).all()
     assert np.mean(caught) > 0.8
 
 

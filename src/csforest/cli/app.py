@@ -1,7 +1,5 @@
 """The `csforest` command, and how it ends."""
 
-import atexit
-import gc
 import os
 import sys
 import warnings
@@ -19,11 +17,10 @@ from csforest.cli.predict import predict
 from csforest.cli.reproduce import reproduce
 from csforest.cli.sample import sample
 from csforest.cli.score import score
+from csforest.cli.startup import run_tuned
 from csforest.cli.terminal import say
 from csforest.errors import CSForestWarning, InputError
 from csforest.version import __version__
-
-_OBJECTS_BETWEEN_COLLECTIONS = 300_000
 
 app = typer.Typer(
     add_completion=False,
@@ -51,16 +48,15 @@ def _root(
     """Give each row of a new batch its plausible classes, and flag the rows that fit none."""
 
 
-def _collect_seldom() -> None:
-    """Spare the searches for garbage among the libraries' objects: a third of a short run."""
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    atexit.register(gc.freeze)
-
-
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. Bad input ends in one message and exit status 2."""
     if arguments is None:  # the process is ours
-        _collect_seldom()
+        run_tuned(lambda: _run(None))
+    else:
+        _run(arguments)
+
+
+def _run(arguments: list[str] | None) -> None:
     transcript.current = transcript.Transcript(sys.argv[1:] if arguments is None else arguments)
     with warnings.catch_warnings():
         warnings.showwarning = transcript.current.show_warning

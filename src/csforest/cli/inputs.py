@@ -18,8 +18,7 @@ from csforest.io.formats.matrix_market import is_matrix_folder
 from csforest.io.grid import Reading
 from csforest.io.tables import FileTable, NamedColumns, read_tables
 from csforest.io.values.spellings import find_classes
-from csforest.methods.catalogue import make_method
-from csforest.methods.csforest import CSForest
+from csforest.methods.engine import Engine
 from csforest.runtime.text import counted
 
 
@@ -102,26 +101,36 @@ def chosen_classes(data: Dataset, training: TrainingOptions) -> Dataset:
     return data.take(np.flatnonzero(pd.Series(data.y).isin(kept)))
 
 
+def _new_model(method: str, forest: ForestOptions) -> Any:
+    if method.lower() == "csforest":
+        trees = [] if forest.trees is None else [forest.trees]
+        return Engine(*trees, n_jobs=forest.jobs, random_state=forest.seed)
+    from csforest.methods.catalogue import make_method
+
+    return make_method(method, forest.trees, n_jobs=forest.jobs, random_state=forest.seed)
+
+
 def model_from(method: str, forest: ForestOptions, training: TrainingOptions) -> Any:
     """Return the estimator that the options describe."""
-    model = make_method(method, forest.trees, n_jobs=forest.jobs, random_state=forest.seed)
+    model = _new_model(method, forest)
     own: dict[str, Any] = {"n_neighbors": 10} if forest.neighbors else {}
     own |= {"calibration": "exact"} if forest.calibration == "exact" else {}
     own |= {"evidence": "forest"} if forest.evidence == "forest" else {}
     special = own or forest.scheduler or forest.calibrate_on or training.group_by is not None
-    if special and not isinstance(model, CSForest):
+    if special and not isinstance(model, Engine):
         raise InputError(
             "--neighbors, --calibration, --evidence, --calibrate-on, --group-by and --scheduler "
             "work with --method csforest only. Drop them, or the method."
         )
     if forest.coverage != "class":
-        if "coverage" not in model.get_params():
+        if "coverage" not in model._parameters():
             raise InputError(f"{method} always promises overall coverage. Drop --coverage.")
         own["coverage"] = forest.coverage
-    return model.set_params(verbose=True, **own)
+    vars(model).update(own, verbose=True)
+    return model
 
 
-def _calibrate(model: CSForest, table: FileTable, group: str | None) -> None:
+def _calibrate(model: Engine, table: FileTable, group: str | None) -> None:
     if table.group != group:
         raise InputError(
             f"--group-by: the training file and {table.source} must both have the column "
@@ -148,7 +157,7 @@ def fit_for_batch(
 
     With Dask installed, a batch that is a Parquet folder stays on disk.
     """
-    on_disk = isinstance(model, CSForest) and not model.n_neighbors and find_spec("dask")
+    on_disk = isinstance(model, Engine) and not model.n_neighbors and find_spec("dask")
     is_parquet = paths[1].is_dir() and not is_matrix_folder(paths[1])
     is_plain = not training.labels and not files.transpose
     reader = read_with_folder if on_disk and is_parquet and is_plain else read_tables

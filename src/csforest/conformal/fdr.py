@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.stats import false_discovery_control
 
 from csforest.conformal.levels import as_written
 
 
 def benjamini_hochberg(p_values: NDArray[np.float64], fdr: float) -> NDArray[np.bool_]:
     """Return which hypotheses are rejected. A p-value that lies exactly on the line is."""
+    from scipy.stats import false_discovery_control
+
     return np.asarray(false_discovery_control(p_values) <= fdr * (1 + 1e-12))
 
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.stats import rankdata
 
 from csforest.features.design import pooled_matrix
 from csforest.features.table import Table
@@ -45,6 +44,8 @@ def on_one_scale(matrix: NDArray[np.float64]) -> Points:
         matrix = np.sqrt(matrix) if matrix.min() >= 0 else matrix
         matrix -= matrix.min(axis=0)
         return Points((matrix / matrix.max()).astype(np.float32), True)
+    from scipy.stats import rankdata
+
     for column in matrix.T:
         ranks = rankdata(column)
         column[:] = (ranks - ranks.min()) / np.ptp(ranks)

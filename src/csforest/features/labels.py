@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from sklearn.exceptions import DataConversionWarning
 
 from csforest.errors import InputError
 from csforest.forest.records import MAX_CLASSES
@@ -35,6 +34,8 @@ def label_array(y: Any) -> NDArray[Any]:
         return np.asarray(y) if one_type else _objects(y)
     labels = np.asarray(y)
     if labels.ndim == 2 and labels.shape[1] == 1:
+        from sklearn.exceptions import DataConversionWarning
+
         warnings.warn(
             "A column-vector y was passed when a 1d array was expected. Pass y.ravel().",
             DataConversionWarning,

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy.stats import hypergeom
 
 from csforest.features.columns import Categories
 from csforest.features.table import Table
@@ -90,6 +89,8 @@ def _copied_strata(tally: _Tally) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]
         peers[[own, -1]] = False
         n_values, n_singles = (int(n[own] + n[peers].sum()) for n in (values, singles))
         if singles[own] * values[peers].sum() < _FEW_SINGLES * singles[peers].sum() * values[own]:
+            from scipy.stats import hypergeom
+
             chance[own] = hypergeom.cdf(singles[own], n_values, n_singles, values[own])  # Fisher
     sure = (chance < _SURE) & (values >= _FEWEST_VALUES) & ~exhausted
     return sure, np.append((chance < _DOUBTFUL)[:-1], False)

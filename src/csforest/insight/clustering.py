@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse.csgraph import connected_components
 
 STRAY = -1
 Points = NDArray[np.float32]
@@ -80,6 +79,8 @@ def joined(
     A gap is real if it is wide for the spacing of the points, and wider than their distance
     `to_known` rows; or if the pair is marked as `apart`.
     """
+    from scipy.sparse.csgraph import connected_components
+
     if not (n_parts := int(found.max()) + 1):
         return found
     among_flagged = spacing(points, 1) < to_known

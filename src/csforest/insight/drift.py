@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.stats import norm
+from scipy.special import ndtr
 
 from csforest.conformal.split import LabelledScores
 from csforest.insight.regions import Regions, SampleSizes, standard_errors
@@ -41,7 +41,7 @@ def check_drift(
     errors = standard_errors(effects, reference.labels, shares.clip(0, 1), sizes)
     gap_error, share_error = np.split(errors, 2)
     gap = expected - core.batch  # one-sided: a core that is too full costs no coverage
-    p_value = norm.sf(gap / gap_error)
+    p_value = ndtr(-gap / gap_error)
     misplaced = (p_value < _LEVEL / len(counts)) & (gap > _SMALLEST_GAP * wide.batch)
 
     # A class that has drifted right away accepts nothing, and looks just like an absent one.

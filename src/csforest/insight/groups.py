@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy.stats import binom
 
 from csforest.conformal.split import choose_in_each
 from csforest.features.design import pooled_matrix
@@ -134,6 +133,8 @@ def _weigh(members: Points, known: _Side, new: _Side, usual: float) -> tuple[flo
     odds = each * n_new / found
     # A member must be near another one to count, as a training row must.
     n_new = round(n_new * (1 - (apart > reach).sum() / max(inside.sum(), 1)))
+    from scipy.stats import binom
+
     log_p = binom.logsf(n_new - 1, n_new + n_known, odds / (1 + odds))
     return float(max(log_p, -1e3 - n_new)), round(found), float(expected)
 

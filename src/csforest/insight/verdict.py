@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from scipy.stats import binom
+from scipy.special import bdtrc
 
 from csforest.insight.checks import moves, overlap, pools, sizes
 from csforest.insight.findings import Finding, worst_first
@@ -70,7 +70,7 @@ def _outcome(result: Result, is_sound: bool = False) -> str:
     share, low, _ = (values[-1] for values in result.shares)
     if low > 0:
         return f"{text}; about {percent(share)} of the batch seems new."
-    chance = binom.sf(counts["novel"] - 1, len(result), 1.5 * result.alpha)
+    chance = bdtrc(counts["novel"] - 1, len(result), 1.5 * result.alpha)
     if is_sound and chance < _LEVEL:
         return f"{text}; that is more than chance would flag."
     return f"{text}; there is no clear sign of a new class." if is_sound else text + "."

@@ -1,20 +1,17 @@
-"""The estimator that every method is: it keeps labelled rows, and matches a batch to them."""
+"""What every method does: it keeps labelled rows, and matches a batch to them."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import copy
+from inspect import signature
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
 
 from csforest.errors import InputError
 from csforest.features.annotated import Annotated, in_common, is_anndata
-from csforest.features.labels import label_array, positions_in, read_labels
+from csforest.features.labels import read_labels
 from csforest.features.table import RowSource, Schema, Table, read_table, split_off_groups
 from csforest.insight.findings import Finding
 from csforest.insight.groups import NovelGroups, find_groups
@@ -38,7 +35,7 @@ def batch_rows(X: Any, result: Prediction, model: Any = None) -> RowSource:
     check_result(result)
     if isinstance(X, Table):
         rows: RowSource = X
-    elif isinstance(model, SetClassifier):
+    elif isinstance(model, SetLearner):
         rows = model._suited_to(X)._rows(X)
     else:
         rows = X if isinstance(X, Partitions) and X.schema else read_table(X)
@@ -53,55 +50,23 @@ def batch_rows(X: Any, result: Prediction, model: Any = None) -> RowSource:
     return rows
 
 
-class SetClassifier(SetPredictor, ClassifierMixin, BaseEstimator):
-    """A scikit-learn estimator that keeps its labelled rows."""
+class SetLearner(SetPredictor):
+    """A method that keeps its labelled rows."""
 
     random_state: RandomState
     n_jobs: int | None
     _changed: frozenset[str] = frozenset()  # parameters that were set after `fit`
     _on_features: tuple[Finding, ...] = ()
 
-    def set_params(self, **params: Any) -> Self:
-        """Set parameters. A fitted model follows them from its next prediction on.
+    @property
+    def _name(self) -> str:
+        return type(self).__name__
 
-        Parameters
-        ----------
-        **params
-            Any of the constructor's parameters.
+    def _parameters(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in sorted(signature(type(self)).parameters)}
 
-        Returns
-        -------
-        self
-        """
-        super().set_params(**params)
-        if hasattr(self, "classes_"):
-            self._changed |= set(params) - {"verbose"}
-        return self
-
-    def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Return the share of rows whose most plausible class is right.
-
-        Parameters
-        ----------
-        X : array, sparse matrix, frame or AnnData of shape (n_rows, n_features)
-        y : array-like of shape (n_rows,)
-            A row of a new class counts as wrong.
-        sample_weight : array-like of shape (n_rows,), optional
-
-        Returns
-        -------
-        float
-        """
-        guesses = self.predict(X)
-        truth = label_array(X.obs[y] if is_anndata(X) and isinstance(y, str) else y)
-        if len(truth) != len(guesses):
-            raise InputError(
-                f"X has {len(guesses):,} rows but y has {len(truth):,}. Give one a row."
-            )
-        right = positions_in(self.classes_, guesses) == positions_in(self.classes_, truth)
-        return float(
-            np.average(right, weights=None if sample_weight is None else np.asarray(sample_weight))
-        )
+    def _check_fitted(self) -> None:
+        """Refuse to go on before `fit`, where a user could have left it out."""
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
@@ -118,7 +83,7 @@ class SetClassifier(SetPredictor, ClassifierMixin, BaseEstimator):
 
     def _suited_to(self, X: Any) -> Self:
         """Catch up with `set_params`. For cells, return a model of the genes that they have too."""
-        check_is_fitted(self)
+        self._check_fitted()
         if self._changed:
             with self._all_or_nothing():
                 if "random_state" in self._changed:
@@ -158,9 +123,9 @@ class SetClassifier(SetPredictor, ClassifierMixin, BaseEstimator):
             del self.feature_names_in_
 
     def _rows(self, X: Any, groups: Any = None) -> Table | Partitions:
-        check_is_fitted(self)
+        self._check_fitted()
         parts = as_partitions(X, self._schema, groups)
-        return parts or self._schema.read(X, type(self).__name__, groups)
+        return parts or self._schema.read(X, self._name, groups)
 
     def novel_groups(self, X: Any, result: Prediction) -> NovelGroups:
         """Cluster the rows of the batch `X` that `result` flags, and describe each group.
@@ -206,11 +171,6 @@ class SetClassifier(SetPredictor, ClassifierMixin, BaseEstimator):
 
     def _settings(self) -> dict[str, Any]:
         """Return what is needed to repeat a run."""
-        given = self.get_params(deep=False) | {"random_state": self.seed_}
+        given = self._parameters() | {"random_state": self.seed_}
         kept = {name: value for name, value in given.items() if name not in ("n_jobs", "verbose")}
-        return {"method": type(self).__name__, **kept}
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.sparse = tags.input_tags.string = True
-        return tags
+        return {"method": self._name, **kept}

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from csforest.features.labels import label_array
 from csforest.insight.findings import Finding
 from csforest.insight.groups import CAVEAT, NovelGroups
-from csforest.methods.base import SetClassifier, batch_rows, check_result
+from csforest.methods.base import SetLearner, batch_rows, check_result
 from csforest.methods.catalogue import DESCRIPTIONS
 from csforest.metrics import Rates, evaluate
 from csforest.prediction import Prediction
@@ -107,10 +107,10 @@ def write_report(
     """
     check_result(result)
     check_writable(path)
-    model = model._suited_to(X) if isinstance(model, SetClassifier) else model
+    model = model._suited_to(X) if isinstance(model, SetLearner) else model
     batch = None if X is None else batch_rows(X, result, model)
     ratings = None
-    if batch is not None and isinstance(model, SetClassifier):
+    if batch is not None and isinstance(model, SetLearner):
         groups = model.novel_groups(batch, result) if groups is None else groups
         details = model.explain(batch, result) if details is None else details
         ratings = model._diagnosis.ratings(batch)

@@ -1,15 +1,20 @@
 """Progress bars and the notice of a first-run compile, on standard error."""
 
+import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import TYPE_CHECKING
 
 from numba.core import event
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-_display: ContextVar[Progress | None] = ContextVar("display", default=None)
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+_TERMINAL_SETTINGS = {"FORCE_COLOR", "TTY_COMPATIBLE"}  # Rich takes these for a terminal
+_display: ContextVar["Progress | None"] = ContextVar("display", default=None)
+_is_showing = ContextVar("is_showing", default=False)
 
 
 class _CompileNotice(event.Listener):
@@ -26,36 +31,48 @@ class _CompileNotice(event.Listener):
         """Say nothing more."""
 
 
-@contextmanager
-def showing(enabled: bool = True, bars: bool = True) -> Iterator[None]:
-    """Show the progress of the work done in this block. Bars appear on a terminal only."""
-    if not enabled or _display.get() is not None:
-        yield
-        return
+def _new_display() -> "Progress | None":
+    """Return bars if they can be seen."""
+    is_terminal = getattr(sys.stderr, "isatty", bool)()
+    if not (is_terminal or "IPython" in sys.modules or _TERMINAL_SETTINGS & os.environ.keys()):
+        return None
+    from rich import progress
+    from rich.console import Console
+
     console = Console(stderr=True)
-    display = Progress(
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        TaskProgressColumn(),
-        TimeRemainingColumn(),
+    if not (console.is_terminal or console.is_jupyter):
+        return None
+    return progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeRemainingColumn(),
         console=console,
         transient=True,
         redirect_stdout=False,
-        disable=not (bars and (console.is_terminal or console.is_jupyter)),
     )
-    token = _display.set(display)
+
+
+@contextmanager
+def showing(enabled: bool = True, bars: bool = True) -> Iterator[None]:
+    """Show the progress of the work done in this block. Bars appear on a terminal only."""
+    if not enabled or _is_showing.get():
+        yield
+        return
+    display, flag = _display.set(_new_display() if bars else None), _is_showing.set(True)
     try:
         with event.install_listener("numba:compile", _CompileNotice()):
             yield
     finally:
-        _display.reset(token)
+        _display.reset(display)
+        _is_showing.reset(flag)
 
 
 @contextmanager
 def stage(description: str | None, total: int) -> Iterator[Callable[[], None]]:
     """Add a bar of `total` steps, and give the function that advances it by one."""
     display = _display.get()
-    if display is None or display.disable or description is None:
+    if display is None or description is None:
         yield lambda: None
         return
     task = display.add_task(description, total=total)

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import minimize
 
 from csforest.evidence.kernels import Affine, Matrix
 from csforest.evidence.member import Bag, Manner, Points
@@ -19,6 +18,8 @@ _LEAST_PROBABILITY = 5e-4
 
 def _coefficients(points: Matrix, labels: NDArray[np.intp], n_classes: int) -> Matrix:
     """Return a column for each class; the last row holds the intercepts."""
+    from scipy.optimize import minimize
+
     design = np.column_stack([points, np.ones(len(points), np.float32)])
     penalty = np.append(np.full(points.shape[1], _PENALTY), 0.01)[:, None]
     own = np.arange(len(labels)), labels

@@ -17,7 +17,6 @@ from csforest.features.encoding import Encoder
 from csforest.features.framing import Framing
 from csforest.features.table import Table
 from csforest.insight.findings import Finding, announce
-from csforest.methods.base import SetClassifier
 from csforest.methods.baselines.learners import (
     ClassifierLearner,
     ForestLearner,
@@ -26,6 +25,7 @@ from csforest.methods.baselines.learners import (
 )
 from csforest.methods.ensemble.census import Census, Training
 from csforest.methods.ensemble.remarks import on_columns
+from csforest.methods.estimator import SetClassifier
 from csforest.methods.parameters import (
     RandomState,
     bad_parameter,
