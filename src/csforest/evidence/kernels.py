@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from csforest.forest.lanes import LANES, load, spread, store, where_above
+from csforest.forest.lanes import LANES, add_product, load, spread, store, where_above
 from csforest.forest.validation import has_form, require
 from csforest.runtime.jit import borrowed, kernel, step
+from csforest.runtime.memory import aligned_zeros
 
 Matrix = NDArray[np.float32]
 _WIDTH = 3 * LANES  # outputs that are summed in one pass over a row
@@ -47,13 +48,19 @@ def _multiply(
             for at in range(start, start + dense if dense else starts[row + 1]):
                 column = at - start if dense else columns[np.uint64(at)]
                 value = spread(values[np.uint64(at)])
-                a = a + value * load(weights, 3 * column)
-                b = b + value * load(weights, 3 * column + 1)
-                c = c + value * load(weights, 3 * column + 2)
+                a = add_product(a, value, load(weights, 3 * column))
+                b = add_product(b, value, load(weights, 3 * column + 1))
+                c = add_product(c, value, load(weights, 3 * column + 2))
             first = 3 * (row * len(panels) + panel)
             store(out, first, a)
             store(out, first + 1, b)
             store(out, first + 2, c)
+
+
+def _aligned(table: Matrix) -> Matrix:
+    copy = aligned_zeros(table.shape, np.float32)
+    copy[:] = table
+    return copy
 
 
 _NO_INDEX = np.zeros(0, np.int64), np.zeros(0, np.int32)
@@ -74,7 +81,7 @@ class Affine(NamedTuple):
         panels = (
             padded.reshape(n_inputs, -1, _WIDTH).swapaxes(0, 1).reshape(-1, 3 * n_inputs, LANES)
         )
-        return cls(np.ascontiguousarray(panels), (np.zeros(n_outputs) + offset).astype(np.float32))
+        return cls(_aligned(panels), (np.zeros(n_outputs) + offset).astype(np.float32))
 
     def check(self, n_inputs: int) -> int:
         """Raise ValueError unless this can be given `n_inputs` columns; return its outputs."""
@@ -114,7 +121,7 @@ class Landmarks(NamedTuple):
         scale = np.full(len(padded), np.nan, np.float32)
         padded[places], scale[places] = points, factors
         tiles = padded.reshape(-1, LANES, points.shape[1]).swapaxes(1, 2).reshape(-1, LANES)
-        return cls(np.ascontiguousarray(tiles), scale.reshape(-1, LANES), ends)
+        return cls(_aligned(tiles), scale.reshape(-1, LANES), ends)
 
     def check(self, n_dimensions: int) -> int:
         """Raise ValueError unless this fits points of `n_dimensions`; return its classes."""
@@ -134,7 +141,7 @@ class Landmarks(NamedTuple):
 @step
 def _add_square(total: Any, landmarks: Any, value: float) -> Any:
     gap = landmarks - spread(value)
-    return total + gap * gap
+    return add_product(total, gap, gap)
 
 
 @step

@@ -5,6 +5,8 @@ With two classes this finds the best of all divisions (Breiman et al., 1984). Wi
 node's largest class and its last class (the batch, when present) each give an order.
 """
 
+import numpy as np
+
 from csforest.forest.records import OTHER, TEST_BYTES, Binned
 from csforest.forest.workspace import CategorySpace, Node
 from csforest.runtime.jit import step
@@ -13,15 +15,17 @@ from csforest.runtime.jit import step
 @step
 def _tabulate(data: Binned, node: Node, space: CategorySpace, n_runs: int, feature: int) -> int:
     n_present = 0
+    codes = data.by_row[:, feature] if data.in_bands else data.by_column[feature]
     for run in range(n_runs):
-        for i in range(node.run_start[run], node.run_start[run + 1]):
-            row = node.rows[i]
-            code = data.by_row[row, feature] if data.in_bands else data.by_column[feature, row]
-            if space.draws[code] == 0:
-                space.present[n_present] = code
+        for i in range(np.uint64(node.run_start[run]), np.uint64(node.run_start[run + 1])):
+            code = codes[node.rows[i]]
+            if not space.is_present[code]:
+                space.is_present[code], space.present[n_present] = True, code
                 n_present += 1
-            space.draws[code] += node.weight[row]
-            space.table[code, run] += node.weight[row]
+            space.table[code, np.uint64(run)] += node.weight[node.rows[i]]
+    for code in space.present[:n_present]:
+        for run in range(n_runs):
+            space.draws[code] += space.table[code, run]
     return n_present
 
 
@@ -29,10 +33,10 @@ def _tabulate(data: Binned, node: Node, space: CategorySpace, n_runs: int, featu
 def _sort_by_share(space: CategorySpace, n_present: int, run: int) -> None:
     for i in range(1, n_present):
         code, at = space.present[i], i
-        share = space.table[code, run] / space.draws[code]
+        share = np.float32(space.table[code, run]) / space.draws[code]
         while at > 0:
             before = space.present[at - 1]
-            if space.table[before, run] / space.draws[before] <= share:
+            if np.float32(space.table[before, run]) / space.draws[before] <= share:
                 break
             space.present[at] = before
             at -= 1
@@ -120,7 +124,7 @@ def best_division(
             absent_right = _absent_go_right(node, space, length, draws, batch_run)
             _write_test(space, n_present, length, absent_right)
     for i in range(n_present):
-        space.draws[space.present[i]] = 0
+        space.draws[space.present[i]], space.is_present[space.present[i]] = 0, False
         for run in range(n_runs):
             space.table[space.present[i], run] = 0
     return to_beat

@@ -24,7 +24,7 @@ from csforest.forest.records import (
 from csforest.forest.splitting import NO_SPLIT, count_classes, find_split, partition
 from csforest.forest.workspace import Node, Workspace, new_workspace
 from csforest.runtime.jit import borrowed, kernel, step
-from csforest.runtime.parallel import Workers, blocks
+from csforest.runtime.parallel import Workers, pieces_of
 
 _NODES, _TESTS, _ENTRIES = range(3)  # positions in the count of what a forest has used
 _CUT_TESTS = cut_tests()
@@ -172,5 +172,5 @@ def grow_forest(order: Order, workers: Workers, description: str | None = None) 
     """Grow the trees of `order`. The result does not depend on the workers."""
     draws = int(np.diff(order.bags.bounds) @ (1 - order.bags.at_most).sum(axis=1))
     work = draws * max(order.rules.n_candidates, 16) + len(order.data.labels)
-    pieces = blocks(len(order.seeds), min(max(_WORK_PER_PIECE // work, 1), 200))
+    pieces = pieces_of(len(order.seeds), min(max(_WORK_PER_PIECE // work, 1), 200))
     return _join(workers.map(_grow_some, order, pieces, description))

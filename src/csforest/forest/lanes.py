@@ -2,7 +2,7 @@
 
 LLVM will not vectorise the short loops of a split search unprompted. These are its
 generic vector types, which it maps to whatever the processor has (SSE, AVX, NEON).
-All operations are plain IEEE arithmetic, so every processor gives the same trees.
+The trees' operations are plain IEEE arithmetic, so every processor gives the same trees.
 """
 
 import operator
@@ -13,8 +13,9 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
+from csforest.runtime.vectors import address_of, repeated
+
 LANES = 16
-CACHE_LINE = 64  # bytes
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _READ = types.float32, types.int32, types.uint8
@@ -33,19 +34,6 @@ _lanes = _LanesType()
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
         super().__init__(manager, numba_type, _VECTOR)
-
-
-def address_of(context: Any, builder: Any, kind: Any, array: Any, position: Any, size: int) -> Any:
-    """Emit a pointer to a vector of `size` items of a C-ordered array, from a flat position on."""
-    first = builder.gep(context.make_array(kind)(context, builder, array).data, [position])
-    vector = ir.VectorType(context.get_data_type(kind.dtype), size)
-    return builder.bitcast(first, vector.as_pointer())
-
-
-def repeated(builder: Any, value: Any, size: int = LANES) -> Any:
-    """Emit a vector of `size` copies of a number."""
-    first = builder.insert_element(ir.VectorType(value.type, size)(ir.Undefined), value, _INDEX(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, size)(None))
 
 
 def _row_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -89,8 +77,8 @@ def load_parts(typing: Any, table: Any, row: Any, shift: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values = builder.load(_row_address(context, builder, signature, arguments), align=1)
         mask = builder.sub(builder.shl(_INDEX(1), arguments[2]), _INDEX(1))
-        low = builder.and_(values, repeated(builder, mask))
-        high = builder.lshr(values, repeated(builder, arguments[2]))
+        low = builder.and_(values, repeated(builder, mask, LANES))
+        high = builder.lshr(values, repeated(builder, arguments[2], LANES))
         parts = [builder.sitofp(part, _VECTOR) for part in (low, high)]
         return context.make_tuple(builder, signature.return_type, parts)
 
@@ -132,9 +120,21 @@ def spread(typing: Any, number: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         value = context.cast(builder, arguments[0], signature.args[0], types.float32)
-        return repeated(builder, value)
+        return repeated(builder, value, LANES)
 
     return _lanes(number), emit
+
+
+@intrinsic
+def add_product(typing: Any, total: Any, a: Any, b: Any) -> Any:
+    """Return `total + a * b`, rounded once where the processor can do so. Not for trees."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
+        fused = builder.module.declare_intrinsic(f"llvm.fmuladd.v{LANES}f32", (), kind)
+        return builder.call(fused, [*arguments[1:], arguments[0]])
+
+    return _lanes(_lanes, _lanes, _lanes), emit
 
 
 @intrinsic

@@ -10,7 +10,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
-from csforest.forest.lanes import LANES, address_of, repeated
+from csforest.forest.lanes import LANES
+from csforest.runtime.vectors import address_of, repeated
 
 MOST_DRAWS = 255
 

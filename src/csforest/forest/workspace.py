@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from csforest.forest.lanes import CACHE_LINE, LANES
+from csforest.forest.lanes import LANES
 from csforest.forest.records import N_CODES, TEST_BYTES, Binned
+from csforest.runtime.memory import aligned_zeros
 
 # What is summed over the classes for each possible cut, as rows of `CutSpace.sums`.
 LEFT_DRAWS, LEFT_SQUARES, RIGHT_SQUARES = range(3)
@@ -37,9 +38,10 @@ class CutSpace(NamedTuple):
 class CategorySpace(NamedTuple):
     """For the search over one categorical feature."""
 
-    table: NDArray[np.float32]  # (N_CODES, n_labels): draws; all zero between uses
+    table: NDArray[np.int32]  # (N_CODES, n_labels): draws; all zero between uses
     draws: NDArray[np.float32]  # (N_CODES,); all zero between uses
-    present: NDArray[np.int32]  # (N_CODES,): the codes in the node
+    is_present: NDArray[np.bool_]  # (N_CODES,); likewise
+    present: NDArray[np.uint8]  # (N_CODES,): the codes in the node
     left: NDArray[np.float32]  # (n_labels,)
     test: NDArray[np.uint8]  # (TEST_BYTES,): the best set of categories so far
 
@@ -58,17 +60,10 @@ class Workspace(NamedTuple):
     state: NDArray[np.uint64]  # (1,): the random generator
 
 
-def _lane_table(n_rows: int) -> NDArray[np.float32]:
-    """Return zeros whose rows each fill one cache line."""
-    flat = np.zeros((n_rows + 1) * LANES, np.float32)
-    skip = -flat.ctypes.data % CACHE_LINE // 4
-    return flat[skip : skip + n_rows * LANES].reshape(n_rows, LANES)
-
-
 def new_workspace(data: Binned) -> Workspace:
     """Allocate for trees on the rows of `data`."""
     n_rows, n_labels = len(data.labels), int(data.labels[-1]) + 1
-    counts = _lane_table(N_CODES).view(np.int32)
+    counts = aligned_zeros((N_CODES, LANES), np.int32)
     return Workspace(
         Node(
             np.zeros(n_rows + 1, np.uint32),
@@ -81,14 +76,15 @@ def new_workspace(data: Binned) -> Workspace:
             np.zeros(LANES, np.int32),
             counts,
             counts.reshape(-1),
-            np.zeros((N_CODES, LANES), np.uint8),
-            _lane_table(2 * N_CODES * N_SUMS),
-            _lane_table(2),
+            aligned_zeros((N_CODES, LANES), np.uint8),
+            aligned_zeros((2 * N_CODES * N_SUMS, LANES), np.float32),
+            aligned_zeros((2, LANES), np.float32),
         ),
         CategorySpace(
-            np.zeros((N_CODES, n_labels), np.float32),
+            np.zeros((N_CODES, n_labels), np.int32),
             np.zeros(N_CODES, np.float32),
-            np.zeros(N_CODES, np.int32),
+            np.zeros(N_CODES, np.bool_),
+            np.zeros(N_CODES, np.uint8),
             np.zeros(n_labels, np.float32),
             np.zeros(TEST_BYTES, np.uint8),
         ),

@@ -21,8 +21,16 @@ _LABEL = np.array([0.07, 0.08])  # the room that a number takes, as a share of t
 def _flat(points: NDArray[np.float32]) -> NDArray[np.float64]:
     """Return the points in the unit square."""
     if points.shape[1] > 2 and len(points) > 10:
-        perplexity = min(30, len(points) / 4)
-        flatten = TSNE(perplexity=perplexity, max_iter=350, angle=0.8, random_state=0)
+        # With long steps and a mild exaggeration, each of the two phases has settled by its first
+        # check, after 50 steps; no gradient is too large to stop there.
+        flatten = TSNE(
+            perplexity=min(30, len(points) / 4),
+            early_exaggeration=4,
+            learning_rate=max(len(points) / 5, 50),
+            min_grad_norm=1e9,
+            angle=0.8,
+            random_state=0,
+        )
         points = flatten.fit_transform(points)
     flat = np.pad(points, ((0, 0), (0, 1)))[:, :2].astype(np.float64)
     return np.asarray((flat - flat.min(axis=0)) / np.maximum(np.ptp(flat, axis=0), 1e-12))

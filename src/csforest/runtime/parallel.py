@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Protocol, TypeVar
 
 from joblib import effective_n_jobs
@@ -90,3 +91,13 @@ class Threads:
 def blocks(total: int, size: int) -> list[slice]:
     """Cut `range(total)` into consecutive slices of at most `size`."""
     return [slice(start, min(start + size, total)) for start in range(0, total, size)]
+
+
+def pieces_of(total: int, size: int) -> list[slice]:
+    """Cut `range(total)` up for `Workers`. The first of several is short, as it may run alone."""
+    if total <= size:
+        return blocks(total, size)
+    first = max(size // 10, 1)
+    n_others = -(-(total - first) // size)
+    ends = [0, *(first + (total - first) * at // n_others for at in range(n_others + 1))]
+    return [slice(*pair) for pair in pairwise(ends)]

@@ -26,7 +26,8 @@ def _coefficients(points: Matrix, labels: NDArray[np.intp], n_classes: int) -> M
 
     def loss(flat: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:
         weights = flat.reshape(-1, n_classes)
-        errors = softmax(design @ weights.astype(np.float32))
+        logits = weights.T.astype(np.float32) @ design.T  # NumPy reduces short rows slowly
+        errors = softmax(logits.T)
         total = (penalty * weights**2).sum() / 2 - np.log(errors[own]).sum(dtype=np.float64)
         errors[own] -= 1
         return total, (design.T @ errors + penalty * weights).ravel()

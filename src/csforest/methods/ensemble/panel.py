@@ -15,7 +15,7 @@ from csforest.forest.records import MAX_SCORE, Forest
 from csforest.forest.shares import LOG_RANGE, shares_from
 from csforest.forest.traversal import rows_per_block, tree_scores
 from csforest.methods.ensemble.register import Drawn
-from csforest.runtime.parallel import Workers, blocks
+from csforest.runtime.parallel import Workers, pieces_of
 
 Calibration = Jackknife | WeightedRanks | NDArray[np.float64]  # the last: ascending evidence
 
@@ -94,7 +94,7 @@ class Grove:
 
     def blocks(self, rows: Rows) -> list[slice]:
         """Cut `rows` into blocks of bounded memory."""
-        return blocks(len(rows.codes), rows_per_block(self.forest, self.n_scored))
+        return pieces_of(len(rows.codes), rows_per_block(self.forest, self.n_scored))
 
     def read(self, rows: Rows, block: slice) -> Reading:
         """Send a block of rows down the trees that left them out."""
