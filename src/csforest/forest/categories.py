@@ -111,6 +111,8 @@ def best_division(
 ) -> float:
     """Return the higher of `to_beat` and the feature's purity; if higher, set `space.test`."""
     n_present = _tabulate(data, node, space, n_runs, feature)
+    if n_present == 1:
+        node.constant_until[feature] = node.run_start[n_runs]
     largest, last = 0, n_runs - 1
     for run in range(last):
         if node.run_draws[run] > node.run_draws[largest]:

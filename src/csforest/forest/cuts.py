@@ -112,19 +112,20 @@ def _try_cuts(space: CutSpace, turn: _Pass, n_cuts: int, gaps: bool, running: bo
 
 
 @step
-def _list_rows(data: Binned, node: Node, space: CutSpace, n_rows: int) -> int:
+def _list_rows(data: Binned, node: Node, space: CutSpace, n_rows: int, n_lanes: int) -> int:
     n_cuts = (n_rows // CUTS + 1) * CUTS
     for cut in range(n_cuts - CUTS, n_cuts):
         clear(space.codes, cut)
-    for i in range(n_rows):
-        row = node.rows[np.uint64(node.run_start[0] + i)]
-        if data.in_bands:
-            band = load_at(data.by_row, row * data.by_row.shape[1] + space.features[0])
-            store(space.codes, i + 1, band)
-        else:
-            for lane in range(LANES):
-                feature = np.uint32(space.features[lane])
-                space.codes[np.uint64(i + 1), lane] = data.by_row[row, feature]
+    rows = node.rows[node.run_start[0] :]
+    if data.in_bands:
+        for i in range(n_rows):
+            at = rows[i] * data.by_row.shape[1] + space.features[0]
+            store(space.codes, i + 1, load_at(data.by_row, at))
+    else:
+        for lane in range(n_lanes):
+            feature = np.uint32(space.features[lane])
+            for i in range(n_rows):
+                space.codes[i + 1, lane] = data.by_row[rows[i], feature]
     return n_cuts
 
 
@@ -192,7 +193,7 @@ def best_cut(
     way = _choose_way(data, n_rows, n_runs, n_cuts)
     clear(space.codes, MISSING)  # any list of cuts starts with the one that counts gaps
     if way == _Way.ROWS:
-        n_cuts = _list_rows(data, node, space, n_rows)
+        n_cuts = _list_rows(data, node, space, n_rows, n_lanes)
     elif way == _Way.COARSE and n_lanes > 1:
         n_cuts = _list_coarse(data, space, phase)
     elif way == _Way.COARSE:
@@ -216,4 +217,7 @@ def best_cut(
         turn = _Pass(start == 0, end == n_runs, _HALF if both else _WHOLE, one, two * both, draws)
         _try_cuts(space, turn, n_cuts, gaps, way != _Way.CODES)
         start = end
+    for lane in range(0 if data.in_bands else n_lanes):
+        is_constant = space.best[0, lane] == 0
+        node.constant_until[np.uint32(space.features[lane])] = node.run_start[n_runs] * is_constant
     return _winner(data, space, n_lanes, way)

@@ -75,7 +75,7 @@ def _start_tree(order: Order, tree: int, space: Workspace) -> int:
         space.node.rows[n_in_bag] = row
         n_in_bag += space.node.weight[row] > 0
     for i in range(len(space.features)):
-        space.features[i] = i
+        space.features[i], space.node.constant_until[i] = i, 0
     space.state[0] = order.seeds[tree]
     return n_in_bag
 

@@ -85,7 +85,7 @@ def find_split(
     stands for the set of categories in `space.categories.test`.
     """
     best, best_feature, best_test, n_lanes = 0.0, NO_SPLIT, 0, 0
-    n_features, node = len(space.features), space.node
+    n_features, node, stop = len(space.features), space.node, space.node.run_start[n_runs]
     bands = _draw_bands(data, rules, space)
     for i in range(bands.n_tried + 1):
         first, length = best_feature, 1  # a last turn places the cut; one call compiles faster
@@ -95,6 +95,8 @@ def find_split(
         elif best == 0 or best_test == N_CUT_TESTS or not may_be_finer(data, node, n_runs, first):
             break
         for feature in range(first, first + length):
+            if not data.in_bands and node.constant_until[np.uint32(feature)] >= stop:
+                continue
             is_category = data.is_category[np.uint32(feature)]
             if is_category:
                 purity = best_division(

@@ -22,6 +22,9 @@ class Node(NamedTuple):
     run_start: NDArray[np.int64]  # where each class present starts in `rows`, then the end
     run_label: NDArray[np.int32]
     run_draws: NDArray[np.float32]
+    # For each feature, the end of the last node in which it was found constant. Nodes are nested
+    # and taken from the left, so it is constant in any later one that ends there or before.
+    constant_until: NDArray[np.int64]
 
 
 class CutSpace(NamedTuple):
@@ -71,6 +74,7 @@ def new_workspace(data: Binned) -> Workspace:
             np.zeros(n_labels + 1, np.int64),
             np.zeros(n_labels, np.int32),
             np.zeros(n_labels, np.float32),
+            np.zeros(len(data.columns), np.int64),
         ),
         CutSpace(
             np.zeros(LANES, np.int32),
