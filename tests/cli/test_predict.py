@@ -167,11 +167,15 @@ def test_help_imports_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", program]).strip() == b"set()"
 
 
-def test_a_run_imports_the_larger_modules_only_when_it_needs_them():
-    heavy = {"matplotlib", "sklearn.cluster", "sklearn.datasets", "sklearn.decomposition"}
-    program = "import sys, csforest.cli.inputs, csforest.cli.summary"
-    program += f"; print({heavy} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", program]).strip() == b"set()"
+def test_a_run_imports_the_larger_modules_only_when_it_needs_them(tmp_path):
+    for seed, name in enumerate(["train", "batch"]):
+        traffic(150, ["web", "mail", "scan"], seed).to_csv(tmp_path / f"{name}.csv", index=False)
+    heavy = {"matplotlib", "rich.progress", "scipy.optimize", "scipy.stats", "sklearn"}
+    program = "import atexit, sys; from csforest.cli.app import main"
+    program += f"; atexit.register(lambda: print({heavy} & set(sys.modules))); main()"
+    line = "predict train.csv batch.csv --label label --trees 200 --no-groups -o out.csv".split()
+    printed = subprocess.check_output([sys.executable, "-c", program, *line], cwd=tmp_path)
+    assert printed.strip() == b"set()" and (tmp_path / "out.csv").exists()
 
 
 def test_exact_discoveries_shares_and_drift(predict):
