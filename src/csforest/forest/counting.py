@@ -19,11 +19,22 @@ from csforest.forest.tally import (
 )
 from csforest.forest.workspace import CutSpace, Node
 from csforest.runtime.jit import step
+from csforest.runtime.memory import CACHE_LINE
 
 CUTS = 16  # rows of `space.codes` that are compared with a row of data at once
 FINE_ROWS = 4  # the same, where all lanes serve one feature
 _FULL = MOST_DRAWS - MAX_DRAWS
 _ROWS_AHEAD = 16
+
+
+@step
+def _prefetch_ahead(data: Binned, node: Node, i: int, first: int, n_features: int) -> None:
+    """Ask for some codes of a row whose turn will come soon."""
+    row = node.rows[np.uint64(min(i + _ROWS_AHEAD, len(node.rows) - 1))]
+    at = row * data.by_row.shape[1] + first
+    for line in range((n_features - 2) // CACHE_LINE + 1):
+        prefetch(data.by_row, at + line * CACHE_LINE)
+    prefetch(data.by_row, at + n_features - 1)
 
 
 @step
@@ -39,8 +50,12 @@ def count_codes(
     data: Binned, node: Node, space: CutSpace, run: int, shift: int, n_lanes: int
 ) -> None:
     """Count the draws at each code."""
-    for i in range(np.uint64(node.run_start[run]), np.uint64(node.run_start[run + 1])):
-        codes, weight = data.by_row[node.rows[i]], node.weight[node.rows[i]] << shift
+    look_ahead = CACHE_LINE < data.n_features <= n_lanes * CACHE_LINE
+    for i in range(node.run_start[run], node.run_start[run + 1]):
+        if look_ahead:
+            _prefetch_ahead(data, node, i, 0, data.n_features)
+        row = node.rows[np.uint64(i)]
+        codes, weight = data.by_row[row], node.weight[row] << shift
         for lane in range(0, LANES, 2):
             if lane >= n_lanes:
                 break
@@ -50,14 +65,12 @@ def count_codes(
 @step
 def count_band(data: Binned, node: Node, space: CutSpace, run: int, shift: int) -> None:
     """Count the draws at or below `space.codes[:CUTS]`, for a band of features."""
-    width, band, last = data.by_row.shape[1], space.features[0], len(node.rows) - 1
+    width, band = data.by_row.shape[1], space.features[0]
     cuts, i, stop = load_block(space.codes, 0, CUTS), node.run_start[run], node.run_start[run + 1]
     while i < stop:
         tally, draws = filled_like(cuts, 0), 0
         while i < stop and draws <= _FULL:
-            ahead = node.rows[np.uint64(min(i + _ROWS_AHEAD, last))] * width + band
-            prefetch(data.by_row, ahead)
-            prefetch(data.by_row, ahead + LANES - 1)
+            _prefetch_ahead(data, node, i, band, LANES)
             row = node.rows[np.uint64(i)]
             codes = tiled_like(cuts, load_block(data.by_row, row * width + band, 1))
             tally = tallied(tally, cuts, codes, node.weight[row])

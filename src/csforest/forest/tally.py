@@ -72,8 +72,8 @@ def tallied(typing: Any, tally: Any, cuts: Any, codes: Any, draws: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         counts, limits, values, weight = arguments
-        more = builder.add(counts, repeated(builder, weight, tally.size))
-        return builder.select(builder.icmp_unsigned("<=", values, limits), more, counts)
+        goes_left = builder.sext(builder.icmp_unsigned("<=", values, limits), counts.type)
+        return builder.add(counts, builder.and_(goes_left, repeated(builder, weight, tally.size)))
 
     return tally(tally, tally, tally, types.uint8), emit
 
