@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+from scipy.optimize import nnls
 
 from csforest import CSForest
+from csforest.insight.prevalence import _nonnegative_fit
 from csforest.methods.catalogue import PAPER_METHODS, make_method
 from csforest.methods.ensemble import settings
 from tests.helpers import blob_task
@@ -9,6 +11,17 @@ from tests.helpers import blob_task
 
 def predict(train, batch, seed=0):
     return CSForest(200, random_state=seed).fit(*train).predict_batch(batch)
+
+
+def test_the_mixture_is_that_of_nonnegative_least_squares():
+    rng, n_with_a_zero = np.random.default_rng(0), 0
+    for case in range(60):
+        matrix, target = np.eye(4) + rng.random((4, 4)) / 3, rng.random(4)
+        matrix[:, 0] *= case % 10 > 0
+        expected = nnls(matrix, target)[0]
+        np.testing.assert_allclose(_nonnegative_fit(matrix, target), expected, atol=1e-12)
+        n_with_a_zero += (expected == 0).any()
+    assert 10 < n_with_a_zero < 50
 
 
 def test_shares_are_corrected_for_overlap_and_their_intervals_cover():

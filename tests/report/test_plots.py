@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from matplotlib.text import Text
+from sklearn.neighbors import NearestNeighbors
 
 from csforest import CSForest, metrics, report
 from csforest.insight.groups import NovelGroups
+from csforest.report.map import _flat
 from tests.helpers import blob_task
 
 
@@ -45,6 +47,14 @@ def test_the_other_plots_show_the_results_numbers(case):
     drawn = [len(c.get_offsets()) for c in report.plot_map(result, batch.X, axes()).collections]
     assert (sum(drawn), drawn[-1]) == (len(result), result.is_novel.sum())
     assert len(drawn) > min(len(result.classes), 9)
+
+
+@pytest.mark.parametrize("size", [5, 100])
+def test_the_map_keeps_apart_more_classes_than_two_axes_could(size):
+    rng, labels = np.random.default_rng(0), np.arange(10 * size) % 10
+    flat = _flat((rng.normal(size=(len(labels), 10)) + 9 * np.eye(10)[labels]).astype(np.float32))
+    nearest = NearestNeighbors(n_neighbors=1).fit(flat).kneighbors(return_distance=False)[:, 0]
+    assert (labels[nearest] == labels).mean() > 0.95
 
 
 def test_the_numbers_on_the_map_do_not_collide(case):

@@ -1,3 +1,4 @@
+import itertools
 import os
 import signal
 import subprocess
@@ -10,6 +11,8 @@ import pytest
 from csforest import InputError
 from csforest.runtime import jit
 from csforest.runtime.atomic import check_writable, replacing
+from csforest.runtime.memory import aligned_zeros
+from csforest.runtime.parallel import pieces_of
 from csforest.runtime.text import visible
 from tests.forest import naive
 
@@ -22,6 +25,20 @@ def test_kernels_work_where_nothing_can_be_cached(monkeypatch):
 
     monkeypatch.setattr(jit, "njit", no_cache)
     assert jit.kernel(lambda x: x + 1)(1) == 2
+
+
+def test_pieces_cover_all_rows_in_order_and_the_first_of_several_is_short():
+    for total, size in itertools.product(range(70), [1, 2, 7, 20, 64]):
+        pieces = [list(range(total))[piece] for piece in pieces_of(total, size)]
+        assert [row for piece in pieces for row in piece] == list(range(total))
+        assert all(0 < len(piece) <= size for piece in pieces)
+        assert len(pieces) < 2 or len(pieces[0]) <= max(size / 10, 1)
+
+
+def test_aligned_zeros_start_on_a_cache_line():
+    arrays = [aligned_zeros((n_rows, 3), np.float32) for n_rows in range(1, 9)]
+    assert all(array.ctypes.data % 64 == 0 and not array.any() for array in arrays)
+    assert aligned_zeros((0, 16), np.uint8).shape == (0, 16)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal")

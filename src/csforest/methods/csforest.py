@@ -28,7 +28,8 @@ class CSForest(Engine, SetClassifier):
         "auto" is 1 for a batch of 1,000 rows or more, and 1000 / n_rows for a smaller one.
         With more than 10 classes it is infinite, so that they all share one forest.
     max_features : "sqrt", "log2", int, float or None
-        The number, or share, of the features that are tried at each node.
+        The number, or share, of the features that are tried at each node. With more than 256
+        features it is rounded up a little.
     min_node_size : int
         A node with this many draws or fewer is not split.
     max_samples : "auto", int or None
