@@ -16,7 +16,7 @@ from sklearn.base import clone
 import csforest
 from csforest import metrics
 from csforest.methods.catalogue import PAPER_METHODS
-from tests.helpers import traffic_pair
+from tests.helpers import blob_task, traffic_pair
 
 STORED = Path(__file__).parent / "stored"
 
@@ -102,3 +102,15 @@ def test_released_output_columns(run):
         "set size",
         "empty",
     ]
+
+
+@pytest.mark.parametrize("base", [csforest.CSForest, csforest.CRF])
+def test_a_subclass_may_pass_its_arguments_on_and_have_a_name(base):
+    class Own(base):
+        def __init__(self, tag="a", **others):
+            super().__init__(**others)
+            self.tag = self._name = tag
+
+    train, batch = blob_task([50, 50], [20, 20])
+    result = Own(n_estimators=60, random_state=0).fit(*train).predict_batch(batch.X)
+    assert result.settings == {"method": "Own", "tag": "a", "random_state": 0}

@@ -178,6 +178,22 @@ def test_a_run_imports_the_larger_modules_only_when_it_needs_them(tmp_path):
     assert printed.strip() == b"set()" and (tmp_path / "out.csv").exists()
 
 
+def test_jobs_limits_the_threads_of_libraries_that_are_loaded_late(tmp_path):
+    traffic(90, ["web", "mail"], 0).to_csv(tmp_path / "rows.csv", index=False)
+    program = """
+import sys, threadpoolctl
+from csforest.cli.app import main
+from csforest.methods import engine
+def report(*arguments):
+    import sklearn.neighbors
+    print({pool["num_threads"] for pool in threadpoolctl.threadpool_info()})
+    sys.exit()
+engine.with_neighbours = report
+main("predict rows.csv rows.csv --label label --neighbors --jobs 1".split())
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path).strip() == b"{1}"
+
+
 def test_exact_discoveries_shares_and_drift(predict):
     traffic(1200, ["web", "mail", "scan"], 7).to_csv("large.csv", index=False)
     _, out, err = predict("--calibration", "exact", "--fdr", 0.2, train="large.csv")

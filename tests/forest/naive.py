@@ -6,7 +6,17 @@ import numpy as np
 
 from csforest.forest.bags import Bags, new_seeds
 from csforest.forest.growing import Order, grow_forest
-from csforest.forest.records import FEATURE, LABEL_SHIFT, LEFT, MORE, RIGHT, TEST, Binned, Rules
+from csforest.forest.records import (
+    FEATURE,
+    LABEL_SHIFT,
+    LEFT,
+    MORE,
+    RIGHT,
+    TEST,
+    Binned,
+    Rules,
+    varying_in,
+)
 from csforest.runtime.parallel import Threads
 
 
@@ -15,7 +25,9 @@ def grow(codes, labels, is_category, n_trees=3, seed=0, **rules):
     n, top = len(labels), int(labels.max())
     bags = Bags.plain(new_seeds(rng, n_trees), n)
     codes = codes.astype(np.uint8)
-    data = Binned.of(codes, labels, np.asarray(is_category), codes.max(axis=0), rng)
+    data = Binned.of(
+        codes, labels, np.asarray(is_category), codes.max(axis=0), varying_in(codes), rng
+    )
     usual = Rules(codes.shape[1], 10, 0, top, top)
     order = Order(data, usual._replace(**rules), bags, new_seeds(rng, n_trees))
     return order, grow_forest(order, Threads(1))

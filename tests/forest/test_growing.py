@@ -73,6 +73,15 @@ def test_in_bands_the_chosen_feature_gets_its_best_cut(lowest):
     assert order.data.in_bands and len(nodes) > 50
 
 
+def test_in_bands_a_node_that_lies_between_the_coarse_cuts_is_still_split():
+    labels = np.repeat([0, 1, 1], [100, 100, 1])
+    for low in (1, 20, 21, 22, 46):
+        codes = np.tile((low + labels)[:, None], 257)
+        codes[-1] = 48
+        _, forest = naive.grow(codes, labels, [False] * 257, n_trees=200, n_candidates=16)
+        assert (forest.roots >= 0).all()
+
+
 def test_in_bands_every_feature_is_a_candidate_as_often_as_in_a_plain_draw():
     labels, rng = np.repeat([0, 1], 20), np.random.default_rng(0)
     codes = rng.integers(1, 3, (40, 300))

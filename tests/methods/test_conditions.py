@@ -65,6 +65,17 @@ def test_where_cuts_are_tried_follows_from_the_bins_and_not_from_the_trees_rows(
     assert (data.highest > data.by_row.max(axis=0)).any()
 
 
+@pytest.mark.filterwarnings("ignore:With a batch of one row")
+def test_a_column_is_a_candidate_whichever_file_its_one_odd_row_is_in():
+    train, batch = blob_task([30, 30], [1])
+    train.X[:, 4] = batch.X[:, 4] = 0
+    for odd in (train.X[0], batch.X[0]):
+        assert adapt(CSForest().fit(*train), batch.X)._trees_rows().n_features == 4
+        odd[4] = 1
+        assert adapt(CSForest().fit(*train), batch.X)._trees_rows().n_features == 5
+        odd[4] = 0
+
+
 @pytest.mark.parametrize("mix", [True, False])
 def test_held_out_rows_lose_their_labels_and_join_the_batch_unless_frozen(mix):
     train, batch = blob_task([100, 100], [60, 60])

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from csforest.features.columns import Categories, Column, Numbers, comparable
 from csforest.features.table import Schema, Table
 from csforest.forest.binning import apply_edges, bin_budget, find_edges
-from csforest.forest.records import MISSING, OTHER, Binned
+from csforest.forest.records import MISSING, OTHER, Binned, varying_in
 
 _LEVELS_PER_FEATURE = OTHER - 1
 FEWEST_TAGS, _RARE, _COMMON = 20, 3, 10  # categories; and rows of one
@@ -146,10 +146,18 @@ class Encoder:
         return np.repeat(np.array(codes, np.uint8), np.diff(self.starts))
 
     def binned(
-        self, codes: NDArray[np.uint8], labels: NDArray[np.integer], rng: np.random.Generator
+        self,
+        codes: NDArray[np.uint8],
+        labels: NDArray[np.integer],
+        rng: np.random.Generator,
+        varies: NDArray[np.bool_] | None = None,
     ) -> Binned:
-        """Arrange rows of these codes, sorted by label, for trees to grow on."""
-        return Binned.of(codes, labels, self.is_category, self.highest, rng)
+        """Arrange rows of these codes, sorted by label, for trees to grow on.
+
+        If any of them will calibrate, say which feature `varies`, from rows of both files alike.
+        """
+        varies = varying_in(codes) if varies is None else varies
+        return Binned.of(codes, labels, self.is_category, self.highest, varies, rng)
 
     def schema(self, like: Schema) -> Schema:
         """Describe the tables that this can encode. A column without bins may hold anything."""

@@ -157,10 +157,9 @@ def _choose_way(data: Binned, n_rows: int, n_runs: int, n_codes: int) -> _Way:
 
 
 @step
-def may_be_finer(data: Binned, node: Node, n_runs: int, feature: int) -> bool:
-    """Say whether `best_cut` left out some of a numeric feature's cuts."""
-    is_large = node.run_start[n_runs] - node.run_start[0] >= CUTS
-    return data.in_bands and is_large and bool(data.highest[feature] > CUTS)
+def is_coarse(data: Binned, node: Node, n_runs: int) -> bool:
+    """Say whether `best_cut` may leave out cuts, when it is given several features."""
+    return data.in_bands and bool(node.run_start[n_runs] - node.run_start[0] >= CUTS)
 
 
 @step

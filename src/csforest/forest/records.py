@@ -32,6 +32,7 @@ N_CUT_TESTS = 2 * N_CODES
 
 # Rows are in bands if they have more features than this, and this many for each categorical one.
 _BANDS_FROM, _PER_CATEGORY = 256, 8
+_ROWS_AT_ONCE = 512
 
 
 def cut_tests() -> NDArray[np.uint8]:
@@ -44,6 +45,15 @@ def cut_tests() -> NDArray[np.uint8]:
 def digest(codes: NDArray[np.uint8], is_category: object) -> int:
     """Return a key to order features by, so that one seed gives one result in any column order."""
     return zlib.crc32((np.diff(codes) != 0 if is_category else codes).tobytes())
+
+
+def varying_in(codes: NDArray[np.uint8], rows: NDArray[np.intp] | None = None) -> NDArray[np.bool_]:
+    """Say which columns have more than one code, in all rows or in some."""
+    rows = np.arange(len(codes)) if rows is None else rows
+    varies = np.zeros(codes.shape[1], bool)
+    for start in range(0, len(rows), _ROWS_AT_ONCE):
+        varies |= (codes[rows[start : start + _ROWS_AT_ONCE]] != codes[rows[0]]).any(axis=0)
+    return varies
 
 
 class Binned(NamedTuple):
@@ -70,15 +80,15 @@ class Binned(NamedTuple):
         labels: NDArray[np.integer],
         is_category: NDArray[np.bool_],
         highest: NDArray[np.uint8],
+        varies: NDArray[np.bool_],
         rng: np.random.Generator,
     ) -> "Binned":
         """Arrange `codes`, of shape (n_rows, n_columns), whose rows are sorted by label.
 
-        Cuts are spread up to each column's `highest` code. It is given, since an out-of-bag row
-        must not move them.
+        Each column's `highest` code, and whether it `varies`, shape the trees. So they are given:
+        a row that is here but out of the bag must have no more say than one that is not here.
         """
-        lowest = codes.min(axis=0)
-        varying = np.flatnonzero(lowest < codes.max(axis=0))
+        lowest, varying = codes.min(axis=0), np.flatnonzero(varies)
         keys = [digest(codes[:, column], is_category[column]) for column in varying]
         columns = placed = varying[np.argsort(keys, kind="stable")].astype(np.int32)
         n_categories = int(is_category[columns].sum())

@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from csforest.forest.bags import draw_picks
 from csforest.forest.categories import best_division
-from csforest.forest.cuts import best_cut, may_be_finer
+from csforest.forest.counting import CUTS
+from csforest.forest.cuts import best_cut, is_coarse
 from csforest.forest.lanes import LANES
 from csforest.forest.records import MISSING, N_CODES, N_CUT_TESTS, Binned, Rules
 from csforest.forest.workspace import Node, Workspace
@@ -15,6 +16,7 @@ from csforest.runtime.jit import step
 
 NO_SPLIT = -1
 _PHASES = 64
+_SWEEPS = 4  # of coarse cuts, evenly shifted, meet every one of 48 codes
 _BY_COLUMN_SHARE = 1 / 6  # of all rows; a larger node finds its codes in fewer cache lines there
 
 
@@ -52,7 +54,7 @@ class _Bands(NamedTuple):
 
 @step
 def _draw_bands(data: Binned, rules: Rules, space: Workspace) -> _Bands:
-    """Turn the circle at random, cut it into bands, and draw the swaps that choose among them."""
+    """Turn the circle at random, cut it into bands, and shuffle some to the front of `features`."""
     n_features = len(space.features)
     n_candidates = min(rules.n_candidates, n_features)
     bands = _Bands(n_candidates, 1, 0, 0.0)
@@ -63,16 +65,10 @@ def _draw_bands(data: Binned, rules: Rules, space: Workspace) -> _Bands:
         bands = _Bands(n_tried, -(-n_candidates // n_tried), turn, (phase + 0.5) / _PHASES)
     n_bands = max(n_features // bands.length, bands.n_tried)
     draw_picks(space.state, n_bands, bands.n_tried, space.picks)
+    for i in range(bands.n_tried):
+        pick = space.picks[i]
+        space.features[pick], space.features[i] = space.features[i], space.features[pick]
     return bands
-
-
-@step
-def _take(space: Workspace, i: int) -> int:
-    """Make swap `i` of the shuffle, and return what it brings."""
-    pick = space.picks[i]
-    taken = int(space.features[pick])
-    space.features[pick], space.features[i] = space.features[i], taken
-    return taken
 
 
 @step
@@ -87,12 +83,16 @@ def find_split(
     best, best_feature, best_test, n_lanes = 0.0, NO_SPLIT, 0, 0
     n_features, node, stop = len(space.features), space.node, space.node.run_start[n_runs]
     bands = _draw_bands(data, rules, space)
-    for i in range(bands.n_tried + 1):
-        first, length = best_feature, 1  # a last turn places the cut; one call compiles faster
+    coarse, i, sweep = is_coarse(data, node, n_runs), 0, 0
+    while i <= bands.n_tried:  # one loop, since each call of `best_cut` is compiled anew
+        first, length = best_feature, 1  # the last turn places the best feature's cut
         if i < bands.n_tried:
-            first, length = _take(space, i) * bands.length + bands.turn, bands.length
+            first, length = space.features[i] * bands.length + bands.turn, bands.length
             first -= n_features * (first >= n_features)
-        elif best == 0 or best_test == N_CUT_TESTS or not may_be_finer(data, node, n_runs, first):
+        elif coarse and best == 0 and sweep < _SWEEPS - 1:  # the node may lie between the cuts
+            i, sweep = 0, sweep + 1
+            continue
+        elif not coarse or best == 0 or best_test == N_CUT_TESTS or data.highest[first] <= CUTS:
             break
         for feature in range(first, first + length):
             if not data.in_bands and node.constant_until[np.uint32(feature)] >= stop:
@@ -107,12 +107,13 @@ def find_split(
             space.cuts.features[np.uint64(n_lanes)] = feature
             n_lanes += data.in_bands or not is_category
         if n_lanes and (data.in_bands or n_lanes == LANES or i == bands.n_tried - 1):
-            purity, winner, test = best_cut(
-                data, node, space.cuts, n_runs, n_lanes, draws, bands.phase
-            )
+            phase = bands.phase + sweep / _SWEEPS
+            phase -= phase >= 1
+            purity, winner, test = best_cut(data, node, space.cuts, n_runs, n_lanes, draws, phase)
             if purity > best:
                 best, best_feature, best_test = purity, winner, test
             n_lanes = 0
+        i += 1
     return best_feature, best_test
 
 

@@ -58,8 +58,7 @@ class SetLearner(SetPredictor):
     _changed: frozenset[str] = frozenset()  # parameters that were set after `fit`
     _on_features: tuple[Finding, ...] = ()
 
-    @property
-    def _name(self) -> str:
+    def _method_name(self) -> str:
         return type(self).__name__
 
     def _parameters(self) -> dict[str, Any]:
@@ -125,7 +124,7 @@ class SetLearner(SetPredictor):
     def _rows(self, X: Any, groups: Any = None) -> Table | Partitions:
         self._check_fitted()
         parts = as_partitions(X, self._schema, groups)
-        return parts or self._schema.read(X, self._name, groups)
+        return parts or self._schema.read(X, self._method_name(), groups)
 
     def novel_groups(self, X: Any, result: Prediction) -> NovelGroups:
         """Cluster the rows of the batch `X` that `result` flags, and describe each group.
@@ -173,4 +172,4 @@ class SetLearner(SetPredictor):
         """Return what is needed to repeat a run."""
         given = self._parameters() | {"random_state": self.seed_}
         kept = {name: value for name, value in given.items() if name not in ("n_jobs", "verbose")}
-        return {"method": self._name, **kept}
+        return {"method": self._method_name(), **kept}

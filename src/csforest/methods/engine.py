@@ -5,6 +5,7 @@ The command uses this without scikit-learn, whose import would be a third of a s
 
 from dataclasses import fields
 from functools import partial
+from importlib import import_module
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -74,9 +75,8 @@ class Engine(PValuePredictor, SetLearner):
         self.random_state = random_state
         self.verbose = verbose
 
-    @property
-    def _name(self) -> str:
-        return "CSForest" if type(self) is Engine else super()._name
+    def _method_name(self) -> str:
+        return "CSForest" if type(self) is Engine else super()._method_name()
 
     def _checked(self) -> Settings:
         check_jobs(self.n_jobs)
@@ -151,7 +151,7 @@ class Engine(PValuePredictor, SetLearner):
             X = X.drop(
                 columns=[y.name] if isinstance(y.name, str) else [], errors="ignore"
             )  # a sheet from `sample`
-        table = model._schema.read(X, self._name, groups)
+        table = model._schema.read(X, self._method_name(), groups)
         y = model._schema.as_rows(X)[y] if is_anndata(X) and isinstance(y, str) else y
         if (table.groups is None) != (self._train.groups is None):
             raise InputError(
@@ -175,6 +175,7 @@ class Engine(PValuePredictor, SetLearner):
                     "Neighbour features need the whole batch in memory. Give it as one frame or "
                     "file, or do without them."
                 )
+            import_module("sklearn.neighbors")  # a limit reaches only the libraries that are loaded
             with threadpool_limits(effective_n_jobs(self.n_jobs)):
                 train, batch = with_neighbours(train, batch, n_neighbors, self.seed_)
         return Training(train, self._labels, self._marked), batch

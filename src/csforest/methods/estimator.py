@@ -59,6 +59,9 @@ class SetClassifier(SetLearner, ClassifierMixin, BaseEstimator):
             np.average(right, weights=None if sample_weight is None else np.asarray(sample_weight))
         )
 
+    def _parameters(self) -> dict[str, Any]:
+        return dict(self.get_params(deep=False))
+
     def _check_fitted(self) -> None:
         check_is_fitted(self)
 

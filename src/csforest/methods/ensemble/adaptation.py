@@ -20,7 +20,7 @@ from csforest.features.joining import unrounded
 from csforest.features.table import RowSource, Table
 from csforest.forest.bags import Units, new_seeds
 from csforest.forest.growing import Order, grow_forest
-from csforest.forest.records import Binned, Rules
+from csforest.forest.records import Binned, Rules, varying_in
 from csforest.forest.shares import with_logarithms
 from csforest.methods.ensemble.census import NO_GROUP, Census, Training, has_siblings
 from csforest.methods.ensemble.panel import CalibrationRows, Grove, Panel, calibrate
@@ -87,7 +87,8 @@ class Adaptation:
         sample = self._read_sample(batch)
         self._training = training = self._recognised(sample.table)
         self.sample, self.census = sample.table, Census.of(training, sample.table)
-        pooled = self._tables(self._pooled_rows(sample))
+        self._pooled = self._pooled_rows(sample)
+        pooled = self._tables(self._pooled)
         self.encoder = Encoder.fit(*pooled, n_classes=self._n_classes)
         self._roles = roles = self._assign_roles()
         unlabelled = self._unlabelled_rows(sample, roles.held if mix else roles.held[:0])
@@ -196,7 +197,8 @@ class Adaptation:
         """Give the fitting rows their labels, and all the others one label more."""
         labels = np.full(len(self._drawn), self._n_classes)
         labels[: len(self._roles.fitting)] = self._training.labels[self._roles.fitting]
-        return self.encoder.binned(self._codes_at(self._drawn), labels, self._rng)
+        varies = varying_in(self._codes, self._places[self._pooled])
+        return self.encoder.binned(self._codes_at(self._drawn), labels, self._rng, varies)
 
     def _rates(self, roles: Roles, unlabelled: NDArray[np.intp]) -> NDArray[np.float64]:
         """Return a row's mean draws in each stratum. They depend on counts alone, not values."""
