@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-TURNS = {"small": 15, "rare": 1}
+TURNS = {"small": 15, "grouping": 9, "report": 9, "rare": 1}
 
 # These run under either version, and print their own seconds and type II.
 _START = """
@@ -51,10 +51,12 @@ def works(folder: Path, scratch: Path) -> dict[str, list[object]]:
     """Return the interpreter's arguments for each piece of work."""
     predict = ["-m", "csforest", "predict", "--label", "label", "-o", scratch / "out.csv"]
     intrusion = [folder / f"intrusion_{name}.csv" for name in ("train", "batch")]
+    small = folder / "awkward"
     return {
         "forest": ["-c", _START + _FASHION, folder, "forest"],
         "default": ["-c", _START + _FASHION, folder, "auto"],
-        "small": [*predict, folder / "awkward" / "train.csv", folder / "awkward" / "batch.csv"],
+        "small": [*predict, small / "train.csv", small / "batch.csv"],
+        "grouping": [*predict, small / "train.csv", small / "one_blob_batch.csv"],
         "report": [*predict, *intrusion, "--report", scratch / "page.html"],
         "rare": ["-c", _START + _RARE, folder, "auto"],
     }
