@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-TURNS = {"small": 15, "grouping": 9, "report": 9, "rare": 1}
+TURNS = {"small": 15, "grouping": 9, "report": 9, "rare": 1, "noisy": 1}
 
 # These run under either version, and print their own seconds and type II.
 _START = """
@@ -33,18 +33,24 @@ start = time.perf_counter()
 result = CSForest(random_state=0, **options).fit(*train).predict_batch(batch.X)
 print(time.perf_counter() - start, metrics.evaluate(batch.y, result).type_ii)
 """
-_RARE = """
+_FIELD = """
 from pathlib import Path
 from splits import Data, features
-seconds, errors = 0, []
-for _, train, batch in Data(Path(sys.argv[1])).splits("rare"):
-    start = time.perf_counter()
-    model = CSForest(random_state=0, **options).fit(features(train), train["label"])
-    result = model.predict_batch(features(batch))
+trial, n_noise, names = sys.argv[3], int(sys.argv[4]), sys.argv[5:]
+rng, seconds, errors = np.random.default_rng(0), 0, []
+def table(frame):
+    noise = rng.normal(size=(n_noise, len(frame)))
+    return features(frame).assign(**{f"noise{at}": own for at, own in enumerate(noise)})
+for name, train, batch in Data(Path(sys.argv[1])).splits(trial):
+    if names and name not in names:
+        continue
+    known, new, start = table(train), table(batch), time.perf_counter()
+    result = CSForest(random_state=0, **options).fit(known, train["label"]).predict_batch(new)
     seconds += time.perf_counter() - start
     errors.append(metrics.evaluate(batch["label"], result).type_ii)
 print(seconds, np.mean(errors))
 """
+SHARP = "avila", "intrusion", "wall_robot", "weight_lifting"  # their classes part at thresholds
 
 
 def works(folder: Path, scratch: Path) -> dict[str, list[object]]:
@@ -58,7 +64,8 @@ def works(folder: Path, scratch: Path) -> dict[str, list[object]]:
         "small": [*predict, small / "train.csv", small / "batch.csv"],
         "grouping": [*predict, small / "train.csv", small / "one_blob_batch.csv"],
         "report": [*predict, *intrusion, "--report", scratch / "page.html"],
-        "rare": ["-c", _START + _RARE, folder, "auto"],
+        "rare": ["-c", _START + _FIELD, folder, "auto", "rare", 0],
+        "noisy": ["-c", _START + _FIELD, folder, "forest", "ordinary", 300, *SHARP],
     }
 
 
