@@ -53,9 +53,7 @@ class _Way(IntEnum):
 
     CODES = 0  # all, from a histogram
     ROWS = 1  # those at a small node's own rows, which comes to the same
-    COARSE = (
-        2  # in a band, a few evenly spaced ones from a random start: enough to choose a feature
-    )
+    COARSE = 2  # in a band, a few evenly spaced ones: enough to choose a feature
     FINE = 3  # all of that one feature's, side by side in the lanes
 
 
@@ -148,9 +146,9 @@ def _list_fine(space: CutSpace, n_codes: int) -> int:
 
 
 @step
-def _choose_way(data: Binned, n_rows: int, n_runs: int, n_codes: int) -> _Way:
+def _choose_way(data: Binned, node: Node, n_rows: int, n_runs: int, n_codes: int) -> _Way:
     if data.in_bands:
-        return _Way.ROWS if n_rows < CUTS else _Way.COARSE
+        return _Way.COARSE if is_coarse(data, node, n_runs) else _Way.ROWS
     per_cut = _PER_CUT * ((n_runs + 1) // 2)
     is_small = n_rows * (n_rows + per_cut) < n_codes * per_cut and n_rows < N_CODES
     return _Way.ROWS if is_small else _Way.CODES
@@ -189,7 +187,7 @@ def best_cut(
         n_cuts, gaps = max(n_cuts, data.highest[feature] + 1), gaps | data.has_missing[feature]
     for lane in range(n_lanes, LANES):  # spare lanes repeat a feature
         space.features[lane] = space.features[0]
-    way = _choose_way(data, n_rows, n_runs, n_cuts)
+    way = _choose_way(data, node, n_rows, n_runs, n_cuts)
     clear(space.codes, MISSING)  # any list of cuts starts with the one that counts gaps
     if way == _Way.ROWS:
         n_cuts = _list_rows(data, node, space, n_rows, n_lanes)

@@ -18,7 +18,6 @@ from csforest.runtime.vectors import address_of, repeated
 LANES = 16
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
-_READ = types.float32, types.int32, types.uint8
 _INDEX = ir.IntType(32)
 
 
@@ -48,15 +47,12 @@ def _is_table(array: Any, *dtypes: Any) -> bool:
 
 @intrinsic
 def load(typing: Any, table: Any, row: Any) -> Any:
-    """Read a row of a C-ordered float32, int32 or uint8 array that has `LANES` columns."""
+    """Read a row of a C-ordered float32 array that has `LANES` columns."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        values = builder.load(_row_address(context, builder, signature, arguments), align=1)
-        if table.dtype == types.float32:
-            return values
-        return (builder.sitofp if table.dtype.signed else builder.uitofp)(values, _VECTOR)
+        return builder.load(_row_address(context, builder, signature, arguments), align=1)
 
-    return (_lanes(table, row), emit) if _is_table(table, *_READ) else None
+    return (_lanes(table, row), emit) if _is_table(table, types.float32) else None
 
 
 @intrinsic
@@ -104,14 +100,14 @@ def store(typing: Any, table: Any, row: Any, value: Any) -> Any:
 
 @intrinsic
 def clear(typing: Any, table: Any, row: Any) -> Any:
-    """Write zeros to a row of such an array."""
+    """Write zeros to a row of such an array of int32 or uint8."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         zeros = ir.VectorType(context.get_data_type(table.dtype), LANES)(None)
         builder.store(zeros, _row_address(context, builder, signature, arguments), align=1)
         return context.get_dummy_value()
 
-    return (types.none(table, row), emit) if _is_table(table, *_READ) else None
+    return (types.none(table, row), emit) if _is_table(table, types.int32, types.uint8) else None
 
 
 @intrinsic

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from csforest.forest.lanes import LANES
+from csforest.runtime.parallel import blocks
 
 # A feature's value is a one-byte code.
 N_CODES = 256
@@ -51,8 +52,8 @@ def varying_in(codes: NDArray[np.uint8], rows: NDArray[np.intp] | None = None) -
     """Say which columns have more than one code, in all rows or in some."""
     rows = np.arange(len(codes)) if rows is None else rows
     varies = np.zeros(codes.shape[1], bool)
-    for start in range(0, len(rows), _ROWS_AT_ONCE):
-        varies |= (codes[rows[start : start + _ROWS_AT_ONCE]] != codes[rows[0]]).any(axis=0)
+    for block in blocks(len(rows), _ROWS_AT_ONCE):
+        varies |= (codes[rows[block]] != codes[rows[0]]).any(axis=0)
     return varies
 
 

@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from sklearn.utils.validation import check_is_fitted
 
 from csforest.conformal.jackknife import MAX_MEMBERS
 from csforest.conformal.pools import Coverage, Pool, calibration_sizes, cohorts, pooled_classes
@@ -93,7 +92,7 @@ class SplitClassifier(SetClassifier):
 
     def _read(self, X: Any, groups: Any) -> tuple[Table, tuple[Finding, ...]]:
         """Return the batch, and warn of what may break the promise."""
-        check_is_fitted(self)
+        self._check_fitted()
         name = type(self).__name__
         if groups is not None:
             raise InputError(f"{name} takes rows to be independent. For groups, use CSForest.")
