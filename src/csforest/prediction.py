@@ -15,9 +15,10 @@ from csforest.conformal.hierarchy import recounted, votes_at
 from csforest.conformal.levels import check_level
 from csforest.conformal.pools import calibration_sizes
 from csforest.features.annotated import PREFIX, annotate
-from csforest.insight.checks import moves, pools
+from csforest.insight.checks import moves
 from csforest.insight.findings import Finding, announce
 from csforest.insight.prevalence import estimate_shares
+from csforest.insight.promise import coverage_promise, fdr_status
 from csforest.insight.result import STATUSES, Result
 from csforest.insight.verdict import check_result, gathered, verdict
 from csforest.runtime.rows import distinct_rows
@@ -68,6 +69,11 @@ class Prediction(Result):
         How many independent rows the batch is worth, given its copies and groups.
     n_recent : int
         The number of rows that were marked to calibrate alone; 0 if there are no others.
+    sites : tuple of str
+        The groups whose rows the promise is for, if the recent rows and the batch come from the
+        same few. It is empty if the promise is for new groups.
+    is_frozen : bool
+        Whether a frozen model scored the rows.
     supervised_share : float or None
         Where the classes have moved, the share of rows that a supervised forest would flag.
     n_training : int ndarray of shape (n_classes,)
@@ -135,8 +141,13 @@ class Prediction(Result):
 
     @property
     def promise(self) -> str:
-        """Whom the coverage is promised for, in a sentence or two."""
-        return pools.promise(self)
+        """Whom the coverage is promised for, and how much of that is proved."""
+        return coverage_promise(self)
+
+    @property
+    def fdr_status(self) -> str:
+        """Whether the false discovery rate of `discoveries` is "proved", or why it is not."""
+        return fdr_status(self)
 
     @cached_property
     def _checked(self) -> list[Finding]:
@@ -164,7 +175,7 @@ class Prediction(Result):
 
     @property
     def verdict(self) -> str:
-        """What the result is worth, in two sentences."""
+        """What the result is worth, and what could not be checked, in a few sentences."""
         return verdict(self, self.all_findings())
 
     def with_findings(self, more: Iterable[Finding], **changes: Any) -> "Prediction":
@@ -252,9 +263,8 @@ class Prediction(Result):
     def discoveries(self, fdr: float = 0.1) -> NDArray[np.bool_]:
         """Return an alert list in which known-class rows make up at most `fdr`, on average.
 
-        This is Benjamini and Hochberg's rule on `novelty_p`. The bound is proved for
-        `calibration="exact"`, CRF and DC; for the other methods, and with groups, it is only
-        observed.
+        This is Benjamini and Hochberg's rule on `novelty_p`. `fdr_status` says whether the
+        bound is proved for this result.
 
         Parameters
         ----------
@@ -266,6 +276,8 @@ class Prediction(Result):
         bool ndarray of shape (n_rows,)
         """
         found = benjamini_hochberg(self.novelty_p, check_level(fdr, "fdr"))
+        if found.any() and self.pool:
+            announce([Finding("discoveries", "note", f"The rate is {self.fdr_status}.")])
         if not found.any():
             k = int(self.n_calibration.argmin())
             smallest = int(self.n_calibration[k])

@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import csforest
 from csforest import CSForest, CSForestWarning, metrics
 from csforest.methods.catalogue import PAPER_METHODS, make_method
-from tests.helpers import blob_task, margin, misses
+from tests.helpers import blob_task, blobs, margin, misses
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*of others")
 MODES = ["jackknife", "exact"]
@@ -133,3 +134,97 @@ def test_a_recent_row_calibrates_though_it_is_also_among_the_old():
     X, y = train.take(np.r_[0:100, 25:75])
     model = CSForest(50, random_state=0).fit(X, y, calibrate_on=np.arange(150) >= 100)
     assert model.predict_batch(batch.X).n_calibration.tolist() == [25, 25]
+
+
+def covered(runs, alpha=0.05):
+    """Check pairs of a result and its true labels; rows labelled -1 are not counted."""
+    own = [(result, y[:, None] == result.classes) for result, y in runs]
+    missed = [1 - result.sets[mask].mean() for result, mask in own]
+    assert np.mean(missed) <= alpha + margin(missed)
+    assert np.mean([r.sets[mask.any(axis=1)].sum(axis=1).mean() for r, mask in own]) < 1.15
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize("route", ["again", "appended", "rounded", "marked"])
+def test_a_sheet_that_is_given_twice_counts_once(route, discrete):
+    task = blob_task([100, 100], [100, 100])
+    train, batch = coarse(task) if discrete else task
+    sheet, model = (
+        batch.take(np.arange(0, 200, 3)),
+        CSForest(60, coverage="overall", random_state=0),
+    )
+    once = model.fit(*train).calibrate(*sheet).predict_p(batch.X)
+    X, y = np.vstack([train.X, sheet.X]), np.r_[train.y, sheet.y]
+    if route == "again":
+        model.calibrate(*sheet).calibrate(*sheet)
+    elif route == "marked":
+        model.fit(np.vstack([X, sheet.X]), np.r_[y, sheet.y], np.arange(334) >= 267)
+    else:
+        X[200:] = X[200:].round(5 if route == "rounded" else 99)
+        model.fit(X, y).calibrate(*sheet)
+    result = model.predict_batch(batch.X)
+    if discrete and route != "again":  # an old row may equal a recent one by chance
+        assert result.n_training.sum() < 334 and result.n_calibration[0] == 67
+    else:
+        np.testing.assert_array_equal(result.p_values, once)
+
+
+@pytest.mark.parametrize("decimals", [9, 1, 0])
+def test_a_whole_table_with_a_joins_copies_is_scored_after_training_on_a_part(decimals):
+    runs = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        X, y = blobs([250, 250], rng, n_features=6).take(rng.permutation(500))
+        X, rows = X.round(decimals), np.arange(500).repeat(rng.integers(1, 5, 500))
+        model = CSForest(150, random_state=seed).fit(X[rows[rows < 300]], y[rows[rows < 300]])
+        runs.append((model.predict_batch(X[rows]), np.where(rows < 300, -1, y[rows])))
+    covered(runs)
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+def test_a_point_mass_among_measurements_counts_in_full(frozen):
+    runs = []
+    for seed in range(10):
+        train, batch = blob_task([120, 120], [80, 200], seed)
+        train.X[-30:] = batch.X[-50:] = -5
+        model = CSForest(150, random_state=seed).fit(*train)
+        model = model.freeze(batch.X[:80] + 0.1) if frozen else model
+        runs.append((model.predict_batch(batch.X), batch.y))
+        assert runs[-1][0].n_calibration.tolist() == [120, 120]
+    covered(runs)
+
+
+def test_a_row_that_only_the_batch_repeats_counts_once_however_often_it_comes():
+    train, batch = blob_task([100, 100], [50, 50])
+    model = CSForest(60, random_state=0).fit(*train)
+    found = model.predict_p(np.vstack([batch.X, batch.X[[0] * 300]]))
+    np.testing.assert_array_equal(found[:100], model.predict_p(batch.X))
+
+
+def test_a_few_rows_that_fill_a_class_and_are_not_in_the_batch_are_named():
+    train, batch = blob_task([100, 4], [50, 50])
+    with pytest.warns(CSForestWarning, match="Much of '1' is a few rows.*oversampled"):
+        CSForest(50).fit(*train.take(np.r_[0:100, [100, 101, 102, 103] * 25])).predict_p(batch.X)
+
+
+def test_rows_that_differ_in_their_last_bit_are_scored_apart():
+    y, truth = np.repeat([0, 1], 60), np.repeat([0, 1], 40)
+    model = CSForest(100, random_state=0).fit(1 + y[:, None] * 2.0**-52, y)
+    assert (model.predict_set(1 + truth[:, None] * 2.0**-52) == np.eye(2)[truth]).all()
+
+
+@pytest.mark.parametrize("lose_digits", [lambda X: X.round(6), lambda X: X.round(4), np.float32])
+def test_a_frozen_model_knows_its_reference_rows_with_fewer_digits(lose_digits, tmp_path):
+    train, batch = blob_task([100] * 3, [100] * 3, gap=3)
+    frozen = CSForest(200, evidence="forest", random_state=0).fit(*train).freeze(batch.X)
+    frozen.save(tmp_path / "model")
+    found = csforest.load(tmp_path / "model").predict_p(lose_digits(batch.X))
+    assert np.abs(found - frozen.reference_.p_values).mean() < 0.005
+
+
+def test_recent_rows_of_a_point_mass_leave_the_old_ones_to_learn_from():
+    train, batch = blob_task([120, 120], [120, 120])
+    train.X[-30:] = batch.X[-30:] = -5
+    model = CSForest(100, calibration="exact", coverage="overall", random_state=0).fit(*train)
+    result = model.calibrate(*batch).predict_batch(batch.X[::2] + 0.1 * (batch.X[::2] > -5))
+    assert result.n_training.tolist() == [240, 239] and result.counts()["multiple"] < 5

@@ -68,7 +68,7 @@ def test_an_odd_task_gets_a_whole_result(seed):
         assert ((result.p_values > 0) & (result.p_values <= 1)).all()
         assert np.isfinite(result.novelty).all() and result.verdict
         assert len(model.explain(batch, result)) == len(result) == batch.shape[0]
-        assert not model.novel_groups(batch, result).labels[~result.is_novel].any()
+        assert not model.novel_groups(batch, result).labels[~result.is_unmatched].any()
         if model.n_neighbors:
             with pytest.raises(InputError, match="neighbour features"):
                 model.freeze(batch, groups)

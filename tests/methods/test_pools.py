@@ -42,7 +42,7 @@ def is_missed(result, y):
 @pytest.mark.parametrize("method", ["jackknife", "exact", "frozen", CRF, BCOPS, DC])
 def test_overall_coverage_from_both_sides(method):
     missed, sizes, caught = [], [], []
-    for seed in range(16):
+    for seed in range(40 if method == "exact" else 16):  # it has a quarter of the calibration rows
         rng = np.random.default_rng(seed)
         train, batch = long_tail(300, rng), long_tail(300, rng, 40)
         result = scored(method, "overall", train, batch, seed, long_tail(200, rng, 40).X)
@@ -193,3 +193,22 @@ def test_without_small_classes_pooling_changes_nothing():
 def test_an_unknown_promise_is_refused(method):
     with pytest.raises(InputError, match='coverage must be "class"'):
         method(coverage="marginal").fit(np.eye(4), [0, 0, 1, 1])
+
+
+@pytest.mark.parametrize("coverage", ["class", "overall"])
+@pytest.mark.parametrize("calibration", ["jackknife", "exact"])
+def test_large_easy_groups_do_not_outvote_the_others(calibration, coverage):
+    missed, caught = [], []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        sizes = np.where(np.arange(160) % 4, 1, 25)
+        train, batch = patients([80, 80], rng, sizes), patients([60, 60, 30], rng, 1, 999)
+        easy = sizes[train.groups] > 1
+        train.X[easy] = 4 * np.eye(5)[train.y[easy]] + train.X[easy] / 100
+        model = CSForest(100, calibration=calibration, coverage=coverage, random_state=seed)
+        model.fit(train.X, train.y, groups=train.groups)
+        result = model.predict_batch(batch.X, ALPHA, batch.groups)
+        missed.append(is_missed(result, batch.y)[batch.y < 2].mean())
+        caught.append(result.is_novel[batch.y == 2].mean())
+    assert np.mean(missed) <= ALPHA + margin(missed)
+    assert np.mean(caught) > 0.6

@@ -71,7 +71,7 @@ def compare(
     with showing():
         halved = None if test else known
         rates, found = comparison.compare(scenarios, models, seeds, alpha, group, halved)
-    kinds = {finding.kind for finding in found} - {"identifier"} | {"drift"}
+    kinds = {finding.kind for finding in found} - {"identifier"} | {"drift", "unexplained"}
     found = worst_first([*found, *(f for f in transcript.current.release() if f.kind not in kinds)])
     for finding in found:
         transcript.show_finding(finding)

@@ -38,7 +38,7 @@ def score(
     frozen, reading = load(model), reading_from(files)
     frozen.n_jobs = jobs
     # A piece of a stream is no sample of it, so its mix of rows shows nothing.
-    transcript.current.ignored = frozenset({"drift", "label_shift"})
+    transcript.current.ignored = frozenset({"drift", "label_shift", "unexplained"})
     recipe = Recipe.for_model(frozen, reading, ids or [])
     names = list(frozen.columns_)
     keyed = bool(ids) or frozen.metadata.get("table", {}).get("keyed", True)

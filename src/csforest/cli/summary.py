@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from csforest.cli import transcript
 from csforest.cli.terminal import say, show_table
+from csforest.insight.checks.limits import untested_classes
 from csforest.insight.groups import CAVEAT, NovelGroups
 from csforest.metrics import Rates, evaluate
 from csforest.prediction import Prediction, class_names
@@ -76,6 +77,7 @@ class Summary:
         show_table(["status", "rows", "share"], rows)
         if not self.is_unreliable:
             say(result.promise)
+        if not self.is_unreliable and result.can_flag:
             say(
                 f"Up to about {100 * result.alpha:g}% of known-class rows get an empty set too, "
                 "so not every novel row is new."
@@ -87,8 +89,11 @@ class Summary:
 
     def _show_classes(self) -> None:
         shares, drift = self.result.prevalence(), self.result.drift()
+        untested = untested_classes(self.result)
         marks = np.select(
-            [drift["absent"], drift["suspect"]], ["absent?", "suspect"], "ok"
+            [drift["absent"], drift["suspect"], untested],
+            ["absent?", "suspect", "not checked"],
+            "ok",
         ).tolist()
         rows = [
             (visible(name, 40), percent(share), f"{percent(low)} to {percent(high)}", mark)
@@ -103,7 +108,7 @@ class Summary:
         )
         if len(marks) > _MOST_CLASSES:
             say(f"These are the {_MOST_CLASSES} largest of {len(marks):,} classes.")
-        if not drift["suspect"].any() and not self.is_unreliable:
+        if set(marks) == {"ok"} and not self.is_unreliable:
             say("Drift check: no class is suspect.")
 
     def _show_rates(self) -> None:
@@ -120,25 +125,21 @@ class Summary:
     def _show_alerts(self) -> None:
         if self.alerts is None:
             return
-        (found, fdr), result = self.alerts, self.result
-        proved = result.settings.get("calibration") == "exact" or result.settings["method"] in (
-            "CRF",
-            "DC",
-        )
-        basis = "proved" if proved else "observed, not proved; --calibration exact proves it"
-        if result.reference_groups is not None:
-            basis = "observed, not proved, since rows come in groups"
-        elif result.pool:
-            basis = "observed, not proved, since classes share a threshold"
+        found, fdr = self.alerts
         claim = f"On average at most {100 * fdr:g}% of such a list are known-class rows"
-        say(f"{counted(int(found.sum()), 'discovery', 'discoveries')}. {claim} ({basis}).")
+        n_found = counted(int(found.sum()), "discovery", "discoveries")
+        say(f"{n_found}. {claim} ({self.result.fdr_status}).")
 
     def _show_groups(self) -> None:
-        if not (groups := self.groups) or self.is_unreliable:
+        findings = self.result.all_findings()
+        # A class that has moved forms groups too. One that is too small does not.
+        has_moved = any(f.severity == "unreliable" and f.kind != "small_class" for f in findings)
+        if not (groups := self.groups) or has_moved:
             return
         grouped, n_new = np.count_nonzero(groups.labels), sum(g.likely_new for g in groups.groups)
         formed = counted(len(groups), "group")
-        say(f"{grouped:,} novel rows form {formed}, {n_new} likely new. {CAVEAT}")
+        rows = "novel rows" if self.result.can_flag else "rows that fit no testable class"
+        say(f"{grouped:,} {rows} form {formed}, {n_new} likely new. {CAVEAT}")
         for group in groups.groups[:_MOST_GROUPS]:
             trait = f": {visible(group.traits[0].text, 160)}" if group.traits else ""
             truth = groups.true_labels(group.number, self.truth)
@@ -156,6 +157,7 @@ class Summary:
             "reliable": not self.is_unreliable,
             "findings": result.findings().to_dict("records"),
             "promise": result.promise,
+            "fdr_status": result.fdr_status if self.alerts else None,
             "rows": len(result),
             "alpha": result.alpha,
             "counts": result.counts(),

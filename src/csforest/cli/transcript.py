@@ -12,7 +12,15 @@ if TYPE_CHECKING:
     from csforest.prediction import Prediction
 
 _HEADINGS = {"note": "Note", "warning": "Warning", "unreliable": "Warning (unreliable)"}
-_COUNTED = {"small_class", "drift", "absent", "uninformative", "many_classes", "label_shift"}
+_COUNTED = {
+    "small_class",
+    "drift",
+    "absent",
+    "uninformative",
+    "many_classes",
+    "label_shift",
+    "unexplained",
+}
 
 
 def show_finding(finding: Finding) -> None:

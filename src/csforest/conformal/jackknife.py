@@ -12,6 +12,7 @@ it comes from `subsets`. Where classes share calibration rows, the second sum se
 
 An ensemble may also have a few members with real scores, on bags of their own. The margin is then
 the mean difference over those that left out both rows, plus a fixed multiple of the margin above.
+Such a member abstains from a comparison if it scores either row NaN.
 """
 
 from typing import NamedTuple
@@ -81,6 +82,8 @@ class Jackknife(NamedTuple):
         self, scores: NDArray[np.float32], out_of_bag: NDArray[np.bool_], worth: float
     ) -> "Jackknife":
         """Add members with real scores, from arrays of shape (n_rows, n_members)."""
+        votes = ~np.isnan(scores)
+        scores, out_of_bag = np.where(votes, scores, 0), out_of_bag & votes
         reals, mask = (np.ascontiguousarray(part.T, np.float32) for part in (scores, out_of_bag))
         return self._replace(reals=reals, reals_out=mask, worth=float(worth))
 
@@ -185,7 +188,8 @@ def _add_reals(calibration: Jackknife, reals: RealScores, layer: int, i: int, wo
         work.lead[j] = work.voters[j] = 0
     for member in range(len(calibration.reals)):
         own = reals.scores[layer, i, member]
-        for j in range(len(work.margin) if reals.out_of_bag[i, member] else 0):
+        votes = reals.out_of_bag[i, member] and not np.isnan(own)
+        for j in range(len(work.margin) if votes else 0):
             work.lead[j] += calibration.reals_out[member, j] * (own - calibration.reals[member, j])
             work.voters[j] += calibration.reals_out[member, j]
     worth = np.float32(calibration.worth / reals.chance[i])

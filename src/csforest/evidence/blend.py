@@ -39,9 +39,10 @@ def _score_some(
     scores = np.zeros((mask.shape[1], len(mask), blend.n_classes), np.float32)
     for committee, wanted, own in zip(blend.committees[some], mask.T, scores, strict=True):
         if committee and wanted.all():
-            own[:] = committee.scores(rows, blend.pooled)
+            own[:] = committee.scores(rows, blend.pooled, blend.abstains)
         elif committee and wanted.any():
-            own[wanted] = committee.scores(rows.take(np.flatnonzero(wanted)), blend.pooled)
+            chosen = rows.take(np.flatnonzero(wanted))
+            own[wanted] = committee.scores(chosen, blend.pooled, blend.abstains)
     return scores.T
 
 
@@ -52,6 +53,7 @@ class Blend:
     space: Space
     committees: Sequence[Committee | None]  # None for a bag that was all but empty
     pooled: NDArray[np.bool_]  # for each class, whether its scores are compared with another's
+    abstains: bool = False  # on a pooled class that a bag lacks; models up to version 2 do not
 
     @property
     def n_classes(self) -> int:
@@ -74,7 +76,8 @@ class Blend:
         # How BLAS rounds depends on its threads, and the result must not.
         with _thread_pools().limit(limits=1, user_api="blas"):
             shared = rows, labels, space, len(pooled)
-            return cls(space, threads.map(_fit_one, shared, seatings, "Fitting distances"), pooled)
+            committees = threads.map(_fit_one, shared, seatings, "Fitting distances")
+        return cls(space, committees, pooled, abstains=True)
 
     @property
     def rows_at_once(self) -> int:

@@ -86,19 +86,27 @@ class Committee(NamedTuple):
         """Project rows."""
         return Points(self.by_value(rows.view(False)), self.by_rank(rows.view(True)))
 
-    def scores(self, rows: Coordinates, pooled: NDArray[np.bool_]) -> Matrix:
-        """Return each row's score for each class, higher for a better fit."""
+    def scores(self, rows: Coordinates, pooled: NDArray[np.bool_], abstains: bool = True) -> Matrix:
+        """Return each row's score for each class, higher for a better fit.
+
+        If it `abstains`, the score is NaN for a pooled class that the bag lacks. Such a class pays
+        no penalty for distance, and would beat the classes that it is compared with.
+        """
         points = self.points(rows)
         volume = np.where(pooled, _IN_A_POOL, 1).astype(np.float32) if pooled.any() else 1.0
         total = np.zeros((len(points.values), len(pooled)), np.float32)
-        distances = []
+        distances, is_absent = [], np.zeros(total.shape, bool)
         for name, (member, voice) in self.members.items():
-            logarithms, manner = voice.logarithms(member.misfit(points)), KINDS[name][1]
+            misfit, manner = member.misfit(points), KINDS[name][1]
+            logarithms = voice.logarithms(misfit)
+            is_absent |= ~np.isfinite(misfit)
             total -= voice.penalty(logarithms, 1 if manner.is_classifier else volume)
             distances += [logarithms] * manner.is_distance
         # On wide data the linear member sets the classes against one another, and does it better.
         if distances and "linear" not in self.members:
             total += volume * _contrast(distances)
+        if abstains:
+            total[is_absent & pooled] = np.nan
         return total
 
     def check(self, width: int, n_classes: int) -> None:

@@ -23,6 +23,7 @@ from csforest.runtime.text import counted
 
 Scenario = Callable[[int], Task]  # from a seed to the rows of one repeat
 Comparison = dict[tuple[str, str], list[Rates]]  # by scenario and method
+_FROM_HOLDING_OUT = ("drift", "warning"), ("unexplained", "warning")
 
 
 def _half_of_the_groups(
@@ -116,6 +117,13 @@ def _on_halving(result: Prediction, method: str, whole: pd.Series | None) -> lis
     return found
 
 
+def _attributed(by_method: Mapping[str, Finding]) -> Finding:
+    """Say which method a finding's figures are from, and which others have one of its kind."""
+    (method, finding), *others = by_method.items()
+    also = f" (and likewise {', '.join(name for name, _ in others)})" if others else ""
+    return finding._replace(text=f"{method}{also}: {finding.text}")
+
+
 def compare(
     scenarios: Mapping[str, Scenario],
     methods: Mapping[str, Any],
@@ -129,7 +137,7 @@ def compare(
     Also returns the first finding of each kind, the worst first. `halved` is the data that the
     scenarios split, if they do.
     """
-    found: dict[tuple[str, str], Finding] = {}
+    found: dict[tuple[str, str], dict[str, Finding]] = {}
     sizes = None if halved is None else pd.Series(halved.y).value_counts()
     rates: Comparison = {(name, method): [] for name in scenarios for method in methods}
     with stage("Comparing", len(rates) * len(seeds)) as advance:
@@ -142,10 +150,10 @@ def compare(
                     rates[name, method].append(evaluate(task[1].y, result))
                     for finding in _on_halving(result, method, sizes):
                         # A class that is held out lies beside others, and that is no drift.
-                        if halved is None or finding[:2] != ("drift", "warning"):
-                            found.setdefault(finding[:2], finding)
+                        if halved is None or finding[:2] not in _FROM_HOLDING_OUT:
+                            found.setdefault(finding[:2], {}).setdefault(method, finding)
                     advance()
-    return rates, worst_first(found.values())
+    return rates, worst_first(map(_attributed, found.values()))
 
 
 def comparison_table(rates: Comparison) -> pd.DataFrame:

@@ -11,7 +11,8 @@ from csforest.features.columns import Categories, Column, Numbers, as_categories
 from csforest.features.keys import RowHasher
 from csforest.features.table import Table, read_table
 
-_ROUNDING = 1e-9  # a spreadsheet keeps 15 digits, and about 10 when it saves as text
+# A spreadsheet keeps about 10 digits when it saves as text, and an export often a few decimals.
+_OF_A_VALUE, _OF_THE_RANGE = 1e-9, 1e-4
 
 
 def _joined_categories(first: Categories, second: Categories) -> Categories:
@@ -20,7 +21,8 @@ def _joined_categories(first: Categories, second: Categories) -> Categories:
     return Categories(np.append(first.codes, second.recoded(positions, -1)), levels)
 
 
-def _joined_columns(first: Column, second: Column) -> Column:
+def joined_columns(first: Column, second: Column) -> Column:
+    """Put one column under another."""
     if not isinstance(first, Numbers) or not isinstance(second, Numbers):
         return _joined_categories(as_categories(first, []), as_categories(second, []))
     present, missing = (
@@ -41,7 +43,7 @@ def joined(first: Table, second: Table) -> Table:
         parts[0].data, parts[1].data = comparable(parts[0].data, parts[1].data)
         return replace(table, columns=read_table(sparse.vstack(parts)).columns)
     pairs = zip(first, second, strict=True)
-    return replace(table, columns=[_joined_columns(*pair) for pair in pairs])
+    return replace(table, columns=[joined_columns(*pair) for pair in pairs])
 
 
 def _snapped(own: Column, rows: NDArray[np.intp], other: Column) -> Column:
@@ -53,7 +55,8 @@ def _snapped(own: Column, rows: NDArray[np.intp], other: Column) -> Column:
     known, values = np.sort(other.present()), own.values[rows]
     nearest = known[(known[:-1] / 2 + known[1:] / 2).searchsorted(values)]
     restored = own.values.copy()
-    restored[rows] = np.where(np.isclose(nearest / 2, values / 2, _ROUNDING, 0), nearest, values)
+    is_near = np.isclose(nearest / 2, values / 2, _OF_A_VALUE, _OF_THE_RANGE * np.ptp(known / 2))
+    restored[rows] = np.where(is_near, nearest, values)
     return own._replace(values=restored)
 
 
@@ -69,3 +72,20 @@ def unrounded(table: Table, rows: NDArray[np.intp], batch: Table) -> Table:
     hasher, trial = RowHasher.fit(table, batch), moved(table.take(rows), np.arange(len(rows)))
     found = rows[np.isin(hasher.keys(trial), hasher.keys(batch))]
     return moved(table, found) if len(found) else table
+
+
+def given_once(
+    table: Table, labels: NDArray[np.intp], marked: NDArray[np.bool_], earlier: NDArray[np.bool_]
+) -> NDArray[np.intp]:
+    """Return the rows to keep, when the `marked` rows take the places of their older twins.
+
+    Any twin that was marked `earlier` goes, so giving the same rows again changes nothing. Of the
+    others, one goes for each value: more are likely to be equal by chance, and show it is common.
+    """
+    if marked.all():
+        return np.arange(len(table))
+    table = unrounded(table, np.flatnonzero(~marked), table.take(np.flatnonzero(marked)))
+    rows = pd.DataFrame({"key": RowHasher.fit(table).keys(table), "label": labels, "new": marked})
+    n_later = rows.groupby(["key", "label", "new"]).cumcount(ascending=False).to_numpy()
+    n_new = rows.groupby(["key", "label"])["new"].transform("sum").to_numpy()
+    return np.flatnonzero(marked | (n_later >= np.where(earlier, n_new, n_new > 0)))

@@ -18,6 +18,17 @@ def _objects(values: Any) -> NDArray[np.object_]:
     return np.fromiter(values, object, len(values))
 
 
+def _checked_objects(labels: NDArray[np.object_]) -> NDArray[np.object_]:
+    try:
+        set(labels)
+    except TypeError as error:
+        raise InputError(
+            f"A label cannot be a list or another container that may change ({error}). Give each "
+            "row one class: text, a number, or a tuple of those."
+        ) from error
+    return labels
+
+
 def label_array(y: Any) -> NDArray[Any]:
     """Return `y` as a one-dimensional array, without changing the type of any label."""
     if type(y).__module__.startswith(("pyarrow", "polars")) and not hasattr(y, "columns"):
@@ -31,8 +42,11 @@ def label_array(y: Any) -> NDArray[Any]:
         one_type = len(set(map(type, y))) == 1 and isinstance(
             y[0], int | float | np.number | np.bool_
         )
-        return np.asarray(y) if one_type else _objects(y)
-    labels = np.asarray(y)
+        return np.asarray(y) if one_type else _checked_objects(_objects(y))
+    try:
+        labels = np.asarray(y)
+    except ValueError:  # lists of different lengths
+        labels = _objects(y)
     if labels.ndim == 2 and labels.shape[1] == 1:
         from sklearn.exceptions import DataConversionWarning
 
@@ -44,7 +58,7 @@ def label_array(y: Any) -> NDArray[Any]:
         labels = labels[:, 0]
     if labels.ndim != 1:
         raise InputError(f"y should be a 1d array, one label a row, not of shape {labels.shape}.")
-    return labels
+    return _checked_objects(labels) if labels.dtype == object else labels
 
 
 def distinct_labels(labels: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.intp]]:

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 
 from csforest.errors import ArtefactWarning, CSForestWarning, Notice, SmallClassWarning, warn
 
+Severity = Literal["note", "warning", "unreliable"]
 SEVERITIES = ("unreliable", "warning", "note")
 _CATEGORIES = {
     "artefact": ArtefactWarning,
@@ -17,7 +18,7 @@ class Finding(NamedTuple):
     """One thing that bears on a result."""
 
     kind: str
-    severity: Literal["note", "warning", "unreliable"]
+    severity: Severity
     text: str  # the evidence
     remedy: str = ""
 

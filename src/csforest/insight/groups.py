@@ -71,7 +71,8 @@ class NovelGroups:
     Attributes
     ----------
     labels : int ndarray of shape (n_rows,)
-        Each batch row's group number; 0 for a straggler, and for a row that is not novel.
+        Each batch row's group number; 0 for a straggler, and for a row that fits a known class.
+        A class that is too small to be ruled out does not count as fitting.
     groups : tuple of Group
     """
 
@@ -169,7 +170,7 @@ def find_groups(
     train: Table, labels: NDArray[np.intp], batch: RowSource, result: Result, seed: int
 ) -> NovelGroups:
     """Group the novel rows of `batch`; weigh and describe each group against the training rows."""
-    rng, classes, is_novel = np.random.default_rng(seed), result.classes, result.is_novel
+    rng, classes, is_novel = np.random.default_rng(seed), result.classes, result.is_unmatched
     numbers, most = np.full(len(result), UNGROUPED), max(_MOST_VALUES // len(train.names), 1_000)
     flagged = np.sort(rng.permutation(np.flatnonzero(is_novel))[:most])
     if len(flagged) < SMALLEST_CLUSTER:

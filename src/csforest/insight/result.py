@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from csforest.conformal.levels import check_level
+from csforest.conformal.levels import check_level, rows_needed
 from csforest.conformal.pools import Pool, calibration_sizes
 from csforest.conformal.split import LabelledScores
 from csforest.errors import InputError
@@ -56,6 +56,8 @@ class Result:
     reference_evidence: NDArray[np.float64] | None = None
     pool: Pool | None = None
     n_recent: int = 0
+    sites: tuple[str, ...] = ()
+    is_frozen: bool = False
     supervised_share: float | None = None
     n_independent: float | None = None
     notes: tuple[str, ...] = ()
@@ -89,6 +91,22 @@ class Result:
     def is_novel(self) -> NDArray[np.bool_]:
         """Whether each row's set is empty."""
         return np.asarray(~self.sets.any(axis=1))
+
+    @property
+    def can_flag(self) -> bool:
+        """Whether every class has enough calibration rows to be ruled out."""
+        return self.p_values is None or bool(self.n_calibration.min() >= rows_needed(self.alpha))
+
+    @property
+    def is_unmatched(self) -> NDArray[np.bool_]:
+        """Whether each row fits none of the classes that have enough rows to be ruled out.
+
+        This is `is_novel`, unless a class is so small that it is in every set.
+        """
+        testable = self.n_calibration >= rows_needed(self.alpha)
+        if self.can_flag or not testable.any():
+            return self.is_novel
+        return np.asarray(~self.sets[:, testable].any(axis=1))
 
     @property
     def novelty_p(self) -> NDArray[np.float64]:

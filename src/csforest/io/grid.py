@@ -73,6 +73,7 @@ class Grid:
     key: int | None = None  # the column that is known to name the rows
     n_aside: int = 0  # leading columns that are known not to be features
     repeated: list[str] = field(default_factory=list)  # names that had to be numbered
+    header: list[str] = field(default_factory=list)  # all names as they were, if any had to be
 
     def __post_init__(self) -> None:
         check_width(len(self.names), self.source)
@@ -80,7 +81,8 @@ class Grid:
             raise InputError(f"{self.source} has no rows of data. Give a table with at least one.")
         self.names = [name.strip() or f"Unnamed: {at}" for at, name in enumerate(self.names)]
         if twice := [name for name, n in Counter(self.names).items() if n > 1]:
-            self.repeated, self.names = twice, distinct_names(self.names, ".")
+            self.repeated, self.header = twice, self.names
+            self.names = distinct_names(self.names, ".")
 
     def __len__(self) -> int:
         return len(self.columns[0])

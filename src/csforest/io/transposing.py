@@ -52,6 +52,7 @@ def transposed(grid: Grid, wanted: set[str], reading: Reading) -> Grid:
         block = Block(
             [name for name, aside in zip(names, is_wanted, strict=True) if not aside], matrix
         )
-    key, header = pa.array([grid.names[at] for at in samples]), [names[at] for at in as_text]
+    key = pa.array([(grid.header or grid.names)[at] for at in samples])
+    header = [names[at] for at in as_text]
     lead = f"{_KEY}_name" if _KEY in map(folded, header) else _KEY
     return Grid(grid.source, [lead, *header], [key, *own], None, grid.delimiter, block=block, key=0)

@@ -33,10 +33,13 @@ class Diagnosis(NamedTuple):
         guide = Guide.fit(*self)
         guesses, reasons = guide.scores(batch).argmax(axis=1), np.full(len(result), "", object)
         known = self.train.take(guide.rows), guide.reference.labels, class_names(result.classes)
-        flagged = np.flatnonzero(result.is_novel)
+        flagged = np.flatnonzero(result.is_unmatched)
         for part in blocks(len(flagged), _VALUES_AT_ONCE // len(self.train.names) + 1):
             rows = flagged[part]
             reasons[rows] = find_reasons(*known, batch.take(rows), guesses[rows])
+        reasons[result.is_unmatched & ~result.is_novel] = (
+            "fits no class that could be tested: " + reasons[result.is_unmatched & ~result.is_novel]
+        )
         columns = {"novelty_rank": result.novelty_rank, "best_guess": result.classes[guesses]}
         return pd.DataFrame(columns | {"reason": reasons}, index=result.index)
 

@@ -11,16 +11,17 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 from joblib import effective_n_jobs
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from threadpoolctl import threadpool_limits
 
 from csforest.conformal.levels import check_level
 from csforest.conformal.pools import Coverage
 from csforest.errors import InputError, extra_module
 from csforest.features.annotated import Annotated, is_anndata, matrix_name
-from csforest.features.joining import joined
+from csforest.features.joining import given_once, joined
 from csforest.features.neighbours import with_neighbours
 from csforest.features.table import Schema, Table
+from csforest.insight.causes.repeats import find_oversampling
 from csforest.insight.findings import Finding, announce
 from csforest.methods.base import SetLearner
 from csforest.methods.ensemble import remarks
@@ -119,16 +120,28 @@ class Engine(PValuePredictor, SetLearner):
             self._keep(X, y, groups, matrix_name(layer, use_rep))
             if is_anndata(X) and isinstance(calibrate_on, str):
                 calibrate_on = Annotated.of(X, self._schema.matrix)[calibrate_on]
-            self._marked = check_mask("calibrate_on", calibrate_on, len(self._labels))
+            marked = check_mask("calibrate_on", calibrate_on, len(self._labels))
+            self._mark(self._train, self._labels, marked, np.zeros_like(marked))
             self._on_recent = ()
         return self
+
+    def _mark(
+        self,
+        table: Table,
+        labels: NDArray[np.intp],
+        marked: NDArray[np.bool_],
+        earlier: NDArray[np.bool_],
+    ) -> None:
+        rows = given_once(table, labels, marked, earlier)
+        self._train, self._labels, self._marked = table.take(rows), labels[rows], marked[rows]
 
     def calibrate(self, X: Any, y: ArrayLike, groups: Any = None) -> Self:
         """Add labelled rows from the batch's own period, and calibrate on them alone.
 
         If they are a random sample, as `csforest.sample` gives, coverage holds whatever has
         drifted. A few rows do not go round the classes, so use `coverage="overall"`. The rows may
-        stay in the batch. After a further call, these rows only train.
+        stay in the batch. After a further call, these rows only train. A row that the model has
+        already, from `fit` or from an earlier call, counts once.
 
         Parameters
         ----------
@@ -158,10 +171,10 @@ class Engine(PValuePredictor, SetLearner):
                 "The training rows and the recent rows must both have groups, or neither."
             )
         rows, labels, self._on_recent = read_recent(y, len(table), self.classes_)
-        self._marked = np.repeat([False, True], [len(self._labels), len(rows)])
-        self._train, self._labels = (
-            joined(model._train, table.take(rows)),
-            np.append(self._labels, labels),
+        marked = np.repeat([False, True], [len(self._labels), len(rows)])
+        earlier = np.pad(self._marked & ~self._marked.all(), (0, len(rows)))
+        self._mark(
+            joined(model._train, table.take(rows)), np.append(self._labels, labels), marked, earlier
         )
         self._schema = Schema.of(self._train, self._schema.group_column, self._schema.matrix)
         return self
@@ -192,9 +205,10 @@ class Engine(PValuePredictor, SetLearner):
         census, sample = adaptation.census, adaptation.sample
         raised += announce(
             [
-                *remarks.on_copies(census, self.classes_[self._labels], len(batch)),
+                *remarks.on_copies(census, len(batch)),
+                *find_oversampling(census.values, census.repeats, self._labels, self.classes_),
                 *remarks.on_recent(census, training.marked),
-                *remarks.on_groups(training.table, sample),
+                *(() if adaptation.sites else remarks.on_groups(training.table, sample)),
                 *remarks.on_columns(training, sample, adaptation.encoder),
             ]
         )
@@ -208,6 +222,7 @@ class Engine(PValuePredictor, SetLearner):
             adaptation.reference_evidence if adaptation.blend else None,
             adaptation.pool,
             0 if self._marked.all() else int(self._marked.sum()),
+            adaptation.sites,
         )
         return adaptation, outcome
 

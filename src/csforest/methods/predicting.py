@@ -9,7 +9,7 @@ from csforest.conformal.levels import check_level
 from csforest.prediction import Prediction
 
 DEFAULT_ALPHA = 0.05
-_AT_ANY_LEVEL = "drift", "few_groups", "label_shift"
+_AT_ANY_LEVEL = "drift", "few_groups", "label_shift", "unequal_groups", "unexplained"
 
 
 class SetPredictor:

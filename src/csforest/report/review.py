@@ -66,9 +66,13 @@ class Reviewer(NamedTuple):
     extra: dict[str, NDArray[Any]]  # further columns, by name
     ratings: pd.DataFrame | None
 
+    def _sizes(self) -> NDArray[np.intp]:
+        """Return the size of each set; 0 if it holds only classes that could not be tested."""
+        return np.where(self.result.is_unmatched, 0, self.result.sets.sum(axis=1))
+
     def _chosen(self, ranks: NDArray[np.intp]) -> NDArray[np.intp]:
         """Keep each group's typical rows and room for "multiple"; then take the strangest."""
-        sizes, order = self.result.sets.sum(axis=1), np.argsort(ranks)
+        sizes, order = self._sizes(), np.argsort(ranks)
         typical = [row for g in (self.groups.groups if self.groups else ()) for row in g.typical]
         novel = pd.unique(np.append(np.array(typical, np.intp), order[sizes[order] == 0]))
         multiple = order[sizes[order] > 1]
@@ -116,15 +120,15 @@ class Reviewer(NamedTuple):
         if (reasons := answers.pop("reason", None)) is None:
             answers["plausible classes"] = sets
         else:
-            answers["reason, or plausible classes"] = reasons + sets
+            answers["reason, or plausible classes"] = np.where(reasons == "", sets, reasons)
         columns += answers.items()
         cells = zip(*(map(str, values) for _, values in columns), strict=True)
-        total = len(self.result) - self.result.counts()["single"]
+        total = int((self._sizes() != 1).sum())
         return Review([name for name, _ in columns], list(cells), rows.tolist(), total, sorted_by)
 
     def download(self) -> Download | None:
         """Return the strangest of the flagged rows, with their features if the batch is at hand."""
-        ranks, flagged = self.result.novelty_rank, np.flatnonzero(self.result.is_novel)
+        ranks, flagged = self.result.novelty_rank, np.flatnonzero(self.result.is_unmatched)
         if not len(flagged):
             return None
         rows = flagged[np.argsort(ranks[flagged])][

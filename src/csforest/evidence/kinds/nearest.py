@@ -12,11 +12,13 @@ _NEIGHBOURS = 3
 
 
 def _spacing(points: Matrix) -> Matrix:
-    """Return each point's mean distance to its nearest few, drawn towards the median of that."""
+    """Return each point's mean distance to its nearest few, or NaN for a point that is alone."""
+    if len(points) == 1:
+        return np.full(1, np.nan, np.float32)
     squares = np.square(points).sum(axis=1)
     between = np.sort(squares[:, None] + squares - 2 * points @ points.T, axis=1)
-    spacing = np.sqrt(between[:, : _NEIGHBOURS + 1].clip(0)).sum(axis=1) / _NEIGHBOURS
-    return np.asarray(spacing + 0.3 * spacing.mean() + 1e-2)
+    spacing = np.sqrt(between[:, 1 : _NEIGHBOURS + 1].clip(0)).mean(axis=1)
+    return np.asarray(spacing + 0.3 * spacing.mean() + 1e-2)  # drawn towards its mean
 
 
 class Nearest(NamedTuple):
@@ -30,6 +32,9 @@ class Nearest(NamedTuple):
         points = bag.labelled.values
         classes = np.split(points, np.flatnonzero(np.diff(bag.labels)) + 1)
         spacing = np.concatenate([_spacing(own - own[0]) for own in classes])
+        # A class's only row says nothing of spacing, so it takes that of the other classes.
+        is_alone = np.isnan(spacing)
+        spacing[is_alone] = 1 if is_alone.all() else np.median(spacing[~is_alone])
         return cls(Landmarks.of(points, bag.labels, bag.n_classes, 1 / spacing))
 
     def misfit(self, points: Points) -> Matrix:

@@ -1,5 +1,6 @@
 """Find columns that alone tell the batch from the training rows."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,17 @@ from numpy.typing import NDArray
 
 from csforest.errors import listing
 from csforest.features.columns import Categories, Column, Numbers
-from csforest.features.encoding import Encoder, NumberCoder, first_codes, pooled_values
+from csforest.features.encoding import (
+    Encoder,
+    NumberCoder,
+    first_codes,
+    level_counts,
+    pooled_values,
+)
 from csforest.features.table import Table
 from csforest.insight.causes.columns import ignoring
 from csforest.insight.checks.moves import RELABEL
-from csforest.insight.findings import Finding
+from csforest.insight.findings import Finding, Severity
 from csforest.runtime.rows import sample_rows
 from csforest.runtime.text import folded
 
@@ -62,8 +69,12 @@ def _unseen_side(train: Column, batch: Column) -> list[NDArray[np.bool_]]:
         return [column.missing == batch.missing.all() for column in (train, batch)]
     positions = {level: at for at, level in enumerate(train.levels)}
     known, new = train.codes + 1, batch.recoded(positions, len(positions)) + 1
-    t, b = (np.bincount(c, minlength=len(positions) + 2) / len(c) for c in (known, new))
-    return [(b > t)[known], (b > t)[new]]
+    t, b = (np.bincount(c, minlength=len(positions) + 2) for c in (known, new))
+    # As above, a row is judged without its own vote: a name that occurs once is new to both files.
+    return [
+        ((b / len(new) > (t - 1) / len(known)) | (t == 1))[known],
+        (b / len(new) > t / len(known))[new],
+    ]
 
 
 def _describe(column: Column) -> str:
@@ -88,16 +99,36 @@ def _respelt(train: Column, batch: Column) -> list[tuple[str, str]]:
     return [(dropped[folded(level)], level) for level in fresh if folded(level) in dropped]
 
 
-def _recoded(train: Column, batch: Column) -> float:
-    """Return the share of the batch that has a category, if none of them occurs in training."""
+def _share_no_value(train: Column, batch: Column) -> bool:
+    """Say whether both columns have categories in many rows, and none of them is in both."""
     if not (isinstance(train, Categories) and isinstance(batch, Categories)):
-        return 0
-    known, new = train.counts(), batch.counts()
-    shares = [1 - float(column.missing.mean()) for column in (train, batch)]
-    is_common = all(sum(own.values()) >= _ROWS_PER_LEVEL * len(own) > 0 for own in (known, new))
-    return shares[1] * (
-        is_common and min(shares) > _MOST_OF_A_CLASS and not known.keys() & new.keys()
+        return False
+    is_filled = max(column.missing.mean() for column in (train, batch)) < 1 - _MOST_OF_A_CLASS
+    return bool(is_filled and not train.counts().keys() & batch.counts().keys())
+
+
+def _on_other_values(name: Hashable, train: Column, batch: Column) -> Finding:
+    """Describe a column with no value in common. Rare values show nothing of a file's coding."""
+    text = (
+        f"Column {name!r} has no value in common between the files. In training it "
+        f"{_describe(train)}; in the batch it {_describe(batch)}."
     )
+    remedy = f"pass {ignoring([name])} (in Python, drop the column)."
+    counts = level_counts([train, batch])
+    if sum(count for _, count in counts) < _ROWS_PER_LEVEL * len(counts):
+        return Finding("artefact", "note", text, f"If it is an identifier, {remedy}")
+    severity: Severity = "unreliable" if batch.missing.mean() < _MOSTLY else "warning"
+    return Finding("artefact", severity, text, f"Use one coding in both, or {remedy}")
+
+
+def _change_in_gaps(train: Column, batch: Column, labels: NDArray[np.intp], chance: float) -> float:
+    """Return how far the batch's share of gaps lies from any that a mix of the classes has."""
+    sizes = np.bincount(labels)
+    shares = np.bincount(labels, train.missing)[sizes > 0] / sizes[sizes > 0]
+    # A small class may be free of gaps, or full of them, by chance.
+    shares = np.append(shares[sizes[sizes > 0] >= _ROWS_PER_LEVEL], train.missing.mean())
+    change = max(shares.min() - batch.missing.mean(), batch.missing.mean() - shares.max())
+    return float(change) if change >= max(_MOST_OF_A_CLASS, chance) else 0
 
 
 def _thinned(n_rows: int) -> NDArray[np.intp]:
@@ -134,13 +165,18 @@ def find_artefacts(
                 "If that is an artefact (an id, a timestamp, a changed unit or spelling), correct "
                 f"it or pass {ignoring([name])} (in Python, drop the column).",
             )
-        elif share := _recoded(old, fresh):
+        elif _share_no_value(old, fresh) and len(new) >= _ROWS_PER_LEVEL:
+            found[name] = _on_other_values(name, old, fresh)
+        elif (old.missing.any() or fresh.missing.any()) and (
+            change := _change_in_gaps(old, fresh, labels, np.sqrt(by_chance))
+        ):
             found[name] = Finding(
                 "artefact",
-                "unreliable" if share > _MOSTLY else "warning",
-                f"Column {name!r} has no value in common between the files. In training it "
-                f"{_describe(train.columns[at])}; in the batch it {_describe(batch.columns[at])}.",
-                f"Use one coding in both, or pass {ignoring([name])} (in Python, drop the column).",
+                "unreliable" if change > _MOSTLY else "warning",
+                f"Column {name!r} is missing in {old.missing.mean():.0%} of the training rows, but "
+                f"in {fresh.missing.mean():.0%} of the batch. Rows may be called novel for it.",
+                f"If only the way of recording it has changed, pass {ignoring([name])} (in Python, "
+                "drop the column).",
             )
         elif pairs := _respelt(old, fresh):
             found[name] = Finding(

@@ -14,7 +14,7 @@ from csforest.features.columns import Categories, Column
 from csforest.features.encoding import FEWEST_TAGS, is_mostly_rare, level_counts
 from csforest.features.table import Table
 from csforest.insight.findings import Finding
-from csforest.insight.ratings import association
+from csforest.insight.ratings import association, rate_columns
 from csforest.runtime.rows import sample_rows
 from csforest.runtime.text import folded, percent
 
@@ -23,6 +23,7 @@ _NEARLY_ALL = 0.99
 _ROWS_PER_TAG, _NOTHING = 10, 0.05
 _NOTICEABLE, _FEWEST_NEW = 0.05, 10
 _MOST_NOTES = 3
+_DISTINCT, _ROWS_PER_BLOCK, _LITTLE = 0.8, 10, 0.25
 
 
 def ignoring(names: list[Hashable]) -> str:
@@ -47,6 +48,21 @@ def _usual_codes(column: Column, labels: NDArray[np.intp]) -> NDArray[np.intp] |
     return usual if (codes == usual[labels]).mean() >= _NEARLY_ALL else None
 
 
+def _is_allotted(column: Column, labels: NDArray[np.intp]) -> bool:
+    """Say whether a column holds ids, whole and nearly all distinct, in blocks of one class."""
+    if isinstance(column, Categories) or column.missing.any():
+        return False
+    some = column.values[:: len(labels) // _FEWEST_ROWS + 1]
+    if (some % 1).any() or len(np.unique(some)) < _DISTINCT * len(some):
+        return False
+    distinct, first = np.unique(column.values, return_index=True)
+    if len(distinct) < _DISTINCT * len(labels) or (distinct % 1).any():
+        return False
+    n_blocks = np.count_nonzero(np.diff(labels[first])) + 1
+    by_chance = len(distinct) * (1 - np.square(np.bincount(labels) / len(labels)).sum())
+    return bool(n_blocks <= max(labels.max() + 1, by_chance / _ROWS_PER_BLOCK))
+
+
 def find_leaks(train: Table, labels: NDArray[np.intp]) -> Iterator[Finding]:
     """Name the columns that spell the class, alone or together."""
     rows = sample_rows(len(labels), _MOST_ROWS, np.random.default_rng(0))
@@ -56,12 +72,28 @@ def find_leaks(train: Table, labels: NDArray[np.intp]) -> Iterator[Finding]:
         return
     parts: dict[Hashable, NDArray[np.intp]] = {}
     finer: list[Hashable] = []
+    ids: list[Hashable] = []
     for name, column in zip(train.names[: train.n_given], train, strict=False):
         column = column.take(rows)
         if (usual := _usual_codes(column, labels)) is not None:
             parts |= {name: usual[present]} if np.ptp(usual[present]) else {}
         elif isinstance(column, Categories) and len(column.counts()) <= len(rows) / _ROWS_PER_TAG:
             finer += [name] * (association(column.codes + 1, labels) >= _NEARLY_ALL)
+        elif _is_allotted(column, labels):
+            ids.append(name)
+    if 0 < len(ids) <= _MOST_NOTES:  # more are measurements that part the classes well
+        others = rate_columns(train.as_given().take(rows), labels, train.as_given())[
+            "classes"
+        ].drop(ids)
+        is_alone = bool(len(others) and others.max() < _LITTLE)
+        yield Finding(
+            "leak",
+            "warning" if is_alone else "note",
+            f"In training, each class has its own blocks of the numbers in {listing(ids)}, which "
+            f"look like ids.{' No other column says much about the class.' * is_alone} If they "
+            "were allotted by class, the results are too good to be true.",
+            f"If so, pass {ignoring(ids)} (in Python, drop the column{'s' * (len(ids) > 1)}).",
+        )
     spelt = len(set(zip(*parts.values(), strict=True))) == len(present)
     if names := [*parts][: len(parts) * spelt] + finer:
         yield Finding(
@@ -87,7 +119,7 @@ def _on_tags(
     if association(own.codes + 1, labels) >= _NOTHING:
         return None
     harm = "It says nothing of the class, and distracts the trees."
-    return Finding("identifier", "warning", f"{text} {harm}", remedy)
+    return Finding("identifier", "note", f"{text} {harm}", remedy)
 
 
 def _on_new_values(name: Hashable, own: Categories, new: Categories) -> Finding | None:

@@ -84,4 +84,10 @@ def on_drift(result: Result) -> Iterator[Finding]:
         )
     if absent.any():
         text = f"The batch seems to have no rows of {listing(result.classes[absent])}."
-        yield Finding("absent", "note", f"{text} That does no harm.")
+        yield Finding(
+            "absent",
+            "note",
+            f"{text} A class that has moved onto another would look just the same, and its rows "
+            "would be missed. The two cannot be told apart without labels.",
+            "If you expected such rows, label some of the batch (csforest sample).",
+        )

@@ -1,4 +1,4 @@
-"""What a shared calibration set promises, and whether this batch's mix of classes keeps it."""
+"""Check whether this batch's mix of classes keeps the promise of a shared calibration set."""
 
 from collections.abc import Iterator
 
@@ -8,34 +8,9 @@ from csforest.errors import listing
 from csforest.insight.checks.moves import FEWEST_ROWS
 from csforest.insight.findings import Finding
 from csforest.insight.result import Result
-from csforest.runtime.text import counted, percent
+from csforest.runtime.text import percent
 
 _BY_CHANCE = 1e-3
-
-
-def promise(result: Result) -> str:
-    """Say whom the sets cover."""
-    level, pool = f"about {100 * (1 - result.alpha):g}%", result.pool
-    if result.p_values is None or (pool and pool.classes.all()):
-        return (
-            f"Coverage is overall: {level} of all known rows have their class in their set, if the "
-            "calibration rows have the batch's mix of classes. A single class may fare far worse."
-        )
-    if not pool:
-        return f"Coverage is for each class: {level} of its rows have it in their set."
-    labels = result.reference.labels
-    text = (
-        f"Coverage is {level} for each large class, and on average over "
-        f"{listing(result.classes[pool.classes], 5)}, if their mix is as in training."
-    )
-    if not (borrowed := pool.n_borrowed(labels)):
-        return text
-    n_all = int(pool.rows.sum())
-    bound = min(result.alpha * (n_all + 1) / (n_all - borrowed + 1), 1)
-    return (
-        f"{text} That pool has only {counted(n_all - borrowed, 'calibration row')} and borrows "
-        f"{borrowed}, so up to {percent(bound)} of its rows may be missed."
-    )
 
 
 def on_recent_mix(result: Result) -> Iterator[Finding]:

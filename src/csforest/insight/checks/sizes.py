@@ -4,17 +4,21 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
+from csforest.conformal.hierarchy import group_weights
 from csforest.conformal.levels import as_written, rows_needed
-from csforest.conformal.pools import ENOUGH_ROWS, Pool, pooled_classes
-from csforest.insight.findings import Finding
+from csforest.conformal.pools import ENOUGH_ROWS, Pool, cohorts, pooled_classes
+from csforest.insight.checks.limits import exceeds_chance
+from csforest.insight.findings import Finding, Severity
 from csforest.insight.result import Result, count_statuses
-from csforest.runtime.text import counted
+from csforest.runtime.text import counted, percent
 
 _MOST_NAMED = 8
 _FEWEST_ROWS = 20  # in a smaller batch, counts say little
 _FLOOD = 0.05  # the share of the batch that a small class must spoil
+_ERRORS = 3  # standard ones
 
 
 def _short_classes(result: Result, short: NDArray[np.intp], counts: NDArray[Any]) -> str:
@@ -90,6 +94,7 @@ def on_small_classes(result: Result) -> Iterator[Finding]:
     options *= len(sizes) > 1 and int(n_rows.sum()) >= needed
     others = {name: _sets_under(name, result) for name in options if len(result) >= _FEWEST_ROWS}
     text = _on_flood(result, options[0], others[options[0]]) if others else None
+    severity: Severity = "warning"
     if len(short):
         is_shared = pool and pool.classes[short].all()
         has = f"the shared set has {sizes[short[0]]}"
@@ -98,6 +103,14 @@ def on_small_classes(result: Result) -> Iterator[Finding]:
             f"{has if is_shared else _short_classes(result, short, sizes)}. So small a class is in "
             "every set, and no row can be flagged novel."
         )
+        # The small classes' own rows fit no other class either.
+        usual = result.n_training[short].sum() / result.n_training.sum()
+        if len(result) and exceeds_chance(result, result.is_unmatched.mean() - usual):
+            severity = "unreliable"
+            text += (
+                f" Yet {counted(int(result.is_unmatched.sum()), 'row')} fit no class that could be "
+                "tested. They get the small class, whatever they are."
+            )
     if text is None:
         return
     if others:
@@ -110,7 +123,7 @@ def on_small_classes(result: Result) -> Iterator[Finding]:
             f'Pass {flags} (coverage="{options[0]}" in Python), for a promise that is an average '
             f"over classes. Or else {remedy.lower()}"
         )
-    yield Finding("small_class", "warning", text, remedy)
+    yield Finding("small_class", severity, text, remedy)
 
 
 def on_few_groups(result: Result) -> Iterator[Finding]:
@@ -128,3 +141,28 @@ def on_few_groups(result: Result) -> Iterator[Finding]:
         f"from a new group may be missed.{lone * bool((n_groups[few] == 1).any())}",
         "Label rows from more groups.",
     )
+
+
+def on_unequal_groups(result: Result) -> Iterator[Finding]:
+    """Warn if the large groups fit worst. Each has one vote, so more rows than alpha are missed."""
+    if (groups := result.reference_groups) is None or not len(groups):
+        return
+    labels, pool = result.reference.labels, result.pool
+    rows = pd.DataFrame({"score": result.reference_fit.of_own_class(), "group": groups})
+    rows["set"] = cohorts(labels, pool.classes) if pool else labels
+    rows["vote"] = rows.groupby("set")["group"].transform(group_weights)
+    votes = rows.sort_values("score").groupby("set")["vote"]
+    rows["missed"] = votes.cumsum() <= result.alpha * votes.transform("sum")
+    by_group = rows.groupby("group")["missed"].agg(["mean", "size"])
+    of_rows, of_groups = rows["missed"].mean(), by_group["mean"].mean()
+    uneven = by_group["size"] / len(rows) - 1 / len(by_group)
+    error = by_group["mean"].std(ddof=0) * np.sqrt(np.square(uneven).sum())
+    if of_rows > 2 * result.alpha and of_rows - of_groups > _ERRORS * error:
+        yield Finding(
+            "unequal_groups",
+            "warning",
+            "The promise is an average over groups, and the large groups fit their classes worst. "
+            f"Of all the calibration rows, {percent(of_rows)} would be missed.",
+            "If every row matters alike, lower alpha; or calibrate on random rows of the batch, "
+            "without groups (csforest sample).",
+        )

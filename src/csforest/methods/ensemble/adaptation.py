@@ -6,6 +6,7 @@ same had the two changed places.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,8 @@ from csforest.methods.parameters import n_candidates
 from csforest.runtime.parallel import Threads, Workers
 from csforest.runtime.rows import sample_rows
 
+_MANY_GROUPS = 20  # enough for a promise about new groups, at alpha = 0.05
+
 
 class _Sample(NamedTuple):
     """The batch rows that were read, and what each is for."""
@@ -41,6 +44,20 @@ class _Sample(NamedTuple):
     table: Table
     in_pool: NDArray[np.bool_]  # trees draw from these
     in_bins: NDArray[np.bool_]
+
+
+def _sampled_sites(training: Training, batch: Table) -> tuple[str, ...]:
+    """Return the batch's groups, if they are few and the recent rows come from just those.
+
+    The recent rows are then a sample of the batch's own rows, and exchangeable with them one by
+    one. The promise is for those rows, and says nothing of a further group.
+    """
+    if training.marked.all() or training.table.groups is None or batch.groups is None:
+        return ()
+    recent = training.table.groups.take(np.flatnonzero(training.marked)).counts()
+    is_same = recent.keys() == batch.groups.counts().keys()
+    is_few = len(recent) < min(_MANY_GROUPS, training.marked.sum())
+    return tuple(sorted(recent)) if is_same and is_few else ()
 
 
 class Adaptation:
@@ -53,6 +70,8 @@ class Adaptation:
     ----------
     sample : Table
         The batch rows that were read.
+    sites : tuple of str
+        The groups whose rows the promise is for, if it is not for new groups.
     census : Census
     encoder : Encoder
     register : Register
@@ -82,9 +101,13 @@ class Adaptation:
         self._rng, self._n_classes = np.random.default_rng(seed), int(training.labels.max()) + 1
         self._caps = settings.caps(self._n_classes)
         self._chance = min(self._caps.pool / len(batch), 1)
-        self._expects_groups = has_siblings(training.table)
 
         sample = self._read_sample(batch)
+        self.sites = _sampled_sites(training, sample.table)
+        if self.sites:
+            self._training = training._replace(table=replace(training.table, groups=None))
+            sample = sample._replace(table=replace(sample.table, groups=None))
+        self._expects_groups = has_siblings(self._training.table)
         self._training = training = self._recognised(sample.table)
         self.sample, self.census = sample.table, Census.of(training, sample.table)
         self._pooled = self._pooled_rows(sample)
@@ -104,6 +127,10 @@ class Adaptation:
             self._families.append(Family(seats.out, seats.seeds))
             self.blend = self._fit_committees(pooled, seats, threads)
         self.register = Register.of(self.census, self._families, unlabelled, self._expects_groups)
+        self.register = replace(self.register, sites=self.sites)
+        if not mix:  # a frozen model may be sent its reference rows again, with fewer digits
+            drawn = self._tables(np.sort(unlabelled))[1]
+            self.register = self.register.with_rounding(self.encoder, drawn)
 
         blank, groups = np.zeros((len(roles.calibrating), self._n_classes)), training.table.groups
         self.reference = LabelledScores(blank, training.labels[roles.calibrating])

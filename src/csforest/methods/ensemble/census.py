@@ -64,15 +64,17 @@ class Census:
         hasher, n_train = RowHasher.fit(*tables), len(training.labels)
         values = np.concatenate([hasher.keys(table) for table in tables])
         groups = np.concatenate([group_keys(table) for table in tables])
-        # A row that may calibrate is never dropped as the copy of one that may not.
-        strata = np.append(2 * training.labels + training.marked, [2 * n_classes] * len(batch))
-        repeats = find_repeats(values, strata, groups, training.table)
+        strata = np.append(training.labels, [n_classes] * len(batch))
+        repeats = find_repeats(values, strata, training.marked, groups, tables)
         # A class that is one group could never be learned while its own rows are scored.
         in_one_group = count_groups(training.labels, groups[:n_train], n_classes) == 1
         groups[:n_train][in_one_group[training.labels]] = NO_GROUP
         # Copies are not counted, so that a file sent twice gets the result of the file itself.
         apart = np.cumsum(~repeats.is_copy).astype(np.uint64)
         own = np.where(repeats.is_tie, apart, values)
+        if repeats.is_copy.any():
+            _, first, value = np.unique(values, return_index=True, return_inverse=True)
+            own = np.where(repeats.is_copy, own[first[value]], own)
         unit = pd.factorize(np.where(groups == NO_GROUP, own, groups))[0]
         return cls(hasher, n_train, values, groups, repeats, unit)
 

@@ -26,8 +26,9 @@ class Outcome(NamedTuple):
     reference_evidence: NDArray[np.float64] | None = None  # if there is more than the trees'
     pool: Pool | None = None
     n_recent: int = 0
+    sites: tuple[str, ...] = ()
 
-    def prediction(self, scored: Scored, alpha: float) -> Prediction:
+    def prediction(self, scored: Scored, alpha: float, is_frozen: bool = False) -> Prediction:
         """Return the result for some rows."""
         sets = self.reference.labels, len(self.classes), self.pool
         p_values, n_votes = scored.scores.p_values, calibration_sizes(*sets)
@@ -48,6 +49,8 @@ class Outcome(NamedTuple):
             reference_evidence=self.reference_evidence,
             pool=self.pool,
             n_recent=self.n_recent,
+            sites=self.sites,
+            is_frozen=is_frozen,
             n_calibration=n_votes,
             n_training=self.n_training,
             n_independent=effective_size(kin),

@@ -72,6 +72,17 @@ class Reading(NamedTuple):
     evidence: NDArray[np.float64]
 
 
+def _mean_votes(scores: NDArray[np.float32], voting: NDArray[np.bool_]) -> NDArray[np.float64]:
+    """Average the committees' scores, into the shape (n_rows, n_classes).
+
+    A class on which they all abstain gets the row's worst score for any other class.
+    """
+    abstains = np.isnan(scores)
+    n_votes = (voting & ~abstains).sum(axis=2)
+    means = np.where(abstains, 0, scores).sum(axis=2, dtype=np.float64) / np.maximum(n_votes, 1)
+    return np.asarray(np.where(n_votes, means, means.min(axis=0)).T)
+
+
 @dataclass(frozen=True, eq=False)
 class Grove:
     """A forest whose leaves score the classes from `classes[0]` to `classes[-1]`.
@@ -106,8 +117,7 @@ class Grove:
         if rows.blended is None:
             return Reading(each, mask, mean, mean)
         blended, voting, _ = rows.blended
-        total = blended[self.classes, block].sum(axis=2, dtype=np.float64).T
-        further = total / np.maximum(voting[block].sum(axis=1, keepdims=True), 1)
+        further = _mean_votes(blended[self.classes, block], voting[block])
         return Reading(each, mask, shares_from(mean), LOG_RANGE * mean + further)
 
     def shares(self, rows: Rows, workers: Workers) -> NDArray[np.float64]:

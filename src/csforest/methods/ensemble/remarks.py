@@ -1,10 +1,8 @@
 """What the user should know of how a batch was adapted to."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from csforest.errors import listing
@@ -40,22 +38,13 @@ def on_sizes(n_estimators: int, n_batch: int) -> Iterator[Finding]:
         )
 
 
-def on_copies(census: Census, labels: NDArray[Any], n_batch: int) -> Iterator[Finding]:
-    """Say how many rows were taken for copies, and which training `labels` may hide more."""
-    repeats, n_train = census.repeats, census.n_train
-    if copies := repeats.summary(n_train, n_batch):
+def on_copies(census: Census, n_batch: int) -> Iterator[Finding]:
+    """Say how many rows were taken for copies."""
+    if copies := census.repeats.summary(census.n_train, n_batch):
         yield Finding(
             "repeats",
             "note",
             f"{copies} Each set of copies counts once, even if a few are equal only by chance.",
-        )
-    if len(doubtful := pd.unique(labels[repeats.in_doubt[:n_train]])):
-        yield Finding(
-            "repeats",
-            "warning",
-            f"Nearly every row of {listing(doubtful)} occurs several times, unlike those of other "
-            "classes. The data is so discrete that this may be chance, so all of them count.",
-            "If the rows were oversampled, coverage will not hold: give each row once.",
         )
 
 
@@ -99,6 +88,15 @@ def on_groups(train: Table, batch: Table) -> Iterator[Finding]:
                 "Give each batch row its group, or a name of its own if it stands alone.",
             )
         return
+    if train.groups is None and has_siblings(batch):
+        yield Finding(
+            "groups",
+            "warning",
+            "The batch has groups, but the training rows have none, so they were taken to be "
+            "independent. If they come in groups too, far more rows are missed than promised.",
+            "Give the training rows their groups (groups= in `fit`), or a name each if they stand "
+            "alone. A grid search passes groups to its splitter only, unless routing is on.",
+        )
     if len(batch) > 1 and not np.ptp(batch.groups.codes):
         yield Finding(
             "groups",

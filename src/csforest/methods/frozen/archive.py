@@ -14,7 +14,7 @@ from csforest.errors import InputError
 from csforest.runtime.atomic import PathLike, replacing
 from csforest.version import __version__
 
-FORMAT, VERSION = "csforest-model", 2
+FORMAT, VERSION = "csforest-model", 3
 _HEADER = "model.json"
 _MAX_BYTES = 16 << 30
 

@@ -53,6 +53,7 @@ def describe_blend(blend: Blend) -> tuple[dict[str, Any], dict[str, NDArray[Any]
             for axis in space.axes
         ],
         "is_signal": space.is_signal,
+        "abstains": blend.abstains,
         "entries_per_row": space.entries_per_row,
         "committees": [committee and list(committee.members) for committee in blend.committees],
     }
@@ -99,4 +100,4 @@ def read_blend(
     ]
     for committee in filter(None, committees):
         committee.check(len(space.is_measured), len(pooled))
-    return Blend(space, committees, pooled)
+    return Blend(space, committees, pooled, bool(description.get("abstains")))

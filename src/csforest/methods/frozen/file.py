@@ -1,6 +1,6 @@
 """What a model file holds. `docs/deployment.md` describes it.
 
-Version 2 only adds members and keys to version 1, so one reader serves both.
+Each version only adds members and keys to the one before, so one reader serves them all.
 """
 
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ from csforest.forest.records import LEFT, RIGHT, Forest
 from csforest.forest.validation import check_forest, has_form, require, within
 from csforest.methods.ensemble.outcome import Outcome
 from csforest.methods.ensemble.panel import Calibration, Grove, Panel, ranks_of
-from csforest.methods.ensemble.register import KINDS, Family, Register
+from csforest.methods.ensemble.register import KINDS, Family, Register, Rounding
 from csforest.methods.ensemble.scorer import Scorer
 from csforest.methods.frozen.archive import Arrays, read_archive, write_archive
 from csforest.methods.frozen.columns import describe_column, plain, read_column, restored
@@ -163,12 +163,16 @@ def _register_arrays(register: Register) -> dict[str, NDArray[Any]]:
         "register/kinds": register.kinds,
         "register/units": register.units,
     }
+    if register.rounding:
+        _, arrays["register/rough_keys"], arrays["register/rough_entries"] = register.rounding
     for at, (out, seeds) in enumerate(register.families):
         arrays |= {f"register/out{at}": out, f"register/seeds{at}": seeds}
     return arrays
 
 
-def _read_register(arrays: Arrays, expects_groups: bool, scorer: Scorer) -> Register:
+def _read_register(
+    arrays: Arrays, expects_groups: bool, sites: tuple[str, ...], scorer: Scorer
+) -> Register:
     names = "float_sizes", "keys", "kinds", "units"
     sizes, keys, kinds, units = (arrays[f"register/{name}"] for name in names)
     require(has_form(sizes, np.uint8, len(scorer.schema.names)), "precisions")
@@ -183,13 +187,22 @@ def _read_register(arrays: Arrays, expects_groups: bool, scorer: Scorer) -> Regi
         out, seeds = arrays[f"register/out{at}"], arrays[f"register/seeds{at}"]
         require(has_form(out, np.float64, len(keys)) and has_form(seeds, np.uint64, n_bags), "bags")
         families.append(Family(out, seeds))
-    return Register(RowHasher(sizes.tolist()), keys, kinds, units, families, expects_groups)
+    rounding = None
+    if "register/rough_keys" in arrays:
+        rough, entries = arrays["register/rough_keys"], arrays["register/rough_entries"]
+        require(has_form(rough, np.uint64, None) and len(rough), "rough keys")
+        require(
+            has_form(entries, np.int64, len(rough)) and within(entries, 0, len(keys)), "entries"
+        )
+        rounding = Rounding(scorer.encoder, rough, entries)
+    hasher = RowHasher(sizes.tolist())
+    return Register(hasher, keys, kinds, units, families, expects_groups, sites, rounding)
 
 
 def write_model(contents: Contents, path: PathLike) -> None:
     """Write a model file."""
     (schema, encoder, panels, register, blend), outcome, fingerprint, metadata = contents
-    classes, reference, n_training, settings, _, groups, evidence, pool, n_recent = outcome
+    classes, reference, n_training, settings, _, groups, evidence, pool, n_recent, sites = outcome
     arrays = {
         "reference/scores": reference.scores,
         "reference/labels": reference.labels.astype("i8"),
@@ -205,6 +218,7 @@ def write_model(contents: Contents, path: PathLike) -> None:
         "metadata": metadata,
         "n_training": n_training.tolist(),
         "n_recent": n_recent,
+        "sites": sites,
         "settings": {name: plain(value) for name, value in settings.items()},
         "named": schema.named,
         "times": None if schema.times is None else sorted(schema.times),
@@ -245,7 +259,8 @@ def _contents(model: dict[str, Any], arrays: Arrays) -> Contents:
     require(evidence is None or has_form(evidence, np.float64, *scores.shape), "evidence")
     settings, pool = dict(model["settings"]), _read_pool(arrays, len(classes), len(labels))
     outcome = Outcome(classes, reference, n_training, settings, (), groups, evidence, pool)
-    outcome = outcome._replace(n_recent=int(model.get("n_recent", 0)))
+    sites = tuple(map(str, model.get("sites", ())))
+    outcome = outcome._replace(n_recent=int(model.get("n_recent", 0)), sites=sites)
 
     encoder = Encoder([read_column(column) for column in model["columns"]])
     names = restored([column["name"] for column in model["columns"]])
@@ -266,7 +281,7 @@ def _contents(model: dict[str, Any], arrays: Arrays) -> Contents:
     schema = replace(schema, times=times, matrix=str(model.get("matrix", "X")))
     scorer = Scorer(schema, encoder, panels, None, blend)
     if "register" in model:
-        register = _read_register(arrays, bool(model["register"]["expects_groups"]), scorer)
+        register = _read_register(arrays, bool(model["register"]["expects_groups"]), sites, scorer)
         scorer = scorer._replace(register=register)
     return Contents(scorer, outcome, [n_rows, checksum], dict(model["metadata"]))
 

@@ -13,7 +13,13 @@ from csforest.features.table import Table
 from csforest.insight.findings import Finding, announce
 from csforest.methods.ensemble.dask_frames import as_partitions
 from csforest.methods.ensemble.outcome import Outcome
-from csforest.methods.ensemble.register import BATCH_GROUP, BATCH_ROW, TRAINING_GROUP
+from csforest.methods.ensemble.register import (
+    BATCH_GROUP,
+    BATCH_ROW,
+    ONE_GROUP,
+    OTHER_SITE,
+    TRAINING_GROUP,
+)
 from csforest.methods.ensemble.scorer import Scored, Scorer
 from csforest.methods.frozen.file import Contents, read_model, write_model
 from csforest.methods.predicting import PValuePredictor
@@ -28,7 +34,7 @@ def _on_known_rows(kinds: NDArray[np.uint8]) -> Iterator[Finding]:
         yield Finding(
             "repeats",
             "note",
-            "Some of these are reference rows, which the trees were grown on. Each is scored by "
+            "Some of these equal reference rows, which the trees were grown on. Each is scored by "
             "the trees that left it out.",
         )
     if np.isin(kinds[:, 1], [TRAINING_GROUP, BATCH_GROUP]).any():
@@ -37,6 +43,14 @@ def _on_known_rows(kinds: NDArray[np.uint8]) -> Iterator[Finding]:
             "note",
             "Some of these rows are from groups that the trees were grown on. They are scored as "
             "if their group were new, by the trees that saw none of it.",
+        )
+    if (kinds[:, 1] == OTHER_SITE).any():
+        yield Finding(
+            "groups",
+            "warning",
+            "Some of these rows are from another group than the recent rows that calibrate this "
+            "model, so coverage is not promised for them.",
+            "Label random rows of that group, calibrate on them, and freeze again.",
         )
 
 
@@ -99,6 +113,17 @@ class FrozenCSForest(PValuePredictor):
                 "Take their results from `reference_` or `freeze --results`, or freeze again.",
             )
 
+    def _on_missing_groups(self, scored: Scored) -> Iterator[Finding]:
+        register = self._scorer.register
+        if register and register.expects_groups and (scored.kin == ONE_GROUP).any():
+            yield Finding(
+                "groups",
+                "note",
+                "These rows have no groups, so they are taken to be from a new one. A row from a "
+                "group of the reference batch is then missed more often than promised.",
+                "Give each row its group, as when the model was frozen.",
+            )
+
     def _predict(self, X: Any, alpha: float, groups: Any) -> Prediction:
         X = self._scorer.schema.as_rows(X)
         shape = (len(X),) if isinstance(X, list | tuple) else getattr(X, "shape", ())
@@ -110,8 +135,8 @@ class FrozenCSForest(PValuePredictor):
             table = self._scorer.schema.read(X, type(self).__name__, groups)
             scored = self._scorer.score(table, Threads(self.n_jobs))
             found = list(self._on_fingerprint(table))
-        raised = announce([*found, *_on_known_rows(scored.kinds)])
-        return self._outcome._replace(raised=raised).prediction(scored, alpha)
+        raised = announce([*found, *_on_known_rows(scored.kinds), *self._on_missing_groups(scored)])
+        return self._outcome._replace(raised=raised).prediction(scored, alpha, is_frozen=True)
 
     def save(self, path: PathLike) -> None:
         """Write the model to one file, atomically. The file holds arrays and JSON, no code.
