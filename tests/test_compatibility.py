@@ -10,6 +10,7 @@ from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.base import clone
 
@@ -114,3 +115,37 @@ def test_a_subclass_may_pass_its_arguments_on_and_have_a_name(base):
     train, batch = blob_task([50, 50], [20, 20])
     result = Own(n_estimators=60, random_state=0).fit(*train).predict_batch(batch.X)
     assert result.settings == {"method": "Own", "tag": "a", "random_state": 0}
+
+
+@pytest.fixture(scope="module")
+def second():
+    """The same from the second release, on a frame with gaps, categories and times."""
+    stored = pickle.loads(gzip.decompress((STORED / "release2.pickle.gz").read_bytes()))
+    for name in ("batch", "fresh"):
+        frame = pd.DataFrame(stored[name])
+        stored[name] = frame.assign(day=pd.to_datetime(frame["day"], unit="D"))
+    return stored
+
+
+@pytest.mark.parametrize("name", [*PAPER_METHODS, "own classifier", "recent", "groups"])
+def test_the_second_releases_estimators_and_results(second, name):
+    model, old, known = second["models"][name], second["results"][name], second["truth"] < 2
+    np.testing.assert_array_equal(old.at(0.05).sets, second["sets"][name])
+    assert old.verdict and old.promise and old.prevalence()["share"].sum() == pytest.approx(1)
+    for each in (model, pickle.loads(pickle.dumps(model))):
+        new = each.predict_batch(second["batch"])
+        assert (new.n_recent, str(new.settings)) == (old.n_recent, str(old.settings))
+        assert (new.most_plausible == second["truth"])[known].mean() >= 0.85
+    if name in ("CRF", "DC", "ACRF", "own classifier"):  # these were fitted whole
+        np.testing.assert_array_equal(new.scores, old.scores)
+    assert second["novel_groups"].to_frame()["size"].sum() > 0
+
+
+@pytest.mark.parametrize("name", ["pool and groups", "exact", "wide"])
+def test_the_second_releases_frozen_models_and_files(second, name, tmp_path):
+    rows = [second["wide"]] if name == "wide" else [second["fresh"], second["fresh_groups"]]
+    (tmp_path / "old").write_bytes(second["files"][name])
+    for model in (second["frozen"][name], csforest.load(tmp_path / "old")):
+        model.save(tmp_path / "new")
+        for each in (model, csforest.load(tmp_path / "new")):
+            np.testing.assert_allclose(each.predict_p(*rows), second["frozen_p"][name], 1e-12)

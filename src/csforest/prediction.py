@@ -14,6 +14,7 @@ from csforest.conformal.fdr import benjamini_hochberg, rows_for_discoveries
 from csforest.conformal.hierarchy import recounted, votes_at
 from csforest.conformal.levels import check_level
 from csforest.conformal.pools import calibration_sizes
+from csforest.errors import InputError
 from csforest.features.annotated import PREFIX, annotate
 from csforest.insight.checks import moves
 from csforest.insight.findings import Finding, announce
@@ -142,12 +143,12 @@ class Prediction(Result):
     @property
     def promise(self) -> str:
         """Whom the coverage is promised for, and how much of that is proved."""
-        return coverage_promise(self)
+        return coverage_promise(self, self.all_findings())
 
     @property
     def fdr_status(self) -> str:
         """Whether the false discovery rate of `discoveries` is "proved", or why it is not."""
-        return fdr_status(self)
+        return fdr_status(self, self.all_findings())
 
     @cached_property
     def _checked(self) -> list[Finding]:
@@ -212,7 +213,7 @@ class Prediction(Result):
     @property
     def drift_note(self) -> str | None:
         """A warning, if a known class is not where it was."""
-        moved = self.drift_test.suspect.any() and len(self) >= moves.FEWEST_ROWS
+        moved = len(self) >= moves.FEWEST_ROWS and self.drift_test.suspect.any()
         return self._note("drift", "clustered") or (self._note("artefact") if moved else None)
 
     def all_notes(self) -> list[str]:
@@ -278,7 +279,7 @@ class Prediction(Result):
         found = benjamini_hochberg(self.novelty_p, check_level(fdr, "fdr"))
         if found.any() and self.pool:
             announce([Finding("discoveries", "note", f"The rate is {self.fdr_status}.")])
-        if not found.any():
+        if len(self) and not found.any():
             k = int(self.n_calibration.argmin())
             smallest = int(self.n_calibration[k])
             at_floor = int((self.novelty_p <= 1 / (smallest + 1)).sum())
@@ -311,6 +312,7 @@ class Prediction(Result):
         level, novel = check_level(confidence, "confidence"), "novel"
         while novel in class_names(self.classes):
             novel = f"({novel})"
+        self._check_filled()
         shares = estimate_shares(self.scores, self.reference, self.sample_sizes, level)
         return pd.DataFrame(shares._asdict(), self._class_index(novel))
 
@@ -326,7 +328,12 @@ class Prediction(Result):
         pandas.DataFrame
             One row for each class, with those columns and the test's `p_value`.
         """
+        self._check_filled()
         return pd.DataFrame(self.drift_test._asdict(), self._class_index(), copy=True)
+
+    def _check_filled(self) -> None:
+        if not len(self):
+            raise InputError("This result has no rows, so it shows no class. Score some first.")
 
     def _class_index(self, *more: str) -> pd.Index:
         return pd.Index([*self.classes.tolist(), *more], name="class", tupleize_cols=False)

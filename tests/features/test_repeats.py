@@ -53,6 +53,11 @@ def test_a_class_that_was_copied_throughout_has_no_point_mass():
     assert (~census(MEASURED[rows], MEASURED[100:]).repeats.is_copy).sum() == 200
 
 
+def test_the_long_tail_of_a_join_is_no_point_mass():
+    rows = np.arange(100).repeat([40, 25, 15, *[1] * 97])
+    assert not census(MEASURED[rows], MEASURED[rows]).repeats.is_tie.any()
+
+
 def test_one_column_is_discrete_only_if_it_fills_a_grid():
     ages, rows = RNG.integers(90, size=(600, 1)), np.arange(200).repeat(RNG.integers(1, 5, 200))
     assert census(ages[:300], ages[300:]).repeats.is_discrete

@@ -271,3 +271,36 @@ def test_replicates_in_a_transposed_file_keep_their_groups(run):
     outcome = run("predict", "train.csv", "batch.csv", *options)
     assert outcome.out.count(",100,") == 2
     assert "average over new groups" in outcome.err and "100.1" not in outcome.out
+
+
+def test_clusters_are_found_when_the_whole_table_is_scored():
+    rng = np.random.default_rng(0)
+    train, rest = patients([25] * 3, rng), patients([25] * 3, rng)
+    result = model().fit(*train[:2]).predict_batch(np.vstack([train.X, rest.X]))
+    assert "clustered" in warnings_of(result)
+    assert "not proved, since rows come in clusters" in result.promise
+
+
+def test_an_absent_class_beside_a_new_one_is_not_clustered():
+    for seed in range(8):
+        train, batch = blob_task([150] * 3, [100, 100, 0, 100], seed, n_features=6)
+        assert "clustered" not in kinds(model(seed).fit(*train).predict_batch(batch.X))
+
+
+def test_a_frozen_model_keeps_the_warnings_about_its_calibration(tmp_path):
+    train, batch = blob_task([100, 4], [50, 50])
+    fitted = model().fit(*train.take(np.r_[0:100, [100, 101, 102, 103] * 25]))
+    fitted.freeze(batch.X).save(tmp_path / "model")
+    frozen = csforest.load(tmp_path / "model")
+    result = frozen.predict_batch(batch.X + 0.1, groups=np.arange(100) // 5)
+    assert {"repeats", "groups"} <= warnings_of(result) and "not proved" in result.promise
+    empty = frozen.predict_batch(batch.X[:0])
+    assert empty.is_frozen and not empty.discoveries().size and empty.drift_note is None
+    with pytest.raises(InputError, match="no rows"):
+        empty.prevalence()
+
+
+def test_whole_numbers_that_measure_something_are_no_ids():
+    rng, y = np.random.default_rng(0), np.arange(300) % 2
+    X = np.column_stack([rng.normal(size=300), rng.normal(9000 * y, 900).round()])
+    assert "leak" not in kinds(model().fit(X[:200], y[:200]).predict_batch(X[200:]))

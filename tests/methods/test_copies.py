@@ -160,7 +160,7 @@ def test_a_sheet_that_is_given_twice_counts_once(route, discrete):
     elif route == "marked":
         model.fit(np.vstack([X, sheet.X]), np.r_[y, sheet.y], np.arange(334) >= 267)
     else:
-        X[200:] = X[200:].round(5 if route == "rounded" else 99)
+        X[200:] = X[200:].round(2 if route == "rounded" else 99)
         model.fit(X, y).calibrate(*sheet)
     result = model.predict_batch(batch.X)
     if discrete and route != "again":  # an old row may equal a recent one by chance

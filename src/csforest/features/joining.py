@@ -12,7 +12,9 @@ from csforest.features.keys import RowHasher
 from csforest.features.table import Table, read_table
 
 # A spreadsheet keeps about 10 digits when it saves as text, and an export often a few decimals.
-_OF_A_VALUE, _OF_THE_RANGE = 1e-9, 1e-4
+_DECIMALS, _OF_A_VALUE, _OF_THE_RANGE = range(9, 1, -1), 1e-9, 0.25
+_MOST_TRIED = 20  # columns
+_CANDIDATES, _MOST_PAIRS = 200, 500_000
 
 
 def _joined_categories(first: Categories, second: Categories) -> Categories:
@@ -46,32 +48,62 @@ def joined(first: Table, second: Table) -> Table:
     return replace(table, columns=[joined_columns(*pair) for pair in pairs])
 
 
-def _snapped(own: Column, rows: NDArray[np.intp], other: Column) -> Column:
-    """Move the values of `rows` to any of `other` that differ only by rounding."""
-    if not isinstance(own, Numbers) or not isinstance(other, Numbers):
-        return own
-    if not own.values.dtype == other.values.dtype == np.float64 or other.missing.all():
-        return own
-    known, values = np.sort(other.present()), own.values[rows]
-    nearest = known[(known[:-1] / 2 + known[1:] / 2).searchsorted(values)]
-    restored = own.values.copy()
-    is_near = np.isclose(nearest / 2, values / 2, _OF_A_VALUE, _OF_THE_RANGE * np.ptp(known / 2))
-    restored[rows] = np.where(is_near, nearest, values)
-    return own._replace(values=restored)
+def _slack(column: Numbers, spread: float) -> NDArray[np.float64]:
+    """Return how far each value may have been moved by rounding, judging by its digits."""
+    values = np.where(column.missing, 0, column.values).astype(np.float64)
+    slack = np.zeros(len(values))
+    with np.errstate(over="ignore"):
+        for decimals in _DECIMALS:
+            slack[values.round(decimals) == values] = 0.501 * 10.0**-decimals
+    return np.minimum(slack + _OF_A_VALUE * np.abs(values), _OF_THE_RANGE * spread)
+
+
+def _agree(column: Column, first: NDArray[np.intp], second: NDArray[np.intp]) -> NDArray[np.bool_]:
+    """Say of pairs of rows whether their values are equal, or would be but for rounding."""
+    if isinstance(column, Categories):
+        return np.asarray(column.codes[first] == column.codes[second])
+    own, other = column.take(first), column.take(second)
+    is_near = own.values == other.values
+    if column.values.dtype.kind == "f" and not column.missing.all():
+        spread = float(np.ptp(column.present() / 2))
+        slack = np.maximum(_slack(own, spread), _slack(other, spread))
+        is_near |= np.abs(own.values / 2 - other.values / 2) <= slack / 2
+    return np.where(own.missing | other.missing, own.missing & other.missing, is_near)
+
+
+def rounded_twins(table: Table, other: Table) -> NDArray[np.intp]:
+    """Find each row in `other`, where it has more or fewer digits; -1 if it is equal, or absent."""
+    twins, hasher = np.full(len(table), -1), RowHasher.fit(table, other)
+    if sparse.issparse(table.matrix):
+        return twins
+    rows = np.flatnonzero(~np.isin(hasher.keys(table), hasher.keys(other)))
+    columns = [joined_columns(*pair) for pair in zip(table.as_given(), other, strict=False)]
+    floats = [c for c in columns if isinstance(c, Numbers) and c.values.dtype.kind == "f"]
+    if not len(rows) or not floats:
+        return twins
+    # The candidates are the rows that are nearest in the most varied column.
+    lead = max(floats[:_MOST_TRIED], key=lambda c: len(np.unique(c.present())))
+    own, theirs = np.split(np.where(lead.missing, 0, lead.values), [len(table)])
+    order, reach = np.argsort(theirs), min(_CANDIDATES, _MOST_PAIRS // len(rows) + 1)
+    steps = np.array(sorted(range(-reach, reach), key=abs))
+    places = (theirs[order].searchsorted(own[rows])[:, None] + steps).clip(0, len(other) - 1)
+    first, second = rows.repeat(len(steps)), order[places.ravel()]
+    for column in [lead, *columns]:
+        kept = _agree(column, first, len(table) + second)
+        first, second = first[kept], second[kept]
+    twins[first[::-1]] = second[::-1]
+    return twins
 
 
 def unrounded(table: Table, rows: NDArray[np.intp], batch: Table) -> Table:
     """Give back its last digits to each of `rows` that came from `batch` through a spreadsheet."""
-    if sparse.issparse(table.matrix):
+    twins = rounded_twins(table.take(rows), batch)
+    if not (found := twins >= 0).any():
         return table
-
-    def moved(source: Table, some: NDArray[np.intp]) -> Table:
-        pairs = zip(source, batch, strict=True)
-        return replace(source, columns=[_snapped(own, some, other) for own, other in pairs])
-
-    hasher, trial = RowHasher.fit(table, batch), moved(table.take(rows), np.arange(len(rows)))
-    found = rows[np.isin(hasher.keys(trial), hasher.keys(batch))]
-    return moved(table, found) if len(found) else table
+    places = np.arange(len(table))
+    places[rows[found]] = len(table) + np.arange(found.sum())
+    both = joined(replace(table, groups=None), batch.take(twins[found]))
+    return replace(both.take(places), index=table.index, groups=table.groups)
 
 
 def given_once(
@@ -84,8 +116,14 @@ def given_once(
     """
     if marked.all():
         return np.arange(len(table))
-    table = unrounded(table, np.flatnonzero(~marked), table.take(np.flatnonzero(marked)))
-    rows = pd.DataFrame({"key": RowHasher.fit(table).keys(table), "label": labels, "new": marked})
+    keys, new, old = (
+        RowHasher.fit(table).keys(table),
+        np.flatnonzero(marked),
+        np.flatnonzero(~marked),
+    )
+    twins = rounded_twins(table.take(new), table.take(old))
+    keys[new[twins >= 0]] = keys[old[twins[twins >= 0]]]
+    rows = pd.DataFrame({"key": keys, "label": labels, "new": marked})
     n_later = rows.groupby(["key", "label", "new"]).cumcount(ascending=False).to_numpy()
     n_new = rows.groupby(["key", "label"])["new"].transform("sum").to_numpy()
     return np.flatnonzero(marked | (n_later >= np.where(earlier, n_new, n_new > 0)))

@@ -18,8 +18,9 @@ from csforest.features.table import Table
 from csforest.runtime.text import counted
 
 _POINT_MASS = 10  # times the usual count of a class's values
+_MOST_POINT_MASSES = 2  # in a class; more are the long tail of a join
 _FEWEST_VALUES = 10  # fewer distinct rows show nothing of how they were copied
-_MEASURED_FROM = 30  # distinct rows
+_MEASURED_FROM, _NEARLY_ALL = 30, 0.9  # distinct rows; the share of them
 
 
 class Repeats(NamedTuple):
@@ -55,12 +56,12 @@ def _sent_once(counts: NDArray[np.intp], strata: NDArray[np.intp]) -> NDArray[np
 def _codes(column: Column) -> NDArray[np.intp] | None:
     """Return a code for a column's value in each distinct row, or None for a measurement.
 
-    A measurement differs in all of them, and does not just fill a grid as ages do.
+    A measurement differs in nearly all of them, and does not just fill a grid as ages do.
     """
     if isinstance(column, Categories):
         return column.codes + 1
     distinct, positions = np.unique(column.present(), return_inverse=True)
-    if len(distinct) == len(positions) >= _MEASURED_FROM:
+    if len(distinct) >= max(_NEARLY_ALL * len(positions), _MEASURED_FROM):
         steps = np.diff(distinct / 2)
         if np.median(steps) > 2 * steps.min():
             return None
@@ -98,7 +99,9 @@ def _point_masses(
         at = np.flatnonzero(label == k)
         counts = totals[value[at]]
         usual = np.median(np.append(counts, np.ones(max(_FEWEST_VALUES - len(at), 0))))
-        found += value[at[(own[at] > 1) & (counts >= _POINT_MASS * usual)]].tolist()
+        common = value[at[(own[at] > 1) & (counts >= _POINT_MASS * usual)]]
+        if len(common) <= _MOST_POINT_MASSES or len(at) < _FEWEST_VALUES:
+            found += common.tolist()
     return np.array(found, np.intp)
 
 

@@ -1,14 +1,28 @@
 """What a result promises, and whether that is proved. It all follows from what was done."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from csforest.conformal.hierarchy import group_weights
 from csforest.errors import listing
+from csforest.insight.findings import Finding
 from csforest.insight.result import Result
 from csforest.runtime.text import counted, percent
 
 _ONE_SPLIT = "CRF", "DC"  # all batch rows are ranked among the same held-out rows
 _HELD_OUT = *_ONE_SPLIT, "BCOPS", "ACRF"
+_BROKEN = {  # findings that put the proof's assumptions in doubt
+    "artefact": "a column differs between the files",
+    "clustered": "rows come in clusters",
+    "drift": "a known class may have moved",
+    "groups": "the groups are not like those that calibrate",
+    "label_shift": "the mix of the pooled classes has changed",
+    "normalisation": "one file holds raw counts and the other normalised values",
+    "recent": "the recent rows are unlike the batch",
+    "repeats": "repeated rows may cost coverage",
+    "unlabelled": "recent rows were skipped in labelling",
+}
 
 
 def _level(alpha: float) -> str:
@@ -20,14 +34,15 @@ def _is_among(result: Result, methods: tuple[str, ...]) -> bool:
     return result.settings.get("calibration") == "exact" or result.settings.get("method") in methods
 
 
-def _outside_the_proof(result: Result) -> str | None:
+def _outside_the_proof(result: Result, findings: Sequence[Finding]) -> str | None:
     """Return why not even coverage is proved, if it is not."""
     if result.settings.get("method") == "ACRFShift":
         return "the weights of the rows are estimated"
     if (result.n_groups < result.n_calibration).any():
         return "some class has too few groups"
-    if any(found[:2] == ("repeats", "warning") for found in result.raised):
-        return "copies of rows may have been counted in full"
+    for found in findings:
+        if found.kind in _BROKEN and found.severity != "note":
+            return _BROKEN[found.kind]
     return None
 
 
@@ -71,7 +86,9 @@ def _on_borrowing(result: Result) -> str:
 
 def _on_groups(result: Result) -> str:
     if result.sites:
-        return f"This holds for the rows of {listing(result.sites, 5)}, and for no other group."
+        mix = " together, mixed as in the recent rows" if result.sites[1:] else ""
+        names = listing(result.sites, 5)
+        return f"This holds for the rows of {names}{mix}, and for no other group."
     if result.reference_groups is None:
         return ""
     return (
@@ -80,22 +97,27 @@ def _on_groups(result: Result) -> str:
     )
 
 
-def _on_proof(result: Result) -> str:
-    if reason := _outside_the_proof(result):
-        return f"The level is approximate, not proved, since {reason}."
+def _on_proof(result: Result, findings: Sequence[Finding]) -> str:
+    if reason := _outside_the_proof(result, findings):
+        return f"The level is not proved, since {reason}."
     level = _level(result.alpha if _is_among(result, _HELD_OUT) else 2 * result.alpha)
     if result.is_frozen:
         return f"At least {level} is proved, but for a frozen model's bins."
     return f"At least {level} is proved."
 
 
-def coverage_promise(result: Result) -> str:
+def coverage_promise(result: Result, findings: Sequence[Finding]) -> str:
     """Say whom the sets cover, and how much of that is proved."""
-    parts = (step(result) for step in (_for_whom, _on_borrowing, _on_groups, _on_proof))
+    parts = (
+        _for_whom(result),
+        _on_borrowing(result),
+        _on_groups(result),
+        _on_proof(result, findings),
+    )
     return " ".join(filter(None, parts))
 
 
-def _why_fdr_is_unproved(result: Result) -> str | None:
+def _why_fdr_is_unproved(result: Result, findings: Sequence[Finding]) -> str | None:
     """Return why the false discovery rate is not proved, or None if it is."""
     if result.reference_groups is not None:
         return "rows come in groups"
@@ -105,11 +127,11 @@ def _why_fdr_is_unproved(result: Result) -> str | None:
         return "only the exact mode (--calibration exact), CRF and DC have that proof"
     if result.is_frozen:
         return "a frozen model's bins lie outside the proof"
-    return _outside_the_proof(result)
+    return _outside_the_proof(result, findings)
 
 
-def fdr_status(result: Result) -> str:
+def fdr_status(result: Result, findings: Sequence[Finding]) -> str:
     """Say whether the false discovery rate of an alert list is proved, and if not, why."""
-    if reason := _why_fdr_is_unproved(result):
+    if reason := _why_fdr_is_unproved(result, findings):
         return f"observed, not proved, since {reason}"
     return "proved, if the recent rows are a random sample" if result.n_recent else "proved"

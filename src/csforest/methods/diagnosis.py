@@ -47,14 +47,20 @@ class Diagnosis(NamedTuple):
         """Return how much each column tells."""
         return rate_columns(self.train, self.labels, batch)
 
-    def with_causes(self, result: Prediction, batch: Table) -> Prediction:
-        """If classes are not where they were, look for the cause in `batch`, or a sample of it."""
+    def with_causes(self, result: Prediction, batch: Table, is_resent: bool = False) -> Prediction:
+        """If classes are not where they were, look for the cause in `batch`, or a sample of it.
+
+        If much of the training set `is_resent` in the batch, every class seems to be in place.
+        """
         if len(result) < moves.FEWEST_ROWS:
             return result
         batch = batch.as_given()
         moved, suspect = moves.has_moved(result), moves.displaced(result)[0]
+        has_suspects = is_resent or suspect.any()
+        # An absent class has only its own rows for neighbours, clustered or not.
+        suspect = (suspect & ~result.drift_test.absent) | is_resent
         blamed = any(found.severity == "unreliable" for found in result.raised)
-        loses_rows = moved or (result.is_novel.mean() > 2 * result.alpha and suspect.any())
+        loses_rows = moved or (result.is_novel.mean() > 2 * result.alpha and has_suspects)
         is_dealt_with = self.train.groups or batch.groups or result.n_recent
         found: tuple[Finding, ...] = ()
         if loses_rows and not blamed and not is_dealt_with:

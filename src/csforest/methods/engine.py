@@ -41,6 +41,8 @@ from csforest.runtime.cluster import choose_workers
 from csforest.runtime.parallel import Threads
 from csforest.runtime.progress import showing
 
+_LASTING = "repeats", "groups", "unlabelled", "leak"  # findings that bear on any later rows too
+
 
 class Engine(PValuePredictor, SetLearner):
     """All that `CSForest` does, without being a scikit-learn estimator."""
@@ -248,7 +250,7 @@ class Engine(PValuePredictor, SetLearner):
             training, batch = self._inputs(X, groups)
             adaptation, outcome = self._adapt(training, batch)
             result = outcome.prediction(self._score(batch, adaptation), alpha)
-        return self._diagnosis.with_causes(result, adaptation.sample)
+        return self._diagnosis.with_causes(result, adaptation.sample, adaptation.census.is_resent)
 
     def predict_partitions(self, X: Any, alpha: float = DEFAULT_ALPHA, groups: Any = None) -> Any:
         """Grow the forests now, and score a large batch lazily.
@@ -323,6 +325,11 @@ class Engine(PValuePredictor, SetLearner):
                 own = self._predict(X_batch, DEFAULT_ALPHA, groups)
             else:
                 own = outcome.prediction(self._score(batch, adaptation, scorer), DEFAULT_ALPHA)
-                own = self._diagnosis.with_causes(own, adaptation.sample)
+                own = self._diagnosis.with_causes(
+                    own, adaptation.sample, adaptation.census.is_resent
+                )
         frozen = scorer._replace(schema=scorer.encoder.schema(self._schema))
-        return FrozenCSForest(frozen, outcome._replace(raised=()), [0, 0], own, n_jobs=self.n_jobs)
+        lasting = tuple(f for f in outcome.raised if f.kind in _LASTING and f.severity != "note")
+        return FrozenCSForest(
+            frozen, outcome._replace(raised=lasting), [0, 0], own, n_jobs=self.n_jobs
+        )

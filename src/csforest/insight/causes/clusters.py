@@ -41,10 +41,9 @@ def find_clusters(
     own, new = (sample_rows(len(table), max(most, 500), rng) for table in (train, batch))
     points = np.vstack([part.values for part in layout([train.take(own), batch.take(new)], 0)])
     strata = np.append(labels[own], np.full(len(new), len(classes)))
-    # Equal rows are another matter. One that is in both files stays once in each.
+    # Equal rows are another matter, so only the first is kept.
     in_batch = strata == len(classes)
-    tagged = np.column_stack([points.round(5) + 0, in_batch]).astype(np.float32, order="C")
-    kept = distinct_rows(tagged.view(np.uint8))[0]
+    kept = distinct_rows((points.round(5) + 0).astype(np.float32, order="C").view(np.uint8))[0]
     points, strata, in_batch = points[kept], strata[kept], in_batch[kept]
     if len(points) < 4 * _FURTHER.stop:
         return

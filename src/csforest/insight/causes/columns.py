@@ -23,7 +23,7 @@ _NEARLY_ALL = 0.99
 _ROWS_PER_TAG, _NOTHING = 10, 0.05
 _NOTICEABLE, _FEWEST_NEW = 0.05, 10
 _MOST_NOTES = 3
-_DISTINCT, _ROWS_PER_BLOCK, _LITTLE = 0.8, 10, 0.25
+_DISTINCT, _ROWS_PER_BLOCK, _EVEN, _LITTLE = 0.8, 10, 0.45, 0.25
 
 
 def ignoring(names: list[Hashable]) -> str:
@@ -58,9 +58,16 @@ def _is_allotted(column: Column, labels: NDArray[np.intp]) -> bool:
     distinct, first = np.unique(column.values, return_index=True)
     if len(distinct) < _DISTINCT * len(labels) or (distinct % 1).any():
         return False
-    n_blocks = np.count_nonzero(np.diff(labels[first])) + 1
+    blocks = np.split(
+        (distinct - distinct[0]).astype(float), np.flatnonzero(np.diff(labels[first])) + 1
+    )
     by_chance = len(distinct) * (1 - np.square(np.bincount(labels) / len(labels)).sum())
-    return bool(n_blocks <= max(labels.max() + 1, by_chance / _ROWS_PER_BLOCK))
+    if len(blocks) > max(labels.max() + 1, by_chance / _ROWS_PER_BLOCK):
+        return False
+    # Ids spread evenly over a block, where measurements heap up.
+    places = np.concatenate([(block - block[0]) / (np.ptp(block) + 1) for block in blocks])
+    thirds = np.histogram(places, 3, (0, 1))[0]
+    return bool(np.max(thirds) < _EVEN * len(distinct))
 
 
 def find_leaks(train: Table, labels: NDArray[np.intp]) -> Iterator[Finding]:

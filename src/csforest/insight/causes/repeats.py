@@ -11,7 +11,7 @@ from csforest.errors import listing
 from csforest.features.repeats import Repeats
 from csforest.insight.findings import Finding
 
-_FEW_SINGLES, _LEVEL = 1 / 3, 2e-2
+_FEW_SINGLES, _FEWEST_VALUES, _LEVEL = 0.05, 10, 2e-2
 _MUCH_OF_A_CLASS = 1 / 3
 
 
@@ -31,7 +31,7 @@ def _lack_singles(values: NDArray[np.uint64], labels: NDArray[np.intp]) -> list[
         peers = rows >= rows[k] / 2
         peers[k] = False
         n_distinct, n_singles = int(distinct[peers].sum()), int(singles[peers].sum())
-        if singles[k] * n_distinct < _FEW_SINGLES * n_singles * distinct[k]:
+        if n_singles and distinct[k] >= _FEWEST_VALUES and singles[k] <= _FEW_SINGLES * distinct[k]:
             from scipy.stats import hypergeom
 
             in_all = n_distinct + distinct[k], n_singles + singles[k]
@@ -59,13 +59,16 @@ def find_oversampling(
                 remedy,
             )
         return
-    unconfirmed = np.bincount(labels, repeats.is_tie[kept] & ~np.isin(own, new))
+    is_tie, in_batch = repeats.is_tie[kept], np.isin(own, new)
+    # A batch that holds the training rows themselves confirms nothing.
+    is_resent = (in_batch & ~is_tie).sum() > (~is_tie).sum() / 2
+    unconfirmed = np.bincount(labels, is_tie & (is_resent | ~in_batch))
     if len(much := np.flatnonzero(unconfirmed > _MUCH_OF_A_CLASS * np.bincount(labels))):
         yield Finding(
             "repeats",
             "warning",
-            f"Much of {listing(classes[much])} is a few rows that occur very often, and that the "
-            "batch lacks. They are taken for real observations, as from a sensor that sticks, so "
-            "all of them count.",
+            f"Much of {listing(classes[much])} is a few rows that occur very often, though "
+            "not among the batch's other rows. They are taken for real observations, as from a "
+            "sensor that sticks, so all of them count.",
             remedy,
         )

@@ -36,6 +36,7 @@ from csforest.runtime.parallel import Threads, Workers
 from csforest.runtime.rows import sample_rows
 
 _MANY_GROUPS = 20  # enough for a promise about new groups, at alpha = 0.05
+_BY_CHANCE = 0.01
 
 
 class _Sample(NamedTuple):
@@ -55,9 +56,11 @@ def _sampled_sites(training: Training, batch: Table) -> tuple[str, ...]:
     if training.marked.all() or training.table.groups is None or batch.groups is None:
         return ()
     recent = training.table.groups.take(np.flatnonzero(training.marked)).counts()
-    is_same = recent.keys() == batch.groups.counts().keys()
-    is_few = len(recent) < min(_MANY_GROUPS, training.marked.sum())
-    return tuple(sorted(recent)) if is_same and is_few else ()
+    sizes, n_recent = batch.groups.counts(), int(training.marked.sum())
+    # A small group may be missing from a random sample by chance.
+    covered = sum(size for name, size in sizes.items() if name in recent) / len(batch)
+    is_sample = recent.keys() <= sizes.keys() and covered**n_recent > _BY_CHANCE
+    return tuple(sorted(sizes)) if is_sample and len(sizes) < min(_MANY_GROUPS, n_recent) else ()
 
 
 class Adaptation:

@@ -78,6 +78,12 @@ class Census:
         unit = pd.factorize(np.where(groups == NO_GROUP, own, groups))[0]
         return cls(hasher, n_train, values, groups, repeats, unit)
 
+    @property
+    def is_resent(self) -> bool:
+        """Whether the batch holds most of the training rows, as when a whole table is scored."""
+        own, new = np.split(self.values, [self.n_train])
+        return not self.repeats.is_discrete and bool(np.isin(own, new).mean() > 0.5)
+
     def originals(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
         """Return the positions, in each file, of the rows that are not copies."""
         train, batch = np.split(~self.repeats.is_copy, [self.n_train])

@@ -15,7 +15,6 @@ from csforest.methods.ensemble.census import NO_GROUP, Census, group_keys
 # What a key stands for.
 UNKNOWN, TRAINING_ROW, BATCH_ROW, TIE, TRAINING_GROUP, BATCH_GROUP = KINDS = range(6)
 OTHER_SITE = len(KINDS)  # a group that the promise is not for
-ONE_GROUP = np.uint64(1)  # the kin of rows that should have come with groups
 
 
 class Family(NamedTuple):
@@ -142,7 +141,7 @@ class Register:
         drawn = [
             Drawn(Units(units, np.where(idle, 1, out[at])), seeds) for out, seeds in self.families
         ]
-        alone = ONE_GROUP if self.expects_groups else values * ~is_tie
+        alone = np.uint64(1) if self.expects_groups else values * ~is_tie
         # Rows are scored once only if all their bits agree, as the trees may tell them apart.
         _, position, counts = np.unique(values, return_inverse=True, return_counts=True)
         if len(repeated := np.flatnonzero(counts[position] > 1)):

@@ -16,6 +16,14 @@ from csforest.methods.ensemble.census import Census, Training, has_siblings
 from csforest.runtime.text import counted
 
 _FEW_TREES = 50  # below this, more than one pair in a thousand has no tree in common
+GROUPS_IN_BATCH_ONLY = Finding(
+    "groups",
+    "warning",
+    "The batch has groups, but the training rows have none, so they were taken to be "
+    "independent. If they come in groups too, far more rows are missed than promised.",
+    "Give the training rows their groups (groups= in `fit`), or a name each if they stand "
+    "alone. A grid search passes groups to its splitter only, unless routing is on.",
+)
 
 
 def on_sizes(n_estimators: int, n_batch: int) -> Iterator[Finding]:
@@ -89,14 +97,7 @@ def on_groups(train: Table, batch: Table) -> Iterator[Finding]:
             )
         return
     if train.groups is None and has_siblings(batch):
-        yield Finding(
-            "groups",
-            "warning",
-            "The batch has groups, but the training rows have none, so they were taken to be "
-            "independent. If they come in groups too, far more rows are missed than promised.",
-            "Give the training rows their groups (groups= in `fit`), or a name each if they stand "
-            "alone. A grid search passes groups to its splitter only, unless routing is on.",
-        )
+        yield GROUPS_IN_BATCH_ONLY
     if len(batch) > 1 and not np.ptp(batch.groups.codes):
         yield Finding(
             "groups",

@@ -21,6 +21,7 @@ from csforest.features.keys import RowHasher
 from csforest.features.table import Schema
 from csforest.forest.records import LEFT, RIGHT, Forest
 from csforest.forest.validation import check_forest, has_form, require, within
+from csforest.insight.findings import Finding
 from csforest.methods.ensemble.outcome import Outcome
 from csforest.methods.ensemble.panel import Calibration, Grove, Panel, ranks_of
 from csforest.methods.ensemble.register import KINDS, Family, Register, Rounding
@@ -202,7 +203,9 @@ def _read_register(
 def write_model(contents: Contents, path: PathLike) -> None:
     """Write a model file."""
     (schema, encoder, panels, register, blend), outcome, fingerprint, metadata = contents
-    classes, reference, n_training, settings, _, groups, evidence, pool, n_recent, sites = outcome
+    classes, reference, n_training, settings, raised, groups, evidence, pool, n_recent, sites = (
+        outcome
+    )
     arrays = {
         "reference/scores": reference.scores,
         "reference/labels": reference.labels.astype("i8"),
@@ -219,6 +222,7 @@ def write_model(contents: Contents, path: PathLike) -> None:
         "n_training": n_training.tolist(),
         "n_recent": n_recent,
         "sites": sites,
+        "findings": raised,
         "settings": {name: plain(value) for name, value in settings.items()},
         "named": schema.named,
         "times": None if schema.times is None else sorted(schema.times),
@@ -258,7 +262,8 @@ def _contents(model: dict[str, Any], arrays: Arrays) -> Contents:
     evidence = arrays["reference/evidence"] if "blend" in model else None
     require(evidence is None or has_form(evidence, np.float64, *scores.shape), "evidence")
     settings, pool = dict(model["settings"]), _read_pool(arrays, len(classes), len(labels))
-    outcome = Outcome(classes, reference, n_training, settings, (), groups, evidence, pool)
+    raised = tuple(Finding(*found) for found in model.get("findings", ()))
+    outcome = Outcome(classes, reference, n_training, settings, raised, groups, evidence, pool)
     sites = tuple(map(str, model.get("sites", ())))
     outcome = outcome._replace(n_recent=int(model.get("n_recent", 0)), sites=sites)
 

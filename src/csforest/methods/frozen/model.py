@@ -8,24 +8,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from csforest.errors import listing
 from csforest.features.encoding import CategoryCoder
 from csforest.features.table import Table
 from csforest.insight.findings import Finding, announce
+from csforest.methods.ensemble.census import has_siblings
 from csforest.methods.ensemble.dask_frames import as_partitions
 from csforest.methods.ensemble.outcome import Outcome
 from csforest.methods.ensemble.register import (
     BATCH_GROUP,
     BATCH_ROW,
-    ONE_GROUP,
     OTHER_SITE,
     TRAINING_GROUP,
 )
+from csforest.methods.ensemble.remarks import GROUPS_IN_BATCH_ONLY
 from csforest.methods.ensemble.scorer import Scored, Scorer
 from csforest.methods.frozen.file import Contents, read_model, write_model
 from csforest.methods.predicting import PValuePredictor
 from csforest.prediction import Prediction
 from csforest.runtime.atomic import PathLike, checked_path
 from csforest.runtime.parallel import Threads
+
+_FIRST_ROWS = 1_000  # of a batch in partitions: enough to see whether it has groups
 
 
 def _on_known_rows(kinds: NDArray[np.uint8]) -> Iterator[Finding]:
@@ -113,9 +117,17 @@ class FrozenCSForest(PValuePredictor):
                 "Take their results from `reference_` or `freeze --results`, or freeze again.",
             )
 
-    def _on_missing_groups(self, scored: Scored) -> Iterator[Finding]:
-        register = self._scorer.register
-        if register and register.expects_groups and (scored.kin == ONE_GROUP).any():
+    def _on_groups(self, table: Table) -> Iterator[Finding]:
+        register, outcome = self._scorer.register, self._outcome
+        if table.groups is None and outcome.sites:
+            yield Finding(
+                "groups",
+                "note",
+                "These rows have no groups, so they are taken to be from "
+                f"{listing(outcome.sites)}. Coverage is not promised for rows of any other group.",
+                "Give each row its group, as when the model was frozen.",
+            )
+        elif table.groups is None and register and register.expects_groups:
             yield Finding(
                 "groups",
                 "note",
@@ -123,19 +135,24 @@ class FrozenCSForest(PValuePredictor):
                 "group of the reference batch is then missed more often than promised.",
                 "Give each row its group, as when the model was frozen.",
             )
+        elif outcome.reference_groups is None and not outcome.sites and has_siblings(table):
+            yield GROUPS_IN_BATCH_ONLY
 
     def _predict(self, X: Any, alpha: float, groups: Any) -> Prediction:
         X = self._scorer.schema.as_rows(X)
         shape = (len(X),) if isinstance(X, list | tuple) else getattr(X, "shape", ())
         if shape and isinstance(shape[0], int) and not shape[0]:
-            return self._outcome.prediction(Scored.of_no_rows(len(self.classes_)), alpha)
+            return self._outcome.prediction(Scored.of_no_rows(len(self.classes_)), alpha, True)
         if parts := as_partitions(X, self._scorer.schema, groups):
-            scored, found = parts.score(self._scorer, self.n_jobs), []
+            scored = parts.score(self._scorer, self.n_jobs)
+            found = list(self._on_groups(parts.take(np.arange(min(len(parts), _FIRST_ROWS)))))
         else:
             table = self._scorer.schema.read(X, type(self).__name__, groups)
             scored = self._scorer.score(table, Threads(self.n_jobs))
-            found = list(self._on_fingerprint(table))
-        raised = announce([*found, *_on_known_rows(scored.kinds), *self._on_missing_groups(scored)])
+            found = [*self._on_fingerprint(table), *self._on_groups(table)]
+        raised = announce(
+            dict.fromkeys([*self._outcome.raised, *found, *_on_known_rows(scored.kinds)])
+        )
         return self._outcome._replace(raised=raised).prediction(scored, alpha, is_frozen=True)
 
     def save(self, path: PathLike) -> None:
