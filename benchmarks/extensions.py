@@ -16,7 +16,7 @@ import pandas as pd
 from csforest import CSForest, CSForestWarning, Prediction, metrics
 from csforest.experiments.datasets import load_dataset
 from csforest.experiments.protocols import Dataset, Protocol, Task, outliers, shift
-from csforest.experiments.tables import summarised
+from csforest.experiments.runs import summarised
 
 FOLDER = Path(sys.argv[1])
 SEEDS = range(5)

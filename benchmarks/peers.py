@@ -19,7 +19,7 @@ from csforest import metrics
 from csforest.conformal.split import rank_among
 from csforest.experiments.datasets import load_dataset
 from csforest.experiments.protocols import Task, outliers, shift
-from csforest.experiments.tables import summarised
+from csforest.experiments.runs import summarised
 
 REPEATS = {"MNIST": 10, "Fashion-MNIST": 10, "CIFAR-10": 3}
 

@@ -23,7 +23,8 @@ def data_folder():
 @pytest.fixture
 def small_caps(monkeypatch):
     """Make a few hundred rows count as a large input."""
-    from csforest.methods.ensemble import settings
+
+    from csforest.core import settings
 
     monkeypatch.setattr(settings, "_AUTO_BATCH_DRAWS", 60)
     monkeypatch.setattr(settings, "_AUTO_CLASS_DRAWS", (49, 49))
@@ -31,16 +32,17 @@ def small_caps(monkeypatch):
 
 @pytest.fixture
 def grown(monkeypatch):
-    """Record each forest that is grown, with its order."""
-    from csforest.methods.ensemble import adaptation
+    """Record each forest that is grown, with its parameters."""
 
-    forests, real = [], adaptation.grow_forest
+    from csforest.core import bags
+
+    forests, real = [], bags.grow_forest
 
     def spy(order, *rest):
         forests.append((order, real(order, *rest)))
         return forests[-1][1]
 
-    monkeypatch.setattr(adaptation, "grow_forest", spy)
+    monkeypatch.setattr(bags, "grow_forest", spy)
     return forests
 
 

@@ -1,11 +1,14 @@
 """Synthetic data and Monte Carlo bounds."""
 
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy import sparse
 
+from csforest.core import bags, method
 from csforest.experiments.protocols import Dataset, Task
 
 
@@ -98,3 +101,29 @@ def cells(n_types, genes, seed):
         5 * np.eye(4)[y] + rng.normal(size=(len(y), 4)),
     )
     return data
+
+
+def adapt(model, X, groups=None, freezing=False):
+    """Run the method, and return what its steps gave one another."""
+    seen = SimpleNamespace(calibration=None, bags=None)
+    real = {
+        name: getattr(bags, name) for name in ("grow_forests", "draw_scorer_bags", "plan_trees")
+    }
+    real["calibrate"] = method.calibrate
+
+    def spy(name, field, place):
+        def call(*given):
+            result = real[name](*given)
+            setattr(seen, field, result if place is None else given[place])
+            return result
+
+        return call
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(bags, "grow_forests", spy("grow_forests", "data", 0))
+        patch.setattr(bags, "draw_scorer_bags", spy("draw_scorer_bags", "bags", None))
+        patch.setattr(bags, "plan_trees", spy("plan_trees", "split", 1))
+        patch.setattr(method, "calibrate", spy("calibrate", "calibration", 1))
+        batch = model._training.schema.read(X, "CSForest", groups)
+        fitted, _, inputs = method.adapt(model._training, batch, model._settings(), freezing)
+    return SimpleNamespace(**vars(seen), **vars(fitted), sample=inputs.batch)

@@ -3,20 +3,16 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from csforest.storage.old_names import serve_old_modules
 from csforest.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from csforest import metrics, report
     from csforest.errors import ArtefactWarning, CSForestWarning, InputError, SmallClassWarning
-    from csforest.methods.baselines.acrf import ACRF
-    from csforest.methods.baselines.acrf_shift import ACRFShift
-    from csforest.methods.baselines.bcops import BCOPS
-    from csforest.methods.baselines.crf import CRF
-    from csforest.methods.baselines.dc import DC
-    from csforest.methods.csforest import CSForest
-    from csforest.methods.frozen.model import FrozenCSForest, load
-    from csforest.methods.pipelines import predict_batch
-    from csforest.methods.recent import sample
+    from csforest.estimators.baselines.methods import ACRF, BCOPS, CRF, DC, ACRFShift
+    from csforest.estimators.csforest import CSForest
+    from csforest.estimators.frozen import FrozenCSForest, load
+    from csforest.estimators.functions import predict_batch, sample
     from csforest.prediction import Prediction
 
 __all__ = [
@@ -40,23 +36,17 @@ __all__ = [
 ]
 
 # Names are imported on first use, so that `csforest --help` does not wait for Numba.
-_HOMES = {
-    "ACRF": "methods.baselines.acrf",
-    "ACRFShift": "methods.baselines.acrf_shift",
-    "BCOPS": "methods.baselines.bcops",
-    "CRF": "methods.baselines.crf",
-    "DC": "methods.baselines.dc",
-    "ArtefactWarning": "errors",
-    "CSForest": "methods.csforest",
-    "CSForestWarning": "errors",
-    "FrozenCSForest": "methods.frozen.model",
-    "load": "methods.frozen.model",
-    "predict_batch": "methods.pipelines",
-    "sample": "methods.recent",
-    "InputError": "errors",
-    "Prediction": "prediction",
-    "SmallClassWarning": "errors",
+_MODULES = {
+    "errors": "ArtefactWarning CSForestWarning InputError SmallClassWarning",
+    "estimators.baselines.methods": "ACRF ACRFShift BCOPS CRF DC",
+    "estimators.csforest": "CSForest",
+    "estimators.frozen": "FrozenCSForest load",
+    "estimators.functions": "predict_batch sample",
+    "prediction": "Prediction",
 }
+_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
+
+serve_old_modules()
 
 
 def __getattr__(name: str) -> Any:

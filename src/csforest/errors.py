@@ -1,8 +1,6 @@
 """The errors and warnings that csforest raises on purpose."""
 
 import difflib
-import inspect
-import warnings
 from collections.abc import Iterable, Sequence
 from importlib import import_module
 from types import ModuleType
@@ -33,27 +31,6 @@ class Notice(CSForestWarning):
 
 class ReadingNotice(Notice):
     """A file was read with a choice that the user should know of."""
-
-
-class IdentifierNotice(ReadingNotice):
-    """Columns were set aside, as they name rows."""
-
-
-def warn(
-    message: str, category: type[CSForestWarning] = CSForestWarning, finding: Any = None
-) -> None:
-    """Issue a warning that points at the first caller outside this package."""
-    level, frame = 1, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "csforest":
-        level, frame = level + 1, frame.f_back
-    warning = category(message)
-    warning.finding = finding
-    warnings.warn(warning, stacklevel=level)
-
-
-def notice(message: str) -> None:
-    """Say what was decided about a file."""
-    warn(message, ReadingNotice)
 
 
 def extra_module(name: str, extra: str) -> ModuleType:

@@ -5,17 +5,18 @@ Each function takes the true labels and a `Prediction`, or a boolean array of se
 Rows whose true label is missing are left out. A rate over no rows is NaN.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from csforest.errors import InputError, warn
-from csforest.features.labels import distinct_labels, label_array, positions_in
-from csforest.insight.causes.labels import on_true_labels
-from csforest.insight.findings import announce
+from csforest.data.labels import distinct_labels, label_array, positions_in
+from csforest.diagnostics.columns import on_true_labels
+from csforest.errors import InputError
+from csforest.findings import announce, warn
 from csforest.prediction import Prediction
+from csforest.runtime.arrays import Array
 
 __all__ = ["Rates", "evaluate", "per_class"]
 
@@ -60,7 +61,7 @@ class Rates(NamedTuple):
 
 def _outcomes(
     y_true: ArrayLike, sets: Prediction | ArrayLike, classes: ArrayLike | None
-) -> tuple[NDArray[Any], pd.DataFrame]:
+) -> tuple[Array, pd.DataFrame]:
     """Return the labelled rows' labels, and what happened to each such row."""
     if isinstance(sets, Prediction):
         if isinstance(y_true, pd.Series) and sets._is_reordered(y_true.index):

@@ -10,29 +10,28 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from csforest.conformal.fdr import benjamini_hochberg, rows_for_discoveries
-from csforest.conformal.hierarchy import recounted, votes_at
-from csforest.conformal.levels import check_level
-from csforest.conformal.pools import calibration_sizes
+from csforest.conformal.pools import (
+    benjamini_hochberg,
+    calibration_sizes,
+    check_level,
+    recounted,
+    votes_at,
+)
+from csforest.data.annotated import PREFIX, annotate
+from csforest.diagnostics.checks import check_losses, check_result
+from csforest.diagnostics.drift import FEWEST_ROWS
+from csforest.diagnostics.result import STATUSES, Inputs, Result, class_names
+from csforest.diagnostics.shares import estimate_shares
+from csforest.diagnostics.sizes import on_no_discovery
+from csforest.diagnostics.verdict import DISCOVERIES, coverage_promise, fdr_status, verdict
 from csforest.errors import InputError
-from csforest.features.annotated import PREFIX, annotate
-from csforest.insight.checks import moves
-from csforest.insight.findings import Finding, announce
-from csforest.insight.prevalence import estimate_shares
-from csforest.insight.promise import coverage_promise, fdr_status
-from csforest.insight.result import STATUSES, Result
-from csforest.insight.verdict import check_result, gathered, verdict
-from csforest.runtime.rows import distinct_rows
+from csforest.findings import OTHER_KIND, Finding, announce, worst_first
+from csforest.runtime.arrays import Array, Floats, Indices, Mask, distinct_rows
+from csforest.runtime.parallel import Threads
 from csforest.runtime.text import counted
 
 _SEPARATORS = ("|", ";", " + ", "\t")
 _TIE_BREAK = 1e-7
-
-
-def class_names(classes: NDArray[Any]) -> list[str]:
-    """Return a distinct text for each class; 1 and "1" are told apart by their quotes."""
-    names = [str(label) for label in classes]
-    return names if len(set(names)) == len(names) else [repr(label) for label in classes.tolist()]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,7 +53,7 @@ class Prediction(Result):
     scores : ndarray of shape (n_rows, n_classes)
         The method's raw scores, higher for a better fit. For CSForest, those of the trees.
     evidence : ndarray of shape (n_rows, n_classes), or None
-        The blend of the trees' scores with the other members', if there are any.
+        The trees' scores joined with those of the other scorers, if there are any.
     reference : LabelledScores
         The `scores` of the calibration rows, and their classes.
     reference_evidence : ndarray or None
@@ -100,21 +99,23 @@ class Prediction(Result):
     """
 
     @property
-    def novelty(self) -> NDArray[np.float64]:
+    def novelty(self) -> Floats:
         """A ranking of the rows, higher for stranger. Open the top of it first.
 
         It is -log(`novelty_p`), with ties broken by how badly the best class fits. Rows at the
         p-values' floor go on upwards from there. The values themselves have no other meaning.
         """
         fit = self.fit.max(axis=1)
-        misfit = np.arcsinh(np.logaddexp(0, -np.nan_to_num(fit)))
+        nonconformity = np.arcsinh(np.logaddexp(0, -np.nan_to_num(fit)))
         if self.p_values is None:
-            return np.asarray(misfit)
+            return np.asarray(nonconformity)
         at_floor = self.novelty_p * (self.n_calibration.min() + 1) <= 1 + 1e-9
-        return np.asarray(misfit * np.where(at_floor, 1, _TIE_BREAK) - np.log(self.novelty_p))
+        return np.asarray(
+            nonconformity * np.where(at_floor, 1, _TIE_BREAK) - np.log(self.novelty_p)
+        )
 
     @property
-    def novelty_rank(self) -> NDArray[np.intp]:
+    def novelty_rank(self) -> Indices:
         """Each row's place in that ranking, from 1 for the strangest."""
         return np.argsort(np.argsort(-self.novelty, kind="stable")) + 1
 
@@ -124,7 +125,7 @@ class Prediction(Result):
         return np.array(STATUSES, object)[np.minimum(self.sets.sum(axis=1), 2)]
 
     @property
-    def most_plausible(self) -> NDArray[Any]:
+    def most_plausible(self) -> Array:
         """Each row's class with the largest p-value; the score breaks ties.
 
         A p-value that is large only because its class is small does not count: one at the
@@ -161,7 +162,9 @@ class Prediction(Result):
         -------
         list of Finding
         """
-        return gathered(self, self._checked)
+        told = set(map(str, self.raised))  # a result of the first release has only texts
+        bare = [OTHER_KIND("warning", note) for note in self.notes if note not in told]
+        return worst_first([*self.raised, *bare, *self._checked])
 
     def findings(self) -> pd.DataFrame:
         """Return what all the checks found, the worst first.
@@ -213,7 +216,7 @@ class Prediction(Result):
     @property
     def drift_note(self) -> str | None:
         """A warning, if a known class is not where it was."""
-        moved = len(self) >= moves.FEWEST_ROWS and self.drift_test.suspect.any()
+        moved = len(self) >= FEWEST_ROWS and self.drift_test.suspect.any()
         return self._note("drift", "clustered") or (self._note("artefact") if moved else None)
 
     def all_notes(self) -> list[str]:
@@ -257,11 +260,11 @@ class Prediction(Result):
         if self.reference_groups is None:
             return replace(self, alpha=alpha).announced()
         n_rows = calibration_sizes(self.reference.labels, len(self.classes), self.pool)
-        n_votes = votes_at(check_level(alpha), self.n_groups, n_rows)
+        n_votes = votes_at(check_level(alpha), self.n_groups, n_rows, self.few_groups_factor)
         p_values = recounted(self.defined_p_values, self.n_calibration, n_votes)
         return replace(self, alpha=alpha, p_values=p_values, n_calibration=n_votes).announced()
 
-    def discoveries(self, fdr: float = 0.1) -> NDArray[np.bool_]:
+    def discoveries(self, fdr: float = 0.1) -> Mask:
         """Return an alert list in which known-class rows make up at most `fdr`, on average.
 
         This is Benjamini and Hochberg's rule on `novelty_p`. `fdr_status` says whether the
@@ -278,20 +281,9 @@ class Prediction(Result):
         """
         found = benjamini_hochberg(self.novelty_p, check_level(fdr, "fdr"))
         if found.any() and self.pool:
-            announce([Finding("discoveries", "note", f"The rate is {self.fdr_status}.")])
+            announce([DISCOVERIES("note", f"The rate is {self.fdr_status}.")])
         if len(self) and not found.any():
-            k = int(self.n_calibration.argmin())
-            smallest = int(self.n_calibration[k])
-            at_floor = int((self.novelty_p <= 1 / (smallest + 1)).sum())
-            needed = rows_for_discoveries(at_floor or len(self), len(self), fdr)
-            if needed > smallest:
-                text = (
-                    f"No discovery at fdr={fdr:g}: class {str(self.classes[k])!r} has {smallest} "
-                    f"calibration rows, too few for p-values that small. To discover the "
-                    f"{at_floor or len(self):,} most novel rows, every class needs at least "
-                    f"{needed:,}."
-                )
-                announce([Finding("no_discovery", "warning", text, "Add rows, or raise fdr.")])
+            announce(on_no_discovery(self, fdr))
         return found
 
     def prevalence(self, confidence: float = 0.95) -> pd.DataFrame:
@@ -382,3 +374,9 @@ class Prediction(Result):
         lines = "".join(f"<p>{html.escape(line)}</p>" for line in [repr(self)[1:-1], *notes])
         head = self.to_frame().head().to_html(max_cols=12, float_format="{:.3f}".format)
         return f'<div class="tex2jax_ignore mathjax_ignore">{lines}{head}</div>'
+
+
+def with_causes(result: Prediction, inputs: Inputs, threads: Threads) -> Prediction:
+    """Add to a new result what the rows show of why known classes are being lost, if they are."""
+    found, share = check_losses(result, inputs, threads)
+    return result if share is None else result.with_findings(found, supervised_share=share)

@@ -38,7 +38,7 @@ def test_genes_are_matched_by_name_and_results_go_into_obs(options, pair):
     assert right(result, batch) > 0.85
     if "use_rep" not in options:
         assert "58 are used, of 60 in training and 68 in the batch" in result.notes[0]
-        assert sparse.issparse(model._train.matrix)
+        assert sparse.issparse(model._training.table.matrix)
     assert (result.reference_groups is not None) == ("groups" in options)
     result.annotate(batch)
     assert batch.obs["csforest_status"].tolist() == result.status.tolist()

@@ -77,7 +77,7 @@ def test_compare_splits_by_group(run, frames, monkeypatch):
     shared, real = [], CSForest.predict_batch
 
     def spy(model, X, alpha, groups):
-        shared.append(set(model._train.groups.counts()) & set(X[groups]))
+        shared.append(set(model._training.table.groups.counts()) & set(X[groups]))
         return real(model, X, alpha, groups)
 
     monkeypatch.setattr(CSForest, "predict_batch", spy)

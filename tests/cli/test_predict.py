@@ -141,7 +141,7 @@ def test_each_method_writes_the_same_columns(predict, method):
     ],
 )
 def test_mistakes_are_reported_before_the_work(predict, monkeypatch, extra, message):
-    monkeypatch.setattr(CSForest, "_predict", lambda *_: pytest.fail("the work started"))
+    monkeypatch.setattr("csforest.core.method.adapt", lambda *_: pytest.fail("the work started"))
     status, out, err = predict(*extra)
     assert (status, out) == (2, "")
     assert re.search(message, err)
@@ -183,12 +183,12 @@ def test_jobs_limits_the_threads_of_libraries_that_are_loaded_late(tmp_path):
     program = """
 import sys, threadpoolctl
 from csforest.cli.app import main
-from csforest.methods import engine
+from csforest.core import method
 def report(*arguments):
     import sklearn.neighbors
     print({pool["num_threads"] for pool in threadpoolctl.threadpool_info()})
     sys.exit()
-engine.with_neighbours = report
+method.with_neighbours = report
 main("predict rows.csv rows.csv --label label --neighbors --jobs 1".split())
 """
     assert subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path).strip() == b"{1}"

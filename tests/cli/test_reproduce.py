@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 from sklearn.utils import Bunch
 
+from csforest.data.table import read_table
 from csforest.experiments import datasets, runs
 from csforest.experiments.catalogue import EXPERIMENTS
-from csforest.features.table import read_table
 from tests.helpers import blobs
 
 

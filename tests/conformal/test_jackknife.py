@@ -2,11 +2,15 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from csforest.conformal.hierarchy import WeightedRanks, group_weights, recounted
-from csforest.conformal.jackknife import Jackknife, RealScores
-from csforest.conformal.levels import rows_needed
-from csforest.conformal.subsets import WORTH_ROWS, masked_sums
+from csforest.conformal.jackknife import WORTH_ROWS, Jackknife, RealScores, masked_sums
+from csforest.conformal.pools import WeightedRanks, group_weights, recounted, rows_needed
 from tests.conformal.naive import equation_3
+
+
+def p_values(calibration, scores, out_of_bag, reals=None):
+    """For one class alone."""
+    reals = reals and reals._replace(scores=reals.scores[None])
+    return calibration.p_values_of(np.zeros(1, np.intp), scores[None], out_of_bag, reals)[:, 0]
 
 
 @given(
@@ -19,13 +23,13 @@ def test_equals_a_literal_loop_with_ties_and_empty_pairs(n_members, n_rows, leve
     rng = np.random.default_rng(n_members + n_rows)
     batch, own = (rng.choice(levels, (n, n_members)).astype(np.uint8) for n in (6, n_rows))
     batch_out, own_out = rng.random(batch.shape) < share_out, rng.random(own.shape) < 0.37
-    found = Jackknife.of(own, own_out).p_values(batch, batch_out)
+    found = p_values(Jackknife.of(own, own_out), batch, batch_out)
     assert found.tolist() == equation_3(batch, batch_out, own, own_out)
     weights = group_weights(rng.integers(9, size=n_rows))
-    found = Jackknife.of(own, own_out, weights).p_values(batch, batch_out)
+    found = p_values(Jackknife.of(own, own_out, weights), batch, batch_out)
     np.testing.assert_allclose(found, equation_3(batch, batch_out, own, own_out, weights))
     many = (np.tile(part, (WORTH_ROWS, 1)) for part in (batch, batch_out))
-    again = Jackknife.of(own, own_out, weights).p_values(*many)
+    again = p_values(Jackknife.of(own, own_out, weights), *many)
     np.testing.assert_array_equal(again, np.tile(found, WORTH_ROWS))
 
 
@@ -52,8 +56,8 @@ def test_real_scores_add_their_mean_difference_to_the_margin(n_members, n_rows):
     )
     chance = rng.choice([0.5, 1], 6)
     calibration = Jackknife.of(np.uint8(own), own_out).joined(own_reals, own_voting, 1 / 16)
-    found = calibration.p_values(
-        np.uint8(batch), out, RealScores(np.float32(reals), voting, chance)
+    found = p_values(
+        calibration, np.uint8(batch), out, RealScores(np.float32(reals), voting, chance)
     )
     for i, p in enumerate(found):
         beaten = 0

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from csforest.forest.bags import Bags, new_seeds
-from csforest.forest.growing import Order, grow_forest
+from csforest.forest.growing import TreeParameters, grow_forest
 from csforest.forest.records import (
     FEATURE,
     LABEL_SHIFT,
@@ -29,7 +29,7 @@ def grow(codes, labels, is_category, n_trees=3, seed=0, **rules):
         codes, labels, np.asarray(is_category), codes.max(axis=0), varying_in(codes), rng
     )
     usual = Rules(codes.shape[1], 10, 0, top, top)
-    order = Order(data, usual._replace(**rules), bags, new_seeds(rng, n_trees))
+    order = TreeParameters(data, usual._replace(**rules), bags, new_seeds(rng, n_trees))
     return order, grow_forest(order, Threads(1))
 
 

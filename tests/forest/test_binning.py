@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from csforest.forest.binning import apply_edges, find_edges
+from csforest.forest.records import apply_edges, find_edges
 
 
 @given(st.lists(st.integers(-(2**63), 2**63 - 1), min_size=1, max_size=80), st.integers(2, 40))

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 from sklearn.ensemble import RandomForestClassifier
 
-from csforest.forest.bags import Bags, Units, new_seeds, out_of_bag
+from csforest.forest.bags import Bags, RowUnits, new_seeds, out_of_bag
 from csforest.forest.records import FEATURE, OTHER
 from csforest.forest.traversal import tree_scores
 from tests.forest import naive
@@ -136,7 +136,7 @@ def test_traversal_and_bags_equal_their_twins():
 
 
 def test_a_row_is_drawn_a_poisson_number_of_times_and_never_without_its_unit():
-    units = Units(np.uint64([0, 0, 1]), np.exp([-1, -1, -0.3]))
+    units = RowUnits(np.uint64([0, 0, 1]), np.exp([-1, -1, -0.3]))
     bags = Bags.of(new_seeds(np.random.default_rng(0), 6000), units, [1, 2], [1, 0.3])
     draws = np.array([naive.weights(bags, tree) for tree in range(6000)])
     for own, rate in zip(draws.T, [1, 0.3, 0.3], strict=True):

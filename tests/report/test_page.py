@@ -11,7 +11,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from csforest import CSForest
-from csforest.methods.catalogue import PAPER_METHODS, make_method
+from csforest.estimators.catalogue import PAPER_METHODS, make_method
 from csforest.report import write_report
 from tests.helpers import blob_task, traffic
 

@@ -7,8 +7,8 @@ from matplotlib.text import Text
 from sklearn.neighbors import NearestNeighbors
 
 from csforest import CSForest, metrics, report
-from csforest.insight.groups import NovelGroups
-from csforest.report.map import _flat
+from csforest.discovery.groups import NovelGroups
+from csforest.report.plots import _flat
 from tests.helpers import blob_task
 
 

@@ -11,7 +11,7 @@ import pytest
 from csforest import InputError
 from csforest.runtime import jit
 from csforest.runtime.atomic import check_writable, replacing
-from csforest.runtime.memory import aligned_zeros
+from csforest.runtime.jit import aligned_zeros
 from csforest.runtime.parallel import pieces_of
 from csforest.runtime.text import visible
 from tests.forest import naive

@@ -1,26 +1,30 @@
 """The `csforest` command, and how it ends."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 from csforest.cli import transcript
 from csforest.cli.compare import compare
-from csforest.cli.demo import demo
 from csforest.cli.embed import embed
-from csforest.cli.freeze import freeze
-from csforest.cli.grouping import flattened
+from csforest.cli.examples import demo, reproduce
+from csforest.cli.frozen import freeze, score
+from csforest.cli.options import flattened
 from csforest.cli.predict import predict
-from csforest.cli.reproduce import reproduce
 from csforest.cli.sample import sample
-from csforest.cli.score import score
-from csforest.cli.startup import run_tuned
-from csforest.cli.terminal import say
-from csforest.errors import CSForestWarning, InputError
+from csforest.cli.terminal import say, show_finding
+from csforest.errors import InputError
+from csforest.findings import listening
 from csforest.version import __version__
+
+_OBJECTS_BETWEEN_COLLECTIONS = 1_000_000  # the libraries make about half as many
+_STACK_SLOTS = 1 << 16
 
 app = typer.Typer(
     add_completion=False,
@@ -51,22 +55,21 @@ def _root(
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. Bad input ends in one message and exit status 2."""
     if arguments is None:  # the process is ours
-        run_tuned(lambda: _run(None))
+        _run_tuned(lambda: _run(None))
     else:
         _run(arguments)
 
 
 def _run(arguments: list[str] | None) -> None:
     transcript.current = transcript.Transcript(sys.argv[1:] if arguments is None else arguments)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), listening(transcript.current.add):
         warnings.showwarning = transcript.current.show_warning
-        warnings.simplefilter("always", CSForestWarning)
         try:
             try:
                 app(arguments, prog_name="csforest")
             finally:  # if there is no verdict, what was held back may explain the error
                 for finding in transcript.current.release():
-                    transcript.show_finding(finding)
+                    show_finding(finding)
         except InputError as error:
             say(f"Error: {error}")
             sys.exit(2)
@@ -79,3 +82,18 @@ def _run(arguments: list[str] | None) -> None:
         except OSError as error:
             say(f"Error: {error}")
             sys.exit(1)
+
+
+def _run_tuned(work: Callable[[], None]) -> None:
+    """Call `work` in a process that is ours alone, and whose short runs are mostly imports."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+
+    def with_room() -> None:
+        work()
+
+    # CPython maps and unmaps memory on each call that crosses the end of a block of its stack,
+    # which nested imports do very often (python/cpython#142183). One large frame gets a block
+    # with as much room again.
+    with_room.__code__ = with_room.__code__.replace(co_stacksize=_STACK_SLOTS)
+    with_room()

@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from csforest.cli import options, transcript
-from csforest.cli.terminal import say, show_frame
+from csforest.cli.terminal import say, show_finding, show_frame
 from csforest.errors import InputError
 
 
@@ -41,12 +41,17 @@ def compare(
     """Measure the methods on your labelled rows, with or without classes held out."""
     from csforest.cli import inputs
     from csforest.cli.summary import say_written
-    from csforest.conformal.levels import check_level
+    from csforest.conformal.pools import check_level
+    from csforest.estimators.catalogue import (
+        COMPARED_METHODS,
+        DESCRIPTIONS,
+        make_method,
+        method_name,
+    )
     from csforest.experiments import comparison
-    from csforest.insight.findings import worst_first
+    from csforest.findings import worst_first
     from csforest.io.output.writing import check_output, write_table
     from csforest.io.values.spellings import find_classes
-    from csforest.methods.catalogue import COMPARED_METHODS, DESCRIPTIONS, make_method, method_name
     from csforest.runtime.atomic import check_writable
     from csforest.runtime.progress import showing
 
@@ -74,7 +79,7 @@ def compare(
     kinds = {finding.kind for finding in found} - {"identifier"} | {"drift", "unexplained"}
     found = worst_first([*found, *(f for f in transcript.current.release() if f.kind not in kinds)])
     for finding in found:
-        transcript.show_finding(finding)
+        show_finding(finding)
     table = comparison.comparison_table(rates)
     show_frame(table, sys.stdout)
     say(

@@ -10,15 +10,18 @@ import numpy as np
 import pandas as pd
 
 from csforest.cli.options import FileOptions, ForestOptions, TrainingOptions
-from csforest.errors import InputError, listing, notice
+from csforest.core.inputs import matched_to, read_training, with_recent
+from csforest.core.settings import Settings
+from csforest.data.annotated import matrix_name
+from csforest.data.training import Training
+from csforest.errors import InputError, listing
 from csforest.experiments.protocols import Dataset
-from csforest.features.annotated import matrix_name
-from csforest.io.folders import read_with_folder
+from csforest.findings import notice
 from csforest.io.formats.matrix_market import is_matrix_folder
 from csforest.io.grid import Reading
+from csforest.io.options import read_with_folder
 from csforest.io.tables import FileTable, NamedColumns, read_tables
 from csforest.io.values.spellings import find_classes
-from csforest.methods.engine import Engine
 from csforest.runtime.text import counted
 
 
@@ -101,36 +104,31 @@ def chosen_classes(data: Dataset, training: TrainingOptions) -> Dataset:
     return data.take(np.flatnonzero(pd.Series(data.y).isin(kept)))
 
 
-def _new_model(method: str, forest: ForestOptions) -> Any:
-    if method.lower() == "csforest":
-        trees = [] if forest.trees is None else [forest.trees]
-        return Engine(*trees, n_jobs=forest.jobs, random_state=forest.seed)
-    from csforest.methods.catalogue import make_method
-
-    return make_method(method, forest.trees, n_jobs=forest.jobs, random_state=forest.seed)
-
-
-def model_from(method: str, forest: ForestOptions, training: TrainingOptions) -> Any:
-    """Return the estimator that the options describe."""
-    model = _new_model(method, forest)
+def method_from(name: str, forest: ForestOptions, training: TrainingOptions) -> Any:
+    """Return the `Settings` of CSForest that the options describe, or a baseline's estimator."""
     own: dict[str, Any] = {"n_neighbors": 10} if forest.neighbors else {}
     own |= {"calibration": "exact"} if forest.calibration == "exact" else {}
     own |= {"evidence": "forest"} if forest.evidence == "forest" else {}
-    special = own or forest.scheduler or forest.calibrate_on or training.group_by is not None
-    if special and not isinstance(model, Engine):
-        raise InputError(
-            "--neighbors, --calibration, --evidence, --calibrate-on, --group-by and --scheduler "
-            "work with --method csforest only. Drop them, or the method."
-        )
-    if forest.coverage != "class":
-        if "coverage" not in model._parameters():
-            raise InputError(f"{method} always promises overall coverage. Drop --coverage.")
-        own["coverage"] = forest.coverage
-    vars(model).update(own, verbose=True)
-    return model
+    coverage: dict[str, Any] = {} if forest.coverage == "class" else {"coverage": forest.coverage}
+    if name.lower() != "csforest":  # this imports scikit-learn, a third of a short run
+        from csforest.estimators.catalogue import METHODS, make_method, method_name
+
+        if method_name(name).startswith("CSForest"):
+            own = METHODS[method_name(name)][1] | own
+        elif own or forest.scheduler or forest.calibrate_on or training.group_by is not None:
+            raise InputError(
+                "--neighbors, --calibration, --evidence, --calibrate-on, --group-by and "
+                "--scheduler work with --method csforest only. Drop them, or the method."
+            )
+        else:
+            model = make_method(name, forest.trees, n_jobs=forest.jobs, random_state=forest.seed)
+            if coverage and "coverage" not in model.get_params():
+                raise InputError(f"{name} always promises overall coverage. Drop --coverage.")
+            return model.set_params(verbose=True, **coverage)
+    return Settings(forest.trees or Settings.n_estimators, n_jobs=forest.jobs, **own | coverage)
 
 
-def _calibrate(model: Engine, table: FileTable, group: str | None) -> None:
+def _with_sheet(training: Training, table: FileTable, group: str | None) -> Training:
     if table.group != group:
         raise InputError(
             f"--group-by: the training file and {table.source} must both have the column "
@@ -141,30 +139,34 @@ def _calibrate(model: Engine, table: FileTable, group: str | None) -> None:
             f"{table.source} has no column {table.label!r}. Give its label column that name."
         )
     try:
-        model.calibrate(table.X, table.y)
+        return with_recent(training, table.X, table.y)
     except InputError as error:
         raise InputError(f"{table.source}: {error}") from error
 
 
-def fit_for_batch(
-    model: Any,
+def read_for_batch(
+    method: Any,
     paths: Sequence[Path],
-    training: TrainingOptions,
+    chosen: TrainingOptions,
     files: FileOptions,
+    seed: int,
     copying: bool = False,
-) -> list[FileTable]:
-    """Read the training file, the batch and any recent rows; fit `model`; return the first two.
+) -> tuple[Training, FileTable, FileTable]:
+    """Read the training file, the batch and any recent rows; a baseline is fitted too.
 
-    With Dask installed, a batch that is a Parquet folder stays on disk.
+    Returns the labelled rows, and the first two files. With Dask installed, a batch that is a
+    Parquet folder stays on disk.
     """
-    on_disk = isinstance(model, Engine) and not model.n_neighbors and find_spec("dask")
+    on_disk = isinstance(method, Settings) and not method.n_neighbors and find_spec("dask")
     is_parquet = paths[1].is_dir() and not is_matrix_folder(paths[1])
-    is_plain = not training.labels and not files.transpose
+    is_plain = not chosen.labels and not files.transpose
     reader = read_with_folder if on_disk and is_parquet and is_plain else read_tables
-    roles = replace(columns_from(training), copy_all=copying)
-    known, new, *recent = reader(paths, roles, reading_from(files, training))
-    data = chosen_classes(labelled(known), training)
-    model.fit(*data, **({"groups": known.group} if known.group else {}))
-    if recent:
-        _calibrate(model, recent[0], known.group)
-    return [known, new]
+    roles = replace(columns_from(chosen), copy_all=copying)
+    known, new, *recent = reader(paths, roles, reading_from(files, chosen))
+    X, y = chosen_classes(labelled(known), chosen)
+    if not isinstance(method, Settings):
+        training = method.fit(X, y)._training
+    else:
+        training = read_training(X, y, seed, known.group)
+        training = _with_sheet(training, recent[0], known.group) if recent else training
+    return matched_to(training, new.X), known, new

@@ -1,8 +1,11 @@
 """Options that several commands take."""
 
-from dataclasses import dataclass
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, get_type_hints
 
 from typer import Argument, Option
 
@@ -113,8 +116,7 @@ class TrainingOptions:
         ),
     ] = None
     classes: Annotated[
-        list[str] | None,
-        Option(metavar="A,B", help="Train on these classes only. Repeatable."),
+        list[str] | None, Option(metavar="A,B", help="Train on these classes only. Repeatable.")
     ] = None
     min_class_size: Annotated[
         int, Option(min=1, metavar="N", help="Leave classes with fewer rows out of training.")
@@ -150,3 +152,29 @@ class ForestOptions:
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster, not local threads.")
     ] = None
+
+
+def flattened(command: Callable[..., None]) -> Callable[..., None]:
+    """Return `command` with each dataclass parameter replaced by that class's fields."""
+    parameters: list[inspect.Parameter] = []
+    groups: dict[str, Any] = {}
+    for parameter in inspect.signature(command).parameters.values():
+        if not is_dataclass(parameter.annotation):
+            parameters.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
+            continue
+        groups[parameter.name] = parameter.annotation
+        hints = get_type_hints(parameter.annotation, include_extras=True)
+        for member in inspect.signature(groups[parameter.name]).parameters.values():
+            parameters.append(
+                member.replace(kind=member.KEYWORD_ONLY, annotation=hints[member.name])
+            )
+
+    @functools.wraps(command)
+    def regroup(**given: Any) -> None:
+        for name, group in groups.items():
+            given[name] = group(**{field.name: given.pop(field.name) for field in fields(group)})
+        command(**given)
+
+    regroup.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    regroup.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return regroup

@@ -37,12 +37,23 @@ def predict(
     """Give each row of BATCH its set of plausible classes from TRAIN."""
     from csforest.cli import inputs
     from csforest.cli.summary import Summary, say_written
-    from csforest.conformal.levels import check_level
-    from csforest.io.output.cells import check_cells, is_h5ad, write_cells
-    from csforest.io.output.results import result_table, row_names
+    from csforest.conformal.pools import check_level
+    from csforest.core import method as core
+    from csforest.core.inputs import batch_rows
+    from csforest.core.settings import Settings
+    from csforest.discovery.groups import find_groups
+    from csforest.discovery.reasons import explain_rows
+    from csforest.io.output.results import (
+        check_cells,
+        is_h5ad,
+        result_table,
+        row_names,
+        write_cells,
+    )
     from csforest.io.output.writing import check_fits, check_output, write_table
     from csforest.runtime.atomic import check_writable
-    from csforest.runtime.cluster import connected
+    from csforest.runtime.parallel import Threads, connected
+    from csforest.runtime.progress import showing
 
     paths, used = inputs.paths_of(training, train, batch, forest.calibrate_on)
     check_level(alpha, "--alpha")
@@ -52,19 +63,32 @@ def predict(
     check_writable(report, [*used, output])
     check_writable(verdict.summary, [*used, output, report])
     transcript.current.is_holding = True
-    model = inputs.model_from(method, forest, training)
-    if fdr is not None and not hasattr(model, "predict_p"):
+    model = inputs.method_from(method, forest, training)
+    if fdr is not None and not isinstance(model, Settings) and not hasattr(model, "predict_p"):
         raise InputError(f"--fdr needs p-values, which {method} lacks. Choose another method.")
     with connected(forest.scheduler):
-        known, new = inputs.fit_for_batch(model, paths, training, files, with_columns)
+        labelled, known, new = inputs.read_for_batch(
+            model, paths, training, files, forest.seed, with_columns
+        )
         check_cells(output, new.X)
         check_fits(
-            None if is_h5ad(output) else output, len(new.X), len(model.classes_) + new.rest.shape[1]
+            None if is_h5ad(output) else output,
+            len(new.X),
+            len(labelled.classes) + new.rest.shape[1],
         )
-        result = model.predict_batch(new.X, alpha, new.group)
+        if isinstance(model, Settings):
+            with showing():
+                result = core.predict(labelled, new.X, new.group, model, alpha).announced()
+        else:
+            result = model.predict_batch(new.X, alpha)
+        rows = batch_rows(new.X, result, labelled)
         alerts = None if fdr is None else result.discoveries(fdr)
-        found = model.novel_groups(new.X, result) if groups else None
-        explained = model.explain(new.X, result) if details or report else None
+        found = find_groups(labelled, rows, result) if groups else None
+        explained = (
+            explain_rows(labelled, rows, result, Threads(forest.jobs))
+            if details or report
+            else None
+        )
         more = [explained if details else None, new.rest]
         if output and is_h5ad(output):
             table = result_table(new.ids[[]], result, found, alerts, more=more[:1])
@@ -81,8 +105,8 @@ def predict(
             write_report(
                 summary.result,
                 report,
-                model=model,
-                X=new.X,
+                model=labelled,
+                X=rows,
                 y_true=new.y,
                 groups=found,
                 discoveries=alerts,

@@ -25,13 +25,13 @@ def sample(
     from dataclasses import asdict, replace
 
     from csforest.cli.inputs import reading_from
-    from csforest.io.blocks import as_columns
+    from csforest.estimators.functions import rows_to_label
     from csforest.io.formats.matrix_market import is_matrix_folder
     from csforest.io.grid import arrow_grid
+    from csforest.io.joining import as_columns
     from csforest.io.opening import read_grids
-    from csforest.io.output.sheet import check_unfilled, sheet_of
+    from csforest.io.output.results import check_unfilled, sheet_of
     from csforest.io.output.writing import check_output, output_format, write_pieces
-    from csforest.methods.recent import rows_to_label
     from csforest.runtime.parquet import parquet_dataset
     from csforest.runtime.text import counted
 

@@ -9,14 +9,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from csforest.cli import transcript
-from csforest.cli.terminal import say, show_table
-from csforest.insight.checks.limits import untested_classes
-from csforest.insight.groups import CAVEAT, NovelGroups
+from csforest.cli.terminal import say, show_finding, show_table
+from csforest.diagnostics.drift import untested_classes
+from csforest.diagnostics.result import class_names
+from csforest.discovery.groups import CAVEAT, NovelGroups
 from csforest.metrics import Rates, evaluate
-from csforest.prediction import Prediction, class_names
+from csforest.prediction import Prediction
+from csforest.runtime.arrays import Mask
 from csforest.runtime.atomic import replacing
 from csforest.runtime.text import counted, percent, rate, visible
 
@@ -48,7 +50,7 @@ class Summary:
     truth: ArrayLike | None = None
     rates: Rates | None = None
     groups: NovelGroups | None = None
-    alerts: tuple[NDArray[np.bool_], float] | None = None  # and their false discovery rate
+    alerts: tuple[Mask, float] | None = None  # and their false discovery rate
 
     @classmethod
     def of(cls, result: Prediction, truth: ArrayLike | None = None, **more: Any) -> "Summary":
@@ -68,7 +70,7 @@ class Summary:
         transcript.current.release()
         say(result.verdict)
         for finding in result.all_findings():
-            transcript.show_finding(finding)
+            show_finding(finding)
         say()
         classes = counted(len(result.classes), "known class", "known classes")
         say(f"{counted(len(result), 'row')}, {classes}, alpha = {result.alpha:g}")

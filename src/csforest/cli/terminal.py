@@ -4,7 +4,10 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import Any, TextIO
 
+from csforest.findings import Finding
 from csforest.runtime.text import visible
+
+_HEADINGS = {"note": "Note", "warning": "Warning", "unreliable": "Warning (unreliable)"}
 
 
 def _write(line: str, stream: TextIO) -> None:
@@ -34,3 +37,10 @@ def show_table(
 def show_frame(frame: Any, stream: TextIO | None = None) -> None:
     """Print a pandas frame of text, without its index."""
     show_table(frame.columns.tolist(), frame.to_numpy().tolist(), stream)
+
+
+def show_finding(finding: Finding) -> None:
+    """Print the evidence, and the remedy on a line of its own."""
+    say(f"{_HEADINGS[finding.severity]}: {finding.text}")
+    if finding.remedy:
+        say(f"  {finding.remedy}")

@@ -8,17 +8,15 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.stats import rankdata
 
-from csforest.conformal.levels import as_written
+from csforest.conformal.pools import as_written
+from csforest.runtime.arrays import Floats, Indices, Mask
 
 DECIMALS = 12  # sums of the same probabilities in another order must still tie
 
 
-def mass_ahead(
-    probabilities: NDArray[np.float64], noise: NDArray[np.float64] | None = None
-) -> NDArray[np.float64]:
+def mass_ahead(probabilities: Floats, noise: Floats | None = None) -> Floats:
     """Return for each row and class the total probability of strictly likelier classes.
 
     With `noise`, one uniform number for each row, that share of the class's own is added.
@@ -32,15 +30,15 @@ def mass_ahead(
 class QuantileRule(NamedTuple):
     """The threshold is the ceil((1 - alpha)(n + 1))-th smallest of n calibration scores."""
 
-    below: NDArray[np.intp]  # (n_rows, n_classes)
+    below: Indices  # (n_rows, n_classes)
     n_calibration: int
 
     @classmethod
-    def of(cls, calibration: NDArray[np.float64], scores: NDArray[np.float64]) -> "QuantileRule":
+    def of(cls, calibration: Floats, scores: Floats) -> "QuantileRule":
         """Rank `scores` among `calibration`."""
         return cls(np.sort(calibration).searchsorted(scores), len(calibration))
 
-    def __call__(self, alpha: float) -> NDArray[np.bool_]:
+    def __call__(self, alpha: float) -> Mask:
         """Return the sets."""
         return self.below < math.ceil((1 - as_written(alpha)) * (self.n_calibration + 1))
 
@@ -48,16 +46,12 @@ class QuantileRule(NamedTuple):
 class WeightedRule(NamedTuple):
     """The quantile is weighted, with the row's own weight at infinity (Tibshirani et al., 2019)."""
 
-    below: NDArray[np.float64]  # (n_rows, n_classes), as a share of the row's total weight
-    finite: NDArray[np.float64]  # (n_rows, 1): the share that is not at infinity
+    below: Floats  # (n_rows, n_classes), as a share of the row's total weight
+    finite: Floats  # (n_rows, 1): the share that is not at infinity
 
     @classmethod
     def of(
-        cls,
-        calibration: NDArray[np.float64],
-        calibration_weights: NDArray[np.float64],
-        scores: NDArray[np.float64],
-        weights: NDArray[np.float64],
+        cls, calibration: Floats, calibration_weights: Floats, scores: Floats, weights: Floats
     ) -> "WeightedRule":
         """Rank `scores`, whose rows have `weights`, among `calibration`."""
         order = np.argsort(calibration)
@@ -65,7 +59,7 @@ class WeightedRule(NamedTuple):
         total = running[-1] + weights[:, None]
         return cls(running[calibration[order].searchsorted(scores)] / total, running[-1] / total)
 
-    def __call__(self, alpha: float) -> NDArray[np.bool_]:
+    def __call__(self, alpha: float) -> Mask:
         """Return the sets; a row whose quantile is infinite gets the empty one."""
         level = 1 - alpha - 10.0**-DECIMALS  # so that equal weights give the exact rank
         return (self.below < level) & (self.finite >= level)

@@ -8,34 +8,39 @@ at least j's. With O the out-of-bag masks and G the scores (zero in the bag), th
 
 Scores are small integers, so margins and ties are exact. Both sums skip most members: the
 first those where i scores zero, the second those on the commoner side of i's mask; for many rows
-it comes from `subsets`. Where classes share calibration rows, the second sum serves them all.
+it is a table look-up. Where classes share calibration rows, the second sum serves them all.
 
 An ensemble may also have a few members with real scores, on bags of their own. The margin is then
 the mean difference over those that left out both rows, plus a fixed multiple of the margin above.
 Such a member abstains from a comparison if it scores either row NaN.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from csforest.conformal.subsets import WORTH_ROWS, masked_sums
-from csforest.runtime.jit import borrowed, kernel, step
+from csforest.runtime.arrays import Bytes, Floats, Indices, Mask, Matrix
+from csforest.runtime.jit import address_of, aligned_zeros, borrowed, kernel, step
 
 MAX_MEMBERS = 1_000_000  # keeps a margin within 32 bits
 _MEMBERS_IN_16_BITS = 256  # each adds at most 255, and narrow sums fill more vector lanes
 _EQUAL = np.zeros(0)
 _NO_SUMS = np.zeros((0, 0), np.int32)
 _NO_REALS = np.zeros((0, 0), np.float32)
+WORTH_ROWS = 48
+_COLUMNS = 128  # at a time, so that the tables and the sums stay in the cache
+_PASSES_IN_16_BITS = 16  # a pass adds up to 16 bytes
 
 
 class RealScores(NamedTuple):
     """What the members with real scores say of some rows."""
 
-    scores: NDArray[np.float32]  # (n_rows, n_members), or with a first axis for the class
-    out_of_bag: NDArray[np.bool_]  # (n_rows, n_members)
-    chance: NDArray[np.float64]  # (n_rows,): that one of the *integer* members leaves the row out
+    scores: Matrix  # (n_rows, n_members), or with a first axis for the class
+    out_of_bag: Mask  # (n_rows, n_members)
+    chance: Floats  # (n_rows,): that one of the *integer* members leaves the row out
 
 
 _NO_REAL_SCORES = RealScores(_NO_REALS[None], np.zeros((0, 0), bool), np.zeros(0))
@@ -45,32 +50,27 @@ class _Work(NamedTuple):
     """Scratch memory for one batch row."""
 
     chosen: NDArray[np.uint32]  # the members that take part in a sum
-    weights: NDArray[np.uint8]
+    weights: Bytes
     part: NDArray[np.uint16]  # (n_rows,); all zero between uses
     margin: NDArray[np.int32]  # (n_rows,)
     against: NDArray[np.int32]  # (n_rows,): the part of it that is the same for any class
-    lead: NDArray[np.float32]  # (n_rows,): the sum of the differences in real scores
-    voters: NDArray[np.float32]  # (n_rows,): the members in that sum
+    lead: Matrix  # (n_rows,): the sum of the differences in real scores
+    voters: Matrix  # (n_rows,): the members in that sum
 
 
 class Jackknife(NamedTuple):
     """The calibration rows of one class, or of several, each with its own class's scores."""
 
-    scores: NDArray[np.uint8]  # G, of shape (n_members, n_rows)
-    out_of_bag: NDArray[np.uint8]  # O, of the same shape
+    scores: Bytes  # G, of shape (n_members, n_rows)
+    out_of_bag: Bytes  # O, of the same shape
     totals: NDArray[np.int32]  # (n_rows,): G summed over the members
-    weights: NDArray[np.float64] = _EQUAL  # (n_rows,): each row's vote; empty if all are 1
-    reals: NDArray[np.float32] = _NO_REALS  # (n_real_members, n_rows)
-    reals_out: NDArray[np.float32] = _NO_REALS  # their mask, as 0 and 1
+    weights: Floats = _EQUAL  # (n_rows,): each row's vote; empty if all are 1
+    reals: Matrix = _NO_REALS  # (n_real_members, n_rows)
+    reals_out: Matrix = _NO_REALS  # their mask, as 0 and 1
     worth: float = 0.0  # in real units, of an integer margin of 1, for a row that is never drawn
 
     @classmethod
-    def of(
-        cls,
-        scores: NDArray[np.uint8],
-        out_of_bag: NDArray[np.bool_],
-        weights: NDArray[np.float64] | None = None,
-    ) -> "Jackknife":
+    def of(cls, scores: Bytes, out_of_bag: Mask, weights: Floats | None = None) -> "Jackknife":
         """Build from arrays of shape (n_rows, n_members)."""
         kept = np.ascontiguousarray((scores * out_of_bag).T)
         mask = np.ascontiguousarray(out_of_bag.T).view(np.uint8)
@@ -78,37 +78,21 @@ class Jackknife(NamedTuple):
             kept, mask, kept.sum(axis=0, dtype=np.int32), _EQUAL if weights is None else weights
         )
 
-    def joined(
-        self, scores: NDArray[np.float32], out_of_bag: NDArray[np.bool_], worth: float
-    ) -> "Jackknife":
+    def joined(self, scores: Matrix, out_of_bag: Mask, worth: float) -> "Jackknife":
         """Add members with real scores, from arrays of shape (n_rows, n_members)."""
         votes = ~np.isnan(scores)
         scores, out_of_bag = np.where(votes, scores, 0), out_of_bag & votes
         reals, mask = (np.ascontiguousarray(part.T, np.float32) for part in (scores, out_of_bag))
         return self._replace(reals=reals, reals_out=mask, worth=float(worth))
 
-    def p_values(
-        self,
-        scores: NDArray[np.uint8],
-        out_of_bag: NDArray[np.bool_],
-        reals: RealScores | None = None,
-    ) -> NDArray[np.float64]:
-        """Return a p-value for each batch row.
-
-        Both arrays have a row for each batch row and a column for each member. Columns beyond
-        this class's number of members are ignored.
-        """
-        reals = reals and reals._replace(scores=reals.scores[None])
-        return self.p_values_of(np.zeros(1, np.intp), scores[None], out_of_bag, reals)[:, 0]
-
     def p_values_of(
-        self,
-        layers: NDArray[np.intp],
-        scores: NDArray[np.uint8],
-        out_of_bag: NDArray[np.bool_],
-        reals: RealScores | None = None,
-    ) -> NDArray[np.float64]:
-        """Do the same for several classes: `layers` are their places on the scores' first axis."""
+        self, layers: Indices, scores: Bytes, out_of_bag: Mask, reals: RealScores | None = None
+    ) -> Floats:
+        """Return each batch row's p-value for the classes at the places `layers` in `scores`.
+
+        Each layer, like the mask, has a row for each batch row and a column for each member.
+        Columns beyond this calibration's number of members are ignored.
+        """
         p = np.empty((len(out_of_bag), len(layers)))
         room, n_rows = len(self.scores) + 4, len(self.totals)
         chosen, weights = np.zeros(room, np.uint32), np.zeros(room, np.uint8)
@@ -122,7 +106,7 @@ class Jackknife(NamedTuple):
 
 
 @step
-def _add_members(work: _Work, matrix: NDArray[np.uint8], n: int, sign: int) -> None:
+def _add_members(work: _Work, matrix: Bytes, n: int, sign: int) -> None:
     """Add `sign * weights[:n] @ matrix[chosen[:n]]` to the margins, four members to a pass."""
     chosen, weights, part = work.chosen, work.weights, work.part
     for pad in range(n, n + 3):
@@ -139,9 +123,7 @@ def _add_members(work: _Work, matrix: NDArray[np.uint8], n: int, sign: int) -> N
 
 
 @step
-def _sum_against(
-    calibration: Jackknife, out_of_bag: NDArray[np.bool_], i: int, work: _Work
-) -> None:
+def _sum_against(calibration: Jackknife, out_of_bag: Mask, i: int, work: _Work) -> None:
     """Find the second sum."""
     n_members, n_out = len(calibration.scores), 0
     for member in range(n_members):
@@ -163,12 +145,7 @@ def _sum_against(
 
 @step
 def _find_margins(
-    calibration: Jackknife,
-    scores: NDArray[np.uint8],
-    out_of_bag: NDArray[np.bool_],
-    layer: int,
-    i: int,
-    work: _Work,
+    calibration: Jackknife, scores: Bytes, out_of_bag: Mask, layer: int, i: int, work: _Work
 ) -> None:
     """Add the first sum to the second."""
     for j in range(len(work.margin)):
@@ -201,7 +178,7 @@ def _add_reals(calibration: Jackknife, reals: RealScores, layer: int, i: int, wo
 
 
 @step
-def _share_a_member(calibration: Jackknife, out_of_bag: NDArray[np.bool_], i: int, j: int) -> bool:
+def _share_a_member(calibration: Jackknife, out_of_bag: Mask, i: int, j: int) -> bool:
     member, n_members = 0, len(calibration.scores)
     while member < n_members and not (out_of_bag[i, member] & calibration.out_of_bag[member, j]):
         member += 1
@@ -224,7 +201,7 @@ def _votes(calibration: Jackknife, margin: NDArray[np.int32]) -> tuple[float, fl
 
 
 @step
-def _p_value(calibration: Jackknife, out_of_bag: NDArray[np.bool_], i: int, work: _Work) -> float:
+def _p_value(calibration: Jackknife, out_of_bag: Mask, i: int, work: _Work) -> float:
     beaten, total = _votes(calibration, work.margin)
     tied, dropped = 0, 0.0
     for j in range(len(work.margin)):
@@ -239,13 +216,13 @@ def _p_value(calibration: Jackknife, out_of_bag: NDArray[np.bool_], i: int, work
 @kernel
 def _rank_rows(
     calibration: Jackknife,
-    layers: NDArray[np.intp],
-    scores: NDArray[np.uint8],
-    out_of_bag: NDArray[np.bool_],
+    layers: Indices,
+    scores: Bytes,
+    out_of_bag: Mask,
     seconds: NDArray[np.int32],
     reals: RealScores,
     work: _Work,
-    p: NDArray[np.float64],
+    p: Floats,
 ) -> None:
     calibration, scores, out_of_bag, work = borrowed((calibration, scores, out_of_bag, work))
     reals = borrowed(reals)
@@ -260,3 +237,74 @@ def _rank_rows(
             if len(calibration.reals):
                 _add_reals(calibration, reals, layers[at], i, work)
             p[i, at] = _p_value(calibration, out_of_bag, i, work)
+
+
+@step
+def _tabulate(
+    matrix: Bytes, first: int, column: np.uint64, width: int, table: NDArray[np.uint16]
+) -> None:
+    """Fill four tables of 16 rows, for the 16 rows of `matrix` from `first` on."""
+    for row in range(first, min(first + 16, len(matrix))):
+        start, known = (row - first) // 4 * 16, 1 << (row & 3)
+        for subset in range(start, start + known):
+            old, new = np.uint64(subset), np.uint64(subset + known)
+            for j in range(width):
+                table[new, j] = table[old, j] + matrix[np.uint64(row), column + np.uint64(j)]
+
+
+@intrinsic
+def _add_rows(typing: Any, sums: Any, row: Any, table: Any, chosen: Any) -> Any:
+    """Add the `chosen` rows of `table` to a row of `sums`, without a loop's tests for overlap."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def address(kind: Any, array: Any, at: Any) -> Any:
+            position = builder.mul(at, at.type(_COLUMNS))
+            return address_of(context, builder, kind, array, position, _COLUMNS)
+
+        total = builder.load(own := address(sums, *arguments[:2]), align=2)
+        for at in range(len(chosen)):
+            other = address(table, arguments[2], builder.extract_value(arguments[3], at))
+            total = builder.add(total, builder.load(other, align=2))
+        builder.store(total, own, align=2)
+        return context.get_dummy_value()
+
+    return types.none(sums, types.intp, table, types.UniTuple(types.intp, len(chosen))), emit
+
+
+@kernel
+def _multiply(
+    bits: NDArray[np.uint16],
+    matrix: Bytes,
+    table: NDArray[np.uint16],
+    part: NDArray[np.uint16],
+    out: NDArray[np.int32],
+) -> None:
+    bits, matrix, table, part, out = borrowed((bits, matrix, table, part, out))
+    for column in range(0, out.shape[1], _COLUMNS):
+        width = min(_COLUMNS, out.shape[1] - column)
+        for at in range(len(bits)):
+            _tabulate(matrix, 16 * at, np.uint64(column), width, table)
+            for i in range(len(out)):
+                word = bits[at, i]
+                chosen = word & 15, 16 + (word >> 4 & 15), 32 + (word >> 8 & 15), 48 + (word >> 12)
+                _add_rows(part, i, table, chosen)
+            if (at + 1) % _PASSES_IN_16_BITS == 0 or at == len(bits) - 1:
+                for i in range(len(out)):
+                    for j in range(width):  # only the last block is narrow, and its rest is unused
+                        out[i, np.uint64(column + j)] += part[i, j]
+                        part[i, j] = 0
+
+
+def masked_sums(mask: Mask, matrix: Bytes) -> NDArray[np.int32]:
+    """Return `mask @ matrix`, exactly, by the method of the Four Russians.
+
+    The sums of all subsets of four matrix rows are worked out once. Each row of the mask then looks
+    its own subset up, which pays from a few dozen rows on.
+    """
+    packed = np.zeros((len(mask), -(-len(matrix) // 16) * 2), np.uint8)
+    packed[:, : -(-len(matrix) // 8)] = np.packbits(mask, axis=1, bitorder="little")
+    bits = np.ascontiguousarray(packed.view("<u2").T, np.uint16)
+    table, part = (aligned_zeros((n_rows, _COLUMNS), np.uint16) for n_rows in (64, len(mask)))
+    out = np.zeros((len(mask), matrix.shape[1]), np.int32)
+    _multiply(bits, matrix, table, part, out)
+    return out

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
+from csforest.estimators.catalogue import PAPER_METHODS
 from csforest.experiments import figures
-from csforest.experiments.paper import RANDOMIZED_METHODS, WEIGHTS
-from csforest.experiments.runs import Line, Results
-from csforest.methods.catalogue import PAPER_METHODS
+from csforest.experiments.runs import RANDOMIZED_METHODS, WEIGHTS, Line, Results
 
 IMAGES = ("MNIST", "Fashion-MNIST", "CIFAR-10")
 SETTINGS = ("outliers", "shift")

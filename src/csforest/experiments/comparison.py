@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from csforest.conformal.levels import rows_needed
 from csforest.conformal.split import hold_out
+from csforest.data.labels import distinct_labels
+from csforest.diagnostics.sizes import after_halving
 from csforest.errors import InputError
+from csforest.estimators.csforest import CSForest
 from csforest.experiments.protocols import Dataset, Task
-from csforest.experiments.tables import summarised
-from csforest.features.labels import distinct_labels
-from csforest.insight.findings import Finding, worst_first
-from csforest.methods.csforest import CSForest
+from csforest.experiments.runs import summarised
+from csforest.findings import Finding, worst_first
 from csforest.metrics import HEADINGS, Rates, evaluate
 from csforest.prediction import Prediction
+from csforest.runtime.arrays import Indices, Mask
 from csforest.runtime.progress import stage
 from csforest.runtime.text import counted
 
@@ -26,9 +26,7 @@ Comparison = dict[tuple[str, str], list[Rates]]  # by scenario and method
 _FROM_HOLDING_OUT = ("drift", "warning"), ("unexplained", "warning")
 
 
-def _half_of_the_groups(
-    labels: NDArray[np.intp], groups: pd.Series, rng: np.random.Generator
-) -> NDArray[np.bool_]:
+def _half_of_the_groups(labels: Indices, groups: pd.Series, rng: np.random.Generator) -> Mask:
     """Mark the rows of half of the groups of each class, and of half of those that mix classes."""
     positions, names = pd.factorize(groups)
     classes = pd.Series(labels).groupby(positions).agg(["min", "max"])
@@ -89,34 +87,6 @@ def _run(model: Any, task: Task, alpha: float, group: str | None) -> Prediction:
     return result  # type: ignore[no-any-return]
 
 
-def _on_halving(result: Prediction, method: str, whole: pd.Series | None) -> list[Finding]:
-    """Put small classes down to the halvings, where it is they that made them small."""
-    needed, found = rows_needed(result.alpha), []
-    for finding in result.all_findings():
-        if finding.kind != "small_class":
-            found.append(finding)
-            continue
-        sizes = result.n_training if whole is None else whole[result.classes].to_numpy()
-        halved = np.flatnonzero((result.n_calibration < needed) & (sizes >= needed))
-        if not len(halved) or result.p_values is None:
-            found.append(finding)
-            continue
-        k, own = halved[0], result.n_training[halved[0]]
-        steps = [f"the comparison's own halving leaves {own} to train on"] * (whole is not None)
-        steps += [f"{method} calibrates on {result.n_calibration[k]}"] * bool(
-            result.n_calibration[k] < own
-        )
-        text = (
-            f"Class {str(result.classes[k])!r} has {sizes[k]} rows, but {' and '.join(steps)}. "
-            f"With fewer than {needed} it is in every set, so such a method catches nothing here."
-        )
-        enough = 4 * needed  # to be halved twice
-        how = f"pass --min-class-size {enough}" if (sizes >= enough).sum() > 1 else "raise --alpha"
-        remedy = f"`predict` would use all {sizes[k]}. To compare, {how}."
-        found.append(Finding("small_class", "warning", text, remedy))
-    return found
-
-
 def _attributed(by_method: Mapping[str, Finding]) -> Finding:
     """Say which method a finding's figures are from, and which others have one of its kind."""
     (method, finding), *others = by_method.items()
@@ -148,7 +118,8 @@ def compare(
                     model.set_params(random_state=seed)
                     result = _run(model, task, alpha, group)
                     rates[name, method].append(evaluate(task[1].y, result))
-                    for finding in _on_halving(result, method, sizes):
+                    for finding in result.all_findings():
+                        finding = after_halving(finding, result, method, sizes)
                         # A class that is held out lies beside others, and that is no drift.
                         if halved is None or finding[:2] not in _FROM_HOLDING_OUT:
                             found.setdefault(finding[:2], {}).setdefault(method, finding)

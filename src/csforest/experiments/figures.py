@@ -11,7 +11,7 @@ from csforest.experiments.protocols import example_1
 from csforest.experiments.runs import ALPHA, Line, Results, Run
 from csforest.metrics import evaluate
 from csforest.report.plots import plot_classes, plot_methods, plot_set_sizes
-from csforest.report.style import BLUE, GREEN, MARKERS, SERIES, VERMILION, axes_or_new
+from csforest.report.rendering import BLUE, GREEN, MARKERS, SERIES, VERMILION, axes_or_new
 
 _STEPS = (50, 100, 150, 200)
 SIZE_SWEEPS = {  # (training rows, batch rows) of each class

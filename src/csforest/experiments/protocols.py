@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from csforest.data.annotated import Annotated
 from csforest.errors import InputError
-from csforest.features.annotated import Annotated
+from csforest.runtime.arrays import Array, Indices
 
 Counts = Mapping[Any, int]  # rows of each class
 
@@ -17,9 +17,9 @@ class Dataset(NamedTuple):
     """Labelled rows."""
 
     X: Any  # an array, a pandas frame, or cells
-    y: NDArray[Any]
+    y: Array
 
-    def take(self, rows: NDArray[np.intp]) -> "Dataset":
+    def take(self, rows: Indices) -> "Dataset":
         """Select rows by position."""
         X = self.X.take(rows) if isinstance(self.X, pd.DataFrame | Annotated) else self.X[rows]
         return Dataset(X, self.y[rows])

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from csforest.errors import InputError, warn
+from csforest.errors import InputError
 from csforest.experiments.catalogue import EXPERIMENTS
-from csforest.experiments.runs import Line, Results, Runner
-from csforest.experiments.tables import beside_the_paper, markdown
+from csforest.experiments.runs import Line, Results, Runner, beside_the_paper, markdown
+from csforest.findings import warn
 from csforest.runtime.atomic import replacing
 from csforest.runtime.progress import stage
 

@@ -10,33 +10,34 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import pdtr
 
+from csforest.runtime.arrays import Floats, Keys, Mask
 from csforest.runtime.jit import kernel, step
 
 MAX_DRAWS = 8  # of one row; a Poisson count with mean 1 exceeds it once in a million
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
-class Units(NamedTuple):
+class RowUnits(NamedTuple):
     """The unit of each row. The two arrays have one shape."""
 
-    number: NDArray[np.uint64]
-    out: NDArray[np.float64]  # the chance that a tree leaves the unit out
+    number: Keys
+    out: Floats  # the chance that a tree leaves the unit out
 
-    def take(self, rows: Any) -> "Units":
+    def take(self, rows: Any) -> "RowUnits":
         """Select rows."""
-        return Units(self.number[rows], self.out[rows])
+        return RowUnits(self.number[rows], self.out[rows])
 
 
 class Bags(NamedTuple):
     """A recipe for each tree's bootstrap. A stratum is a run of rows with one rate of draws."""
 
-    seeds: NDArray[np.uint64]  # (n_trees,)
-    units: Units
+    seeds: Keys  # (n_trees,)
+    units: RowUnits
     bounds: NDArray[np.int64]  # (n_strata + 1,): where each stratum starts
-    at_most: NDArray[np.float64]  # (n_strata, MAX_DRAWS): the distribution of a row's draws
+    at_most: Floats  # (n_strata, MAX_DRAWS): the distribution of a row's draws
 
     @classmethod
-    def of(cls, seeds: NDArray[np.uint64], units: Units, sizes: Any, rates: Any) -> "Bags":
+    def of(cls, seeds: Keys, units: RowUnits, sizes: Any, rates: Any) -> "Bags":
         """Draw each row of stratum s `rates[s]` times on average.
 
         A unit must not be out more often than any of its rows would be: `out <= exp(-rate)`.
@@ -45,13 +46,13 @@ class Bags(NamedTuple):
         return cls(seeds, units, np.cumsum([0, *sizes], dtype=np.int64), at_most)
 
     @classmethod
-    def plain(cls, seeds: NDArray[np.uint64], n_rows: int) -> "Bags":
+    def plain(cls, seeds: Keys, n_rows: int) -> "Bags":
         """Draw each row on its own, once on average."""
-        units = Units(np.arange(n_rows, dtype=np.uint64), np.full(n_rows, np.exp(-1)))
+        units = RowUnits(np.arange(n_rows, dtype=np.uint64), np.full(n_rows, np.exp(-1)))
         return cls.of(seeds, units, [n_rows], [1])
 
 
-def new_seeds(rng: np.random.Generator, *shape: int) -> NDArray[np.uint64]:
+def new_seeds(rng: np.random.Generator, *shape: int) -> Keys:
     """Return seeds for the kernels' generator."""
     return rng.integers(2**64, size=shape, dtype=np.uint64)
 
@@ -67,7 +68,7 @@ def _uniform(seed: np.uint64, position: np.uint64) -> float:
 
 
 @step
-def draw_picks(state: NDArray[np.uint64], n_all: int, n: int, picks: NDArray[np.uint32]) -> None:
+def draw_picks(state: Keys, n_all: int, n: int, picks: NDArray[np.uint32]) -> None:
     """Advance a generator, and write the first `n` swaps of a shuffle of `n_all` things."""
     seed = state[0]
     for i in range(n):
@@ -90,7 +91,7 @@ def draw_bag(bags: Bags, tree: int, weight: NDArray[np.int32]) -> None:
 
 
 @kernel
-def _clear_in_bag(units: Units, seeds: NDArray[np.uint64], mask: NDArray[np.bool_]) -> None:
+def _clear_in_bag(units: RowUnits, seeds: Keys, mask: Mask) -> None:
     for row in range(len(mask)):
         for at in range(units.out.shape[1]):
             number, out = units.number[row, at], units.out[row, at]
@@ -98,13 +99,13 @@ def _clear_in_bag(units: Units, seeds: NDArray[np.uint64], mask: NDArray[np.bool
                 mask[row, tree] &= _uniform(seeds[tree], number) < out
 
 
-def out_of_bag(units: Units, seeds: NDArray[np.uint64]) -> NDArray[np.bool_]:
+def out_of_bag(units: RowUnits, seeds: Keys) -> Mask:
     """Return which trees left out each row, of shape (n_rows, n_trees).
 
     Where `units` has several columns, a tree must have left out all of a row's units.
     """
     mask = np.ones((len(units.out), len(seeds)), bool)
     if mask.size:
-        columns = Units(units.number.reshape(len(mask), -1), units.out.reshape(len(mask), -1))
+        columns = RowUnits(units.number.reshape(len(mask), -1), units.out.reshape(len(mask), -1))
         _clear_in_bag(columns, seeds, mask)
     return mask

@@ -3,28 +3,101 @@
 Each function adds the draws of one run of the node, moved up by `shift` bits, to `space.counts`.
 """
 
+from typing import Any
+
 import numpy as np
-from numpy.typing import NDArray
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, register_model
 
 from csforest.forest.bags import MAX_DRAWS
 from csforest.forest.lanes import LANES, prefetch
 from csforest.forest.records import Binned
-from csforest.forest.tally import (
-    MOST_DRAWS,
-    add_tally,
-    filled_like,
-    load_block,
-    tallied,
-    tiled_like,
-)
 from csforest.forest.workspace import CutSpace, Node
-from csforest.runtime.jit import step
-from csforest.runtime.memory import CACHE_LINE
+from csforest.runtime.arrays import Bytes
+from csforest.runtime.jit import CACHE_LINE, address_of, repeated, step
 
+MOST_DRAWS = 255
+_BYTE, _INT = ir.IntType(8), ir.IntType(32)
 CUTS = 16  # rows of `space.codes` that are compared with a row of data at once
 FINE_ROWS = 4  # the same, where all lanes serve one feature
 _FULL = MOST_DRAWS - MAX_DRAWS
 _ROWS_AHEAD = 16
+
+
+class _Block(types.Type):
+    def __init__(self, size: int) -> None:
+        super().__init__(name=f"block{size}")
+        self.size = size
+
+
+@register_model(_Block)
+class _BlockModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: _Block) -> None:
+        super().__init__(manager, numba_type, ir.VectorType(_BYTE, numba_type.size))
+
+
+@intrinsic(prefer_literal=True)
+def load_block(typing: Any, codes: Any, position: Any, n_rows: Any) -> Any:
+    """Read a constant number of rows from a uint8 array."""
+    if codes.dtype != types.uint8 or not isinstance(n_rows, types.IntegerLiteral):
+        return None
+    block = _Block(n_rows.literal_value * LANES)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(
+            address_of(context, builder, codes, arguments[0], arguments[1], block.size), align=1
+        )
+
+    return block(codes, types.intp, n_rows), emit
+
+
+@intrinsic
+def filled_like(typing: Any, block: Any, byte: Any) -> Any:
+    """Return a block that holds one number everywhere."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return repeated(builder, arguments[1], block.size)
+
+    return block(block, types.uint8), emit
+
+
+@intrinsic
+def tiled_like(typing: Any, block: Any, row: Any) -> Any:
+    """Return a block that holds one row again and again."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes = ir.VectorType(_INT, block.size)([at % LANES for at in range(block.size)])
+        return builder.shuffle_vector(arguments[1], arguments[1], lanes)
+
+    return block(block, _Block(LANES)), emit
+
+
+@intrinsic
+def tallied(typing: Any, tally: Any, cuts: Any, codes: Any, draws: Any) -> Any:
+    """Return `tally + draws * (codes <= cuts)`, which must not exceed MOST_DRAWS."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        counts, limits, values, weight = arguments
+        goes_left = builder.sext(builder.icmp_unsigned("<=", values, limits), counts.type)
+        return builder.add(counts, builder.and_(goes_left, repeated(builder, weight, tally.size)))
+
+    return tally(tally, tally, tally, types.uint8), emit
+
+
+@intrinsic
+def add_tally(typing: Any, counts: Any, position: Any, tally: Any, shift: Any) -> Any:
+    """Add `tally << shift` to rows of an int32 array."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = address_of(context, builder, counts, arguments[0], arguments[1], tally.size)
+        wide = builder.zext(arguments[2], ir.VectorType(_INT, tally.size))
+        moved = builder.shl(wide, repeated(builder, arguments[3], tally.size))
+        builder.store(builder.add(builder.load(address, align=4), moved), address, align=4)
+        return context.get_dummy_value()
+
+    signature = types.none(counts, types.intp, tally, types.int32)
+    return (signature, emit) if counts.dtype == types.int32 else None
 
 
 @step
@@ -38,7 +111,7 @@ def _prefetch_ahead(data: Binned, node: Node, i: int, first: int, n_features: in
 
 
 @step
-def _count_two(space: CutSpace, codes: NDArray[np.uint8], lane: int, weight: int) -> None:
+def _count_two(space: CutSpace, codes: Bytes, lane: int, weight: int) -> None:
     """Add a row to two lanes. The reads come first, so that neither waits for a write."""
     one, two = codes[np.uint32(space.features[lane])], codes[np.uint32(space.features[lane + 1])]
     space.cells[np.uint64(one * LANES + lane)] += weight

@@ -23,6 +23,7 @@ from csforest.forest.records import (
 )
 from csforest.forest.splitting import NO_SPLIT, count_classes, find_split, partition
 from csforest.forest.workspace import Node, Workspace, new_workspace
+from csforest.runtime.arrays import Keys
 from csforest.runtime.jit import borrowed, kernel, step
 from csforest.runtime.parallel import Workers, pieces_of
 
@@ -31,13 +32,13 @@ _CUT_TESTS = cut_tests()
 _WORK_PER_PIECE = 8_000_000  # draws times candidates: roughly a tenth of a second
 
 
-class Order(NamedTuple):
+class TreeParameters(NamedTuple):
     """Everything that determines a forest."""
 
     data: Binned
     rules: Rules
     bags: Bags
-    seeds: NDArray[np.uint64]  # (n_trees,): for the choice of candidate features
+    seeds: Keys  # (n_trees,): for the choice of candidate features
 
 
 @step
@@ -67,7 +68,7 @@ def _worth_splitting(rules: Rules, node: Node, n_runs: int, draws: float) -> boo
 
 
 @step
-def _start_tree(order: Order, tree: int, space: Workspace) -> int:
+def _start_tree(order: TreeParameters, tree: int, space: Workspace) -> int:
     """Draw the bag and reset the generator; return the number of distinct in-bag rows."""
     draw_bag(order.bags, tree, space.node.weight)
     n_in_bag = 0
@@ -87,7 +88,7 @@ def _push(pending: NDArray[np.int64], at: int, task: tuple[int, int, int, int]) 
 
 @kernel
 def _grow_tree(
-    order: Order, tree: int, space: Workspace, out: Forest, used: NDArray[np.int64]
+    order: TreeParameters, tree: int, space: Workspace, out: Forest, used: NDArray[np.int64]
 ) -> int:
     """Append one tree to `out`, and return its root."""
     order, space, out, used = borrowed((order, space, out, used))
@@ -124,7 +125,7 @@ def _grow_tree(
     return root
 
 
-def _grow_some(order: Order, trees: slice) -> Forest:
+def _grow_some(order: TreeParameters, trees: slice) -> Forest:
     n_trees = trees.stop - trees.start
     room = n_trees * len(order.data.labels)  # no tree has more nodes, tests or entries than rows
     n_sets = room if order.data.is_category.any() else 0
@@ -168,7 +169,7 @@ def _join(parts: list[Forest]) -> Forest:
     return Forest(np.concatenate(roots), nodes, np.concatenate(tests), np.concatenate(entries))
 
 
-def grow_forest(order: Order, workers: Workers, description: str | None = None) -> Forest:
+def grow_forest(order: TreeParameters, workers: Workers, description: str | None = None) -> Forest:
     """Grow the trees of `order`. The result does not depend on the workers."""
     draws = int(np.diff(order.bags.bounds) @ (1 - order.bags.at_most).sum(axis=1))
     work = draws * max(order.rules.n_candidates, 16) + len(order.data.labels)

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
-from csforest.runtime.vectors import address_of, repeated
+from csforest.runtime.jit import address_of, repeated
 
 LANES = 16
 

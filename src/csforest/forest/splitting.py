@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from csforest.forest.bags import draw_picks
 from csforest.forest.categories import best_division
@@ -12,6 +11,7 @@ from csforest.forest.cuts import best_cut, is_coarse
 from csforest.forest.lanes import LANES
 from csforest.forest.records import MISSING, N_CODES, N_CUT_TESTS, Binned, Rules
 from csforest.forest.workspace import Node, Workspace
+from csforest.runtime.arrays import Bytes
 from csforest.runtime.jit import step
 
 NO_SPLIT = -1
@@ -21,7 +21,7 @@ _BY_COLUMN_SHARE = 1 / 6  # of all rows; a larger node finds its codes in fewer 
 
 
 @step
-def goes_right(tests: NDArray[np.uint8], test: int, code: int) -> int:
+def goes_right(tests: Bytes, test: int, code: int) -> int:
     """Return 1 if `code` is in the set numbered `test`, else 0."""
     return int(tests[np.uint32(test), code >> 3] >> (code & 7)) & 1
 
@@ -118,7 +118,7 @@ def find_split(
 
 
 @step
-def _centre(codes: NDArray[np.uint8], n_left: int, n_rows: int, test: int) -> int:
+def _centre(codes: Bytes, n_left: int, n_rows: int, test: int) -> int:
     """Move a cut to the middle of the gap between its sides.
 
     If the node has no missing value, missing values will go to the larger side.
@@ -138,13 +138,7 @@ def _centre(codes: NDArray[np.uint8], n_left: int, n_rows: int, test: int) -> in
 
 @step
 def partition(
-    data: Binned,
-    space: Workspace,
-    tests: NDArray[np.uint8],
-    feature: int,
-    test: int,
-    start: int,
-    stop: int,
+    data: Binned, space: Workspace, tests: Bytes, feature: int, test: int, start: int, stop: int
 ) -> tuple[int, int]:
     """Move the rows that go left to the front, keeping their order.
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from csforest.forest.lanes import prefetch
 from csforest.forest.records import FEATURE, LABEL_SHIFT, LEFT, MAX_SCORE, MORE, TEST, Forest
 from csforest.forest.splitting import goes_right
+from csforest.runtime.arrays import Bytes, Mask
 from csforest.runtime.jit import borrowed, kernel, step
 
 _WALKERS = 1024
@@ -26,12 +27,12 @@ _BLOCK_BYTES = 24_000_000
 class TreeScores(NamedTuple):
     """Class shares in the leaves, from 0 to MAX_SCORE."""
 
-    each: NDArray[np.uint8]  # (n_scored, n_rows, n_trees)
+    each: Bytes  # (n_scored, n_rows, n_trees)
     total: NDArray[np.int32]  # (n_rows, n_scored): summed over the trees
 
 
 @step
-def _advance(forest: Forest, codes: NDArray[np.uint8], moving: NDArray[np.int64], n: int) -> None:
+def _advance(forest: Forest, codes: Bytes, moving: NDArray[np.int64], n: int) -> None:
     for i in range(n):
         walker = moving[i]
         node = np.uint32(max(walker >> _POSITION_SHIFT, 0))
@@ -46,7 +47,7 @@ def _advance(forest: Forest, codes: NDArray[np.uint8], moving: NDArray[np.int64]
 @step
 def _walk_to_leaves(
     forest: Forest,
-    codes: NDArray[np.uint8],
+    codes: Bytes,
     moving: NDArray[np.int64],
     n_moving: int,
     arrived: NDArray[np.int64],
@@ -77,8 +78,8 @@ def _read_leaf(forest: Forest, walker: int, scores: TreeScores) -> None:
 @kernel
 def _score(
     forest: Forest,
-    codes: NDArray[np.uint8],
-    wanted: NDArray[np.bool_],
+    codes: Bytes,
+    wanted: Mask,
     moving: NDArray[np.int64],
     arrived: NDArray[np.int64],
     scores: TreeScores,
@@ -97,9 +98,7 @@ def _score(
             n = 0
 
 
-def tree_scores(
-    forest: Forest, n_scored: int, codes: NDArray[np.uint8], wanted: NDArray[np.bool_]
-) -> TreeScores:
+def tree_scores(forest: Forest, n_scored: int, codes: Bytes, wanted: Mask) -> TreeScores:
     """Return each tree's score for each row and class.
 
     `codes` has shape (n_rows, n_features). Scores are zero where `wanted`, of shape

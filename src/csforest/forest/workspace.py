@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from csforest.forest.lanes import LANES
 from csforest.forest.records import N_CODES, TEST_BYTES, Binned
-from csforest.runtime.memory import aligned_zeros
+from csforest.runtime.arrays import Bytes, Keys, Mask, Matrix
+from csforest.runtime.jit import aligned_zeros
 
 # What is summed over the classes for each possible cut, as rows of `CutSpace.sums`.
 LEFT_DRAWS, LEFT_SQUARES, RIGHT_SQUARES = range(3)
@@ -21,7 +22,7 @@ class Node(NamedTuple):
     weight: NDArray[np.int32]  # (n_rows,): how often each row was drawn
     run_start: NDArray[np.int64]  # where each class present starts in `rows`, then the end
     run_label: NDArray[np.int32]
-    run_draws: NDArray[np.float32]
+    run_draws: Matrix
     # For each feature, the end of the last node in which it was found constant. Nodes are nested
     # and taken from the left, so it is constant in any later one that ends there or before.
     constant_until: NDArray[np.int64]
@@ -33,20 +34,20 @@ class CutSpace(NamedTuple):
     features: NDArray[np.int32]  # (LANES,)
     counts: NDArray[np.int32]  # a row for each cut; all zero between uses
     cells: NDArray[np.int32]  # the same memory, flat
-    codes: NDArray[np.uint8]  # the cuts that are tried, unless they are all the codes
-    sums: NDArray[np.float32]  # N_SUMS rows for each cut
-    best: NDArray[np.float32]  # each lane's best purity, and its cut
+    codes: Bytes  # the cuts that are tried, unless they are all the codes
+    sums: Matrix  # N_SUMS rows for each cut
+    best: Matrix  # each lane's best purity, and its cut
 
 
 class CategorySpace(NamedTuple):
     """For the search over one categorical feature."""
 
     table: NDArray[np.int32]  # (N_CODES, n_labels): draws; all zero between uses
-    draws: NDArray[np.float32]  # (N_CODES,); all zero between uses
-    is_present: NDArray[np.bool_]  # (N_CODES,); likewise
-    present: NDArray[np.uint8]  # (N_CODES,): the codes in the node
-    left: NDArray[np.float32]  # (n_labels,)
-    test: NDArray[np.uint8]  # (TEST_BYTES,): the best set of categories so far
+    draws: Matrix  # (N_CODES,); all zero between uses
+    is_present: Mask  # (N_CODES,); likewise
+    present: Bytes  # (N_CODES,): the codes in the node
+    left: Matrix  # (n_labels,)
+    test: Bytes  # (TEST_BYTES,): the best set of categories so far
 
 
 class Workspace(NamedTuple):
@@ -56,11 +57,11 @@ class Workspace(NamedTuple):
     cuts: CutSpace
     categories: CategorySpace
     spare: NDArray[np.uint32]  # for partitioning rows
-    codes: NDArray[np.uint8]  # likewise: the rows' codes for the chosen feature
+    codes: Bytes  # likewise: the rows' codes for the chosen feature
     features: NDArray[np.int32]  # or bands; shuffled as candidates are drawn
     picks: NDArray[np.uint32]  # the swaps of that shuffle
     pending: NDArray[np.int64]  # (n, 4): start, stop, parent and side of nodes yet to grow
-    state: NDArray[np.uint64]  # (1,): the random generator
+    state: Keys  # (1,): the random generator
 
 
 def new_workspace(data: Binned) -> Workspace:

@@ -8,13 +8,12 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
-from numpy.typing import NDArray
 
+from csforest.data.annotated import distinct_names
 from csforest.errors import InputError, listing, suggestion
-from csforest.features.annotated import distinct_names
+from csforest.runtime.arrays import Indices
 from csforest.runtime.text import folded
 
 MAX_COLUMNS = 200_000
@@ -65,7 +64,7 @@ class Grid:
     source: str
     names: list[str]
     columns: list[pa.Array]
-    lines: NDArray[np.intp] | None = None  # where each row is in a text file or sheet
+    lines: Indices | None = None  # where each row is in a text file or sheet
     delimiter: str | None = None
     numbered: bool = False  # the names are positions, as the file has no header
     decimal_marks: set[str] | None = field(default=None, repr=False)  # filled in when needed
@@ -123,7 +122,7 @@ class Grid:
             )
         raise InputError(f"{option}: {self.source} has no column {name!r}. {remedy}")
 
-    def take(self, rows: NDArray[np.intp]) -> "Grid":
+    def take(self, rows: Indices) -> "Grid":
         """Select rows."""
         lines = None if self.lines is None else self.lines[rows]
         block = self.block and self.block._replace(matrix=self.block.matrix[rows])

@@ -3,13 +3,13 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from csforest.errors import InputError, extra_module, listing, suggestion, warn
+from csforest.errors import InputError, extra_module, listing, suggestion
+from csforest.findings import warn
+from csforest.runtime.arrays import Array, Bytes, Matrix
 from csforest.runtime.parallel import blocks
 from csforest.runtime.progress import stage
 
@@ -19,7 +19,7 @@ _PIXEL_SIZE, _NETWORK_SIZE = 32, 224
 _AT_ONCE = 16
 
 
-def read_image(path: Path, size: int) -> NDArray[np.uint8]:
+def read_image(path: Path, size: int) -> Bytes:
     """Return upright RGB pixels of shape (size, size, 3), with transparency over white."""
     pillow, operations = extra_module("PIL.Image", "images"), extra_module("PIL.ImageOps", "images")
     if path.suffix.lower() in (".heic", ".heif"):
@@ -56,7 +56,7 @@ class Network:
         height = self._input.shape[2]
         self.size = height if isinstance(height, int) else _NETWORK_SIZE
 
-    def __call__(self, images: NDArray[np.float32]) -> NDArray[np.float32]:
+    def __call__(self, images: Matrix) -> Matrix:
         """Return one row of features for each image of shape (height, width, 3)."""
         shape = self._input.shape
         stack = images if shape[3] == 3 else np.ascontiguousarray(images.transpose(0, 3, 1, 2))
@@ -90,7 +90,7 @@ class Embedder:
         """The width and height that images are resized to."""
         return self.size or (self.network.size if self.network else _PIXEL_SIZE)
 
-    def __call__(self, images: NDArray[np.uint8]) -> NDArray[Any]:
+    def __call__(self, images: Bytes) -> Array:
         """Return one row for each image."""
         if self.network is None:
             return images.reshape(len(images), -1)
@@ -115,7 +115,7 @@ def image_paths(folder: Path) -> list[Path]:
     return paths
 
 
-def _readable(path: Path, size: int) -> NDArray[np.uint8] | None:
+def _readable(path: Path, size: int) -> Bytes | None:
     try:
         return read_image(path, size)
     except InputError:

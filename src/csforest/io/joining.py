@@ -1,4 +1,4 @@
-"""Bring in columns from another file, by the rows' ids."""
+"""Match the rows and the features of files that belong together, by their ids and names."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,14 +7,82 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from numpy.typing import NDArray
+from scipy import sparse
 
-from csforest.errors import InputError, listing, notice
-from csforest.io.grid import Grid, Reading
+from csforest.data.annotated import in_common
+from csforest.errors import InputError, listing
+from csforest.findings import notice
+from csforest.io.grid import Block, Grid, Reading
+from csforest.io.sources import MAX_BYTES, check_size
 from csforest.io.values.cells import Cells
+from csforest.io.values.numerals import finite
+from csforest.runtime.arrays import Indices
 from csforest.runtime.text import counted
 
 _MOST_TRIED = 5  # columns of each file
+
+
+def selected(block: Block, names: Sequence[str]) -> Block:
+    """Return the features `names`. Those that an open block lacks are zero."""
+    if list(names) == block.names:
+        return block
+    places, matrix = pd.Index(block.names).get_indexer(names), block.matrix
+    if (places < 0).any():
+        matrix = sparse.hstack([matrix, sparse.csr_array((matrix.shape[0], 1))], format="csr")
+    return block._replace(names=list(names), matrix=matrix[:, places % matrix.shape[1]])
+
+
+def as_columns(grid: Grid, also: Sequence[str] = ()) -> Grid:
+    """Turn a grid's block into ordinary columns. An open one gets the numbered names of `also`."""
+    if not (block := grid.block):
+        return grid
+    if block.is_open:
+        block = selected(block, list(dict.fromkeys([*block.names, *filter(str.isdecimal, also)])))
+    check_size(8 * len(grid) * len(block.names), MAX_BYTES, grid.source)
+    matrix = block.matrix.toarray() if sparse.issparse(block.matrix) else block.matrix
+    columns = [pa.array(column, from_pandas=True) for column in np.ascontiguousarray(matrix.T)]
+    names, aside = [*grid.names, *block.names], len(grid.names)
+    return replace(grid, names=names, columns=[*grid.columns, *columns], block=None, n_aside=aside)
+
+
+def _with_zeros(sheet: Grid, names: Sequence[str]) -> Grid:
+    """Add the numbered features that a sample of an open block never used."""
+    absent = sorted(set(filter(str.isdecimal, names)) - set(sheet.names))
+    zeros = [pa.array(np.zeros(len(sheet)))] * len(absent)
+    return replace(sheet, names=[*sheet.names, *absent], columns=[*sheet.columns, *zeros])
+
+
+def _checked(grid: Grid, names: Sequence[str]) -> Grid:
+    assert grid.block
+    block = selected(grid.block, names)
+    if sparse.issparse(matrix := block.matrix):
+        matrix.data = finite(matrix.data, grid.source)
+    else:
+        matrix = finite(matrix, grid.source)
+    return replace(grid, block=block._replace(matrix=matrix))
+
+
+def aligned(grids: Sequence[Grid], left_out: Sequence[str]) -> list[Grid]:
+    """Give all blocks the same features; or, if some file has none, turn them all into columns."""
+    blocks = [grid.block for grid in grids if grid.block]
+    if len(blocks) < len(grids):
+        every = [name for grid in grids for name in (grid.block or grid).names]
+        if grids[2:] and grids[1].block and grids[1].block.is_open and not grids[2].block:
+            grids = [*grids[:2], _with_zeros(grids[2], every)]
+        return [as_columns(grid, every) for grid in grids]
+    names = blocks[0].names
+    if all(block.is_open for block in blocks):
+        names = sorted({name for block in blocks for name in block.names}, key=int)
+    else:
+        for grid, block in zip(grids[1:2], blocks[1:], strict=False):
+            names, overlap = in_common(names, block.names, grids[0].source, grid.source)
+            notice(overlap)
+        for grid, block in zip(grids[2:], blocks[2:], strict=True):
+            names = in_common(names, block.names, grids[0].source, grid.source)[0]
+    unwanted = set(left_out)
+    if not (names := [name for name in names if name not in unwanted]):
+        raise InputError(f"{grids[0].source} has no feature. Give a file with at least one.")
+    return [_checked(grid, names) for grid in grids]
 
 
 class Match(NamedTuple):
@@ -22,7 +90,7 @@ class Match(NamedTuple):
 
     own: int  # the column of ids in each
     theirs: int
-    places: NDArray[np.intp]  # for each row; -1 if it is not found
+    places: Indices  # for each row; -1 if it is not found
 
 
 def _ids(grid: Grid, at: int) -> pd.Index:
@@ -42,7 +110,7 @@ def _candidates(grid: Grid, other: Grid, ids: Sequence[str], wanted: Sequence[st
 
 def _matches(grid: Grid, other: Grid, ids: Sequence[str], wanted: Sequence[str]) -> Match:
     """Return the two columns of ids that agree best."""
-    found: list[tuple[tuple[int, bool], int, int, NDArray[np.intp]]] = []
+    found: list[tuple[tuple[int, bool], int, int, Indices]] = []
     for theirs in _candidates(other, grid, ids, wanted):
         keys = _ids(other, theirs)
         if keys.has_duplicates and not found and len(keys.unique()) > len(keys) / 2:

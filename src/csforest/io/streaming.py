@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from csforest.errors import InputError, listing
-from csforest.io.decoding import check_encoding, marked_encoding
 from csforest.io.formats import BINARY, TEXT, delimited, jsonl
 from csforest.io.formats.delimited import COMMENT, SPACES, delimited_records, find_delimiter
 from csforest.io.formats.jsonl import is_json, json_grid, json_rows
@@ -18,7 +17,15 @@ from csforest.io.formats.source import Source, text_lines
 from csforest.io.grid import HEAD_RECORDS, Grid, Reading, numbered_names
 from csforest.io.headers import grid_of, with_row_names, without_blanks
 from csforest.io.opening import grids_from_bytes, read_grids
-from csforest.io.sources import DAMAGE, damaged, decompressing, open_source, source_name
+from csforest.io.sources import (
+    DAMAGE,
+    check_encoding,
+    damaged,
+    decompressing,
+    marked_encoding,
+    open_source,
+    source_name,
+)
 from csforest.runtime.text import folded
 
 Row = TypeVar("Row")

@@ -10,16 +10,17 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from csforest.errors import IdentifierNotice, InputError, listing, named, notice, suggestion, warn
-from csforest.features.annotated import Annotated
-from csforest.io.blocks import aligned
+from csforest.data.annotated import Annotated
+from csforest.data.kinds import DECLARED, Categories
+from csforest.diagnostics.columns import IDENTIFIER
+from csforest.errors import InputError, listing, named, suggestion
+from csforest.findings import notice
 from csforest.io.grid import Grid, Reading
-from csforest.io.joining import from_batch, joined
+from csforest.io.joining import aligned, from_batch, joined
 from csforest.io.opening import read_grids
-from csforest.io.output.sheet import unguarded
+from csforest.io.output.results import unguarded
 from csforest.io.values.cells import Cells
-from csforest.io.values.identifiers import identifier_reason
-from csforest.io.values.kinds import read_together
+from csforest.io.values.parsing import identifier_reason, read_together
 from csforest.io.values.spellings import (
     agree_on_spellings,
     read_categories,
@@ -203,10 +204,10 @@ def _read_features(sorter: _Sorter) -> dict[str, list[Any]]:
         if extra := [name for name in grid.names if sorter.is_feature(sorter.across_files(name))]:
             notice(f"{grid.source}: ignoring {listing(extra)}, which the training file lacks.")
     if sorter.set_aside:
-        warn(
+        notice(
             f"Set aside as identifiers, not used as features: {', '.join(sorter.set_aside)}. "
             "Pass --keep COLUMN to use one.",
-            IdentifierNotice,
+            IDENTIFIER,
         )
     return features
 
@@ -269,6 +270,8 @@ def tables_from(grids: Sequence[Grid], roles: NamedColumns, reading: Reading) ->
         else:
             X = features_frame({name: values[i] for name, values in features.items()}, grid)
             X = with_column(X, group, groups[i]) if facts else X
+            if exact := [name for name in features if (i, grid.find(name)) in sorter.exact]:
+                X.attrs[DECLARED] = dict.fromkeys(exact, Categories.kind)
         ids = id_frame(grid, sorted(at for file, at in sorter.ids if file == i))
         others = [at for at in range(len(grid.names)) if (i, at) not in sorter.ids]
         rest = id_frame(grid, others * (roles.copy_all and i == 1))

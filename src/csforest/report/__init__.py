@@ -1,10 +1,10 @@
 """Plots and the HTML page."""
 
-from csforest.report.map import plot_map
 from csforest.report.page import write_report
 from csforest.report.plots import (
     plot_classes,
     plot_errors,
+    plot_map,
     plot_methods,
     plot_p_values,
     plot_set_sizes,

@@ -1,29 +1,158 @@
-"""The HTML report of one batch, and of a comparison of methods."""
+"""The HTML report of one batch, with its rows to review; and that of a comparison of methods."""
 
+import base64
+import io
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from csforest.features.labels import label_array
-from csforest.insight.findings import Finding
-from csforest.insight.groups import CAVEAT, NovelGroups
-from csforest.methods.base import SetLearner, batch_rows, check_result
-from csforest.methods.catalogue import DESCRIPTIONS
+from csforest.core.inputs import batch_rows, require_prediction
+from csforest.data.kinds import Column
+from csforest.data.labels import label_array
+from csforest.data.table import RowSource, Table
+from csforest.data.training import Training
+from csforest.diagnostics.columns import rate_columns
+from csforest.diagnostics.result import class_names
+from csforest.discovery.groups import CAVEAT, NovelGroups, find_groups
+from csforest.discovery.reasons import explain_rows
+from csforest.estimators.catalogue import DESCRIPTIONS
+from csforest.findings import Finding
+from csforest.io.output.results import unused_name
+from csforest.io.output.writing import write_text
 from csforest.metrics import Rates, evaluate
 from csforest.prediction import Prediction
 from csforest.report import plots
-from csforest.report.map import plot_map
-from csforest.report.rendering import picture, write_page
-from csforest.report.review import Reviewer
-from csforest.report.style import MOST_CLASSES, height_for
+from csforest.report.plots import plot_map
+from csforest.report.rendering import MOST_CLASSES, height_for, picture, write_page
+from csforest.runtime.arrays import Array, Indices, Mask
 from csforest.runtime.atomic import PathLike, check_writable
+from csforest.runtime.parallel import Threads
 from csforest.runtime.text import percent
 
+_MOST_ROWS, _PLACES_FOR_MULTIPLE, _MOST_FEATURES = 1_000, 250, 3
+_MOST_DOWNLOADED, _MOST_CELLS = 20_000, 400_000
 _MOST_PAIRS, _MOST_GROUPS, _MOST_SCENARIOS, _MOST_COLUMNS = 8, 30, 24, 1_000
+
+
+class Review(NamedTuple):
+    """A table of text."""
+
+    header: list[str]
+    rows: list[Sequence[str]]
+    positions: list[int]  # in the batch
+    total: int  # rows that are not "single"
+    sorted_by: int  # a column
+
+
+class Download(NamedTuple):
+    """A CSV file, as an address."""
+
+    address: str
+    n_rows: int
+
+
+def _in_order(batch: RowSource, rows: Indices) -> Table:
+    return batch.take(np.sort(rows)).take(np.argsort(np.argsort(rows)))
+
+
+class Reviewer(NamedTuple):
+    """What is known of each row."""
+
+    result: Prediction
+    names: pd.Index
+    batch: RowSource | None
+    groups: NovelGroups | None
+    extra: dict[str, Array]  # further columns, by name
+    ratings: pd.DataFrame | None
+
+    def _sizes(self) -> Indices:
+        """Return the size of each set; 0 if it holds only classes that could not be tested."""
+        return np.where(self.result.is_unmatched, 0, self.result.sets.sum(axis=1))
+
+    def _chosen(self, ranks: Indices) -> Indices:
+        """Keep each group's typical rows and room for "multiple"; then take the strangest."""
+        sizes, order = self._sizes(), np.argsort(ranks)
+        typical = [row for g in (self.groups.groups if self.groups else ()) for row in g.typical]
+        novel = pd.unique(np.append(np.array(typical, np.intp), order[sizes[order] == 0]))
+        multiple = order[sizes[order] > 1]
+        novel = novel[: _MOST_ROWS - min(len(multiple), _PLACES_FOR_MULTIPLE)]
+        rows = np.append(novel, multiple[: _MOST_ROWS - len(novel)])
+        return rows[np.argsort(ranks[rows])]
+
+    def _telling(self) -> list[int]:
+        """Return the columns that describe the groups, or else that part files or classes."""
+        votes: Counter[int] = Counter()
+        for group in self.groups.groups if self.groups else ():
+            for place, trait in enumerate(group.traits, start=1):
+                votes[trait.column] += group.size * (10 if group.likely_new else 1) // place
+        rated: list[int] = []
+        if self.ratings is not None:
+            rated += np.argsort(-(2 * self.ratings["batch"] + self.ratings["classes"])).tolist()
+        return list(dict.fromkeys([*(at for at, _ in votes.most_common()), *rated]))[
+            :_MOST_FEATURES
+        ]
+
+    def _answers(self, rows: Indices, ranks: Indices) -> dict[str, Any]:
+        result = self.result
+        columns = {"novelty rank": ranks[rows], "status": result.status[rows]}
+        if self.groups:
+            columns["group"] = np.array(
+                [number or "" for number in self.groups.labels[rows]], object
+            )
+        for name, values in self.extra.items():
+            columns[name] = np.where(pd.isna(values[rows]), "", values[rows].astype(object))
+        return columns
+
+    def table(self) -> Review:
+        """Return a bounded table of the novel and ambiguous rows, the strangest first."""
+        rows = self._chosen(ranks := self.result.novelty_rank)
+        columns: list[tuple[str, Any]] = [(str(self.names.name or "row"), self.names[rows])]
+        if self.batch is not None and len(rows):
+            table = _in_order(self.batch, rows)
+            columns += [(str(table.names[at]), table.columns[at].texts()) for at in self._telling()]
+        sorted_by = len(columns)
+        answers, labels = (
+            self._answers(rows, ranks),
+            np.array(class_names(self.result.classes), object),
+        )
+        sets = [", ".join(labels[own]) for own in self.result.sets[rows]]
+        if (reasons := answers.pop("reason", None)) is None:
+            answers["plausible classes"] = sets
+        else:
+            answers["reason, or plausible classes"] = np.where(reasons == "", sets, reasons)
+        columns += answers.items()
+        cells = zip(*(map(str, values) for _, values in columns), strict=True)
+        total = int((self._sizes() != 1).sum())
+        return Review([name for name, _ in columns], list(cells), rows.tolist(), total, sorted_by)
+
+    def download(self) -> Download | None:
+        """Return the strangest of the flagged rows, with their features if the batch is at hand."""
+        ranks, flagged = self.result.novelty_rank, np.flatnonzero(self.result.is_unmatched)
+        if not len(flagged):
+            return None
+        rows = flagged[np.argsort(ranks[flagged])][
+            : _MOST_ROWS if self.batch is None else _MOST_DOWNLOADED
+        ]
+        features: list[tuple[Any, Column]] = []
+        if self.batch is not None:
+            rows = rows[: _MOST_CELLS // len(self.batch.take(rows[:1]).names) + 1]
+            table = _in_order(self.batch, rows)
+            features += zip(table.names, table, strict=True)
+        answers = {name.replace(" ", "_"): v for name, v in self._answers(rows, ranks).items()}
+        columns = {
+            unused_name(str(self.names.name or "row"), answers, "id_"): self.names[rows],
+            **answers,
+        }
+        for name, column in features:
+            columns[unused_name(str(name), columns, "input_")] = column.texts(exact=True)
+        write_text(pd.DataFrame(columns), text := io.StringIO(), "csv")
+        encoded = base64.b64encode(text.getvalue().encode("utf-8-sig", "backslashreplace")).decode()
+        return Download(f"data:text/csv;base64,{encoded}", len(rows))
 
 
 def _confused(result: Prediction) -> list[tuple[Any, Any, int]]:
@@ -75,7 +204,7 @@ def write_report(
     y_true: ArrayLike | None = None,
     groups: NovelGroups | None = None,
     row_names: pd.Index | None = None,
-    discoveries: NDArray[np.bool_] | None = None,
+    discoveries: Mask | None = None,
     command: str | None = None,
     notices: Sequence[str] = (),
     details: pd.DataFrame | None = None,
@@ -105,15 +234,17 @@ def write_report(
     other_columns : mapping, optional
         The role of each column of the files that is not a feature.
     """
-    check_result(result)
+    require_prediction(result)
     check_writable(path)
-    model = model._suited_to(X) if isinstance(model, SetLearner) else model
-    batch = None if X is None else batch_rows(X, result, model)
+    training = model._suited_to(X)._training if hasattr(model, "_training") else model
+    training = training if isinstance(training, Training) else None  # the command has no estimator
+    batch = None if X is None else batch_rows(X, result, training)
     ratings = None
-    if batch is not None and isinstance(model, SetLearner):
-        groups = model.novel_groups(batch, result) if groups is None else groups
-        details = model.explain(batch, result) if details is None else details
-        ratings = model._diagnosis.ratings(batch)
+    if batch is not None and training:
+        threads = Threads(getattr(model, "n_jobs", -1))
+        groups = find_groups(training, batch, result) if groups is None else groups
+        details = explain_rows(training, batch, result, threads) if details is None else details
+        ratings = rate_columns(training.table, training.labels, batch)
     truth = None if y_true is None else label_array(y_true)
     truth = None if truth is None or pd.isna(truth).all() else truth
     names = result.index if row_names is None else row_names

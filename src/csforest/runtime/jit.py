@@ -1,4 +1,4 @@
-"""How kernels are compiled."""
+"""How kernels are compiled, and the memory and vectors that they work on."""
 
 import hashlib
 from collections.abc import Callable
@@ -6,16 +6,21 @@ from functools import cache, update_wrapper
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import numpy as np
+from llvmlite import ir
 from numba import njit, typeof, types
 from numba.extending import intrinsic, typeof_impl
+from numpy.typing import DTypeLike
+
+from csforest.runtime.arrays import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
 # Under NumPy's error model 0/0 is NaN, so a division needs no branch.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-
 # The parts of the package that hold kernels, and so the steps, records and constants in them.
-KERNEL_PARTS = ("runtime", "forest", "conformal", "evidence")
+KERNEL_PARTS = ("runtime", "forest", "conformal", "scorers")
+CACHE_LINE = 64  # bytes
+_INDEX = ir.IntType(32)
 
 
 @cache
@@ -84,3 +89,24 @@ def borrowed(typing: Any, record: Any) -> Any:
         return _disown(context, builder, record, arguments[0])
 
     return record(record), emit
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Return zeros that start on a cache line. A vector that straddles two costs twice as much."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + CACHE_LINE, np.uint8)
+    skip = -memory.ctypes.data % CACHE_LINE
+    return memory[skip : skip + size].view(dtype).reshape(shape)
+
+
+def address_of(context: Any, builder: Any, kind: Any, array: Any, position: Any, size: int) -> Any:
+    """Emit a pointer to a vector of `size` items of a C-ordered array, from a flat position on."""
+    first = builder.gep(context.make_array(kind)(context, builder, array).data, [position])
+    vector = ir.VectorType(context.get_data_type(kind.dtype), size)
+    return builder.bitcast(first, vector.as_pointer())
+
+
+def repeated(builder: Any, value: Any, size: int) -> Any:
+    """Emit a vector of `size` copies of a number."""
+    first = builder.insert_element(ir.VectorType(value.type, size)(ir.Undefined), value, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, size)(None))

@@ -1,34 +1,26 @@
-"""Run short pieces of work side by side, and return their results in order."""
+"""Share work out among threads, or among the workers of a Dask cluster."""
 
+import sys
+import uuid
+import warnings
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Protocol, TypeVar
+from typing import Any, TypeVar
 
 from joblib import effective_n_jobs
 
+from csforest.errors import InputError, extra_module
 from csforest.runtime.progress import stage
 
 Shared = TypeVar("Shared")
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
-
 _called: set[object] = set()
-
-
-class Workers(Protocol):
-    """Somewhere to run work: local threads, or a cluster."""
-
-    def map(
-        self,
-        function: Callable[[Shared, Piece], Result],
-        shared: Shared,
-        pieces: Sequence[Piece],
-        description: str | None = None,
-    ) -> list[Result]:
-        """Return `function(shared, piece)` for each piece."""
+_CONNECT_SECONDS = 10
 
 
 def _side_by_side(
@@ -101,3 +93,89 @@ def pieces_of(total: int, size: int) -> list[slice]:
     n_others = -(-(total - first) // size)
     ends = [0, *(first + (total - first) * at // n_others for at in range(n_others + 1))]
     return [slice(*pair) for pair in pairwise(ends)]
+
+
+@dataclass(frozen=True, eq=False)
+class Parcel:
+    """Keeps Dask from looking inside a value, or hashing it."""
+
+    content: Any
+
+
+def shipped(value: Any) -> Any:
+    """Put a value into the task graph. Unlike scattered data, it outlives any worker."""
+    dask = extra_module("dask", "dask")
+    return dask.delayed(Parcel(value), name=f"csforest-{uuid.uuid4().hex}", traverse=False)
+
+
+def active_client() -> Any:
+    """Return the Dask client that the user opened, or None. Inside a worker there is none."""
+    distributed = sys.modules.get("distributed")
+    if distributed is None:
+        return None
+    try:
+        distributed.get_worker()
+    except ValueError:
+        try:
+            return distributed.Client.current()
+        except ValueError:
+            pass
+    return None
+
+
+def delayed(function: Any) -> Any:
+    """Return Dask's lazy form of a function."""
+    return extra_module("dask", "dask").delayed(function)
+
+
+def compute(tasks: Sequence[Any]) -> list[Any]:
+    """Evaluate Dask tasks on the active cluster, or else here, one at a time."""
+    dask = extra_module("dask", "dask")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")  # see `shipped`
+        return list(dask.compute(*tasks, scheduler=active_client() or "sync"))
+
+
+def _apply(function: Callable[[Any, Any], Any], shared: Parcel, piece: Parcel) -> Any:
+    return function(shared.content, piece.content)
+
+
+class Cluster:
+    """The workers of the active Dask client. Work lost with a worker is done again."""
+
+    def map(
+        self,
+        function: Callable[[Shared, Piece], Result],
+        shared: Shared,
+        pieces: Sequence[Piece],
+        description: str | None = None,
+    ) -> list[Result]:
+        """Return `function(shared, piece)` for each piece."""
+        task, parcel = extra_module("dask", "dask").delayed(_apply), shipped(shared)
+        return compute([task(function, parcel, shipped(piece)) for piece in pieces])
+
+
+Workers = Threads | Cluster  # somewhere to run work
+
+
+def choose_workers(n_jobs: int | None) -> Workers:
+    """Return the active Dask cluster if there is one, or else local threads."""
+    return Cluster() if active_client() else Threads(n_jobs)
+
+
+@contextmanager
+def connected(address: str | None) -> Iterator[None]:
+    """Make the scheduler at `address`, if one is given, the active cluster for this block."""
+    if address is None:
+        yield
+        return
+    distributed = extra_module("distributed", "dask")
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"Cannot reach a Dask scheduler at {address}: {error}. Check the address, "
+            "such as tcp://127.0.0.1:8786."
+        ) from error
+    with client:
+        yield

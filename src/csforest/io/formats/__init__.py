@@ -1,5 +1,6 @@
 """The formats, one to a file. Each has `recognises(source)` and `read(source)`.
 
+The first says from its content whether a source is in the format, and the second returns a `Grid`.
 To add one, write such a file and list it here. The first that recognises a source reads it.
 """
 
@@ -7,23 +8,16 @@ from csforest.io.formats import (
     arff,
     arrays,
     delimited,
-    feather,
     foreign,
     h5ad,
     jsonl,
     libsvm,
     matrix_market,
     parquet,
-    sas,
-    spss,
-    stata,
+    statistical,
     workbook,
     zeek,
 )
-from csforest.io.formats.source import Format
 
-BINARY: tuple[Format, ...] = (
-    *(matrix_market, parquet, feather, h5ad, arrays),
-    *(workbook, spss, stata, sas, foreign),
-)
-TEXT: tuple[Format, ...] = (jsonl, zeek, arff, libsvm, delimited)
+BINARY = (matrix_market, parquet, h5ad, arrays, workbook, statistical, foreign)
+TEXT = (jsonl, zeek, arff, libsvm, delimited)

@@ -7,7 +7,8 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import product
 
-from csforest.errors import InputError, notice
+from csforest.errors import InputError
+from csforest.findings import notice
 from csforest.io.formats.source import Source
 from csforest.io.grid import HEAD_RECORDS, Grid, Record
 from csforest.io.headers import under_header

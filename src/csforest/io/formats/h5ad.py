@@ -5,8 +5,8 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
+from csforest.data.annotated import Annotated
 from csforest.errors import InputError, extra_module
-from csforest.features.annotated import Annotated
 from csforest.io.formats.source import Source
 from csforest.io.grid import Block, Grid, frame_grid
 

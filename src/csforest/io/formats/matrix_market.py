@@ -6,8 +6,9 @@ from pathlib import Path
 import pyarrow as pa
 from scipy import sparse
 
-from csforest.errors import InputError, notice
-from csforest.features.annotated import distinct_names
+from csforest.data.annotated import distinct_names
+from csforest.errors import InputError
+from csforest.findings import notice
 from csforest.io.formats.source import Source
 from csforest.io.grid import Block, Grid
 from csforest.io.sources import MAX_BYTES, check_size, read_bytes

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
-from typing import Protocol
 
 from csforest.errors import InputError
-from csforest.io.grid import HEAD_RECORDS, Grid, Reading
+from csforest.io.grid import HEAD_RECORDS, Reading
 
 
 def text_lines(lines: Iterable[str], encoding: str, source: str) -> Iterator[str]:
@@ -50,13 +49,3 @@ class Source:
     def error(self, line: int, problem: str) -> InputError:
         """Return an error that says where it is."""
         return InputError(f"{self.name}, line {line}: {problem}")
-
-
-class Format(Protocol):
-    """A module that reads one format."""
-
-    def recognises(self, source: Source) -> bool:
-        """Say from its content whether a source is in this format."""
-
-    def read(self, source: Source) -> Grid:
-        """Return the source's cells. An error of another library is put into words for it."""

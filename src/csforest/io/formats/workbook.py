@@ -4,7 +4,8 @@ import io
 
 from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
-from csforest.errors import InputError, listing, notice, suggestion
+from csforest.errors import InputError, listing, suggestion
+from csforest.findings import notice
 from csforest.io.formats.source import Source
 from csforest.io.grid import Grid, Record, cell_text
 from csforest.io.headers import under_header

@@ -1,16 +1,32 @@
-"""The table that the commands write."""
+"""The tables that the command writes: the results, also into AnnData, and the sheet to label."""
 
 from collections.abc import Container, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
-import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from csforest.insight.groups import UNGROUPED, NovelGroups
+from csforest.data.annotated import Annotated, annotate
+from csforest.discovery.groups import UNGROUPED, NovelGroups
+from csforest.errors import InputError, extra_module
+from csforest.findings import notice
+from csforest.io.formats import h5ad
+from csforest.io.grid import Grid, Reading
+from csforest.io.opening import read_grids
+from csforest.io.output.writing import FORMULA
+from csforest.io.sources import read_bytes
+from csforest.io.values.cells import Cells, matching
 from csforest.prediction import Prediction
+from csforest.runtime.arrays import Mask
+from csforest.runtime.atomic import replacing
 from csforest.runtime.text import folded
 
 _OUR_COLUMNS = ("status", "labels", "group", "discovery")
+_PLAIN_NUMBER = r"-?(0|[1-9]\d*)(\.\d+)?"
+_SHEET_DIGITS = 15
 
 
 def row_names(ids: pd.DataFrame, first_row: int = 1) -> pd.Index:
@@ -37,7 +53,7 @@ def result_table(
     ids: pd.DataFrame,
     result: Prediction,
     groups: NovelGroups | None = None,
-    discoveries: NDArray[np.bool_] | None = None,
+    discoveries: Mask | None = None,
     first_row: int = 1,
     group_column: object = None,
     more: Sequence[pd.DataFrame | None] = (),
@@ -68,3 +84,92 @@ def result_table(
         is_mixed = column.dtype == object and column.map(type).nunique() > 1
         behind[own] = (column.astype(str) if is_mixed else column).array
     return pd.concat([table, pd.DataFrame(behind)], axis=1) if behind else table
+
+
+def is_h5ad(path: Path | None) -> bool:
+    """Say whether an output is to be AnnData."""
+    return path is not None and path.suffix.lower() == ".h5ad"
+
+
+def check_cells(path: Path | None, batch: Any) -> None:
+    """Fail before the work starts if the batch could not be written so."""
+    if is_h5ad(path):
+        extra_module("anndata", "cells")
+        if not isinstance(batch, Annotated):
+            raise InputError(f"{path}: only a batch of cells can be written as .h5ad. Write .csv.")
+
+
+def write_cells(results: pd.DataFrame, batch: Annotated, source: Path, path: Path) -> None:
+    """Copy `source` whole if it is AnnData, and otherwise the features that were used."""
+    anndata, raw = extra_module("anndata", "cells"), read_bytes(source) if source.is_file() else b""
+    if raw.startswith(h5ad.MARK):
+        cells = h5ad.read_anndata(raw, str(source))
+    else:
+        obs, var = (
+            pd.DataFrame(index=pd.Index(names, dtype=object))
+            for names in (batch.obs.index, batch.names)
+        )
+        cells = anndata.AnnData(batch.matrix, obs=obs, var=var)
+    del raw
+    annotate(cells, results)
+    with replacing(path) as draft, anndata.settings.override(allow_write_nullable_strings=True):
+        cells.write_h5ad(draft)
+
+
+def _is_text(column: pa.Array) -> bool:
+    return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
+
+
+def _numbers_if_plain(column: pa.Array) -> pa.Array:
+    """Turn text into numbers where a workbook would give every one of them back unchanged."""
+    filled = pc.if_else(pc.equal(column, ""), None, column)
+    words = filled.drop_null()
+    if not len(words) or pc.max(pc.utf8_length(words)).as_py() > _SHEET_DIGITS:
+        return column
+    return filled.cast(pa.float64()) if matching(words, _PLAIN_NUMBER).all() else column
+
+
+def sheet_of(rows: Grid, label: str, reading: Reading, typed: bool) -> pd.DataFrame:
+    """Return the rows with an empty label column: the first, unless columns go by position."""
+    # A length of time is read as a number of its units, so it must be written as one.
+    columns = [c.cast(pa.int64()) if pa.types.is_duration(c.type) else c for c in rows.columns]
+    names, place = list(rows.names), 0
+    if rows.numbered and reading.no_header:
+        place = min(int(label) - 1, len(names)) if label.isdecimal() and int(label) else len(names)
+        label = "label"
+    elif (at := rows.find(label)) is not None:
+        if not Cells(rows, at, reading).blank.all():
+            notice(f"{rows.source} has a column {names[at]!r} already. It is empty in the sample.")
+        label, _ = names.pop(at), columns.pop(at)
+    if typed and reading.decimal != "," and rows.delimiter != ";":
+        columns = [_numbers_if_plain(c) if _is_text(c) else c for c in columns]
+    names.insert(place, label)
+    columns.insert(place, pa.nulls(len(rows), pa.string()))
+    arrays = map(pd.arrays.ArrowExtensionArray, columns)
+    return pd.DataFrame(dict(zip(names, arrays, strict=True)))
+
+
+def check_unfilled(path: Path | None, sheet: pd.DataFrame, reading: Reading) -> None:
+    """Refuse to replace a sheet in which someone has filled in labels."""
+    if path is None or not path.is_file():
+        return
+    try:
+        (old,) = read_grids([path], replace(reading, sheets=()))
+    except InputError:
+        return
+    blank = next(at for at, (_, column) in enumerate(sheet.items()) if column.isna().all())
+    at = blank if old.numbered and blank < len(old.names) else old.find(sheet.columns[blank])
+    if at is not None and not Cells(old, at, reading).blank.all():
+        raise InputError(f"{path} has labels filled in, which would be lost. Choose another name.")
+
+
+def unguarded(grid: Grid) -> Grid:
+    """Drop the apostrophes that kept a spreadsheet from running a text file's cells."""
+    if grid.delimiter is None or grid.block:
+        return grid
+    guarded = f"^'({FORMULA.pattern})"
+    names, *columns = (
+        pc.replace_substring_regex(column, guarded, r"\1")
+        for column in (pa.array(grid.names), *grid.columns)
+    )
+    return replace(grid, names=names.to_pylist(), columns=columns)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from csforest.errors import InputError
 from csforest.io.grid import Grid, Reading, cell_text
+from csforest.runtime.arrays import Indices, Mask
 
 MISSING_WORDS = frozenset(
     {"na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "(null)", "\\n"}
@@ -19,12 +20,12 @@ MISSING_WORDS = frozenset(
 _ERRORS = {"#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!"}
 
 
-def matching(words: pa.Array, pattern: str) -> NDArray[np.bool_]:
+def matching(words: pa.Array, pattern: str) -> Mask:
     """Return which words match a regular expression from start to end."""
     return np.asarray(pc.match_substring_regex(words, f"^(?:{pattern})$"), bool)
 
 
-def among(words: pa.Array, spellings: Collection[str]) -> NDArray[np.bool_]:
+def among(words: pa.Array, spellings: Collection[str]) -> Mask:
     """Return which words are one of the lower-case `spellings`."""
     return np.asarray(pc.is_in(pc.utf8_lower(words), pa.array(list(spellings), words.type)), bool)
 
@@ -82,26 +83,26 @@ class Cells:
         return np.asarray(self._encoded.indices)
 
     @cached_property
-    def counts(self) -> NDArray[np.intp]:
+    def counts(self) -> Indices:
         """The number of rows with each word."""
         return np.bincount(self.codes)
 
     @cached_property
-    def blank(self) -> NDArray[np.bool_]:
+    def blank(self) -> Mask:
         """Which words are missing in any column: empty, a spreadsheet's error, or listed."""
         listed = [word.strip().lower() for word in self.reading.missing]
         return among(self.words, {"", *_ERRORS, *listed, *(f"{word}.0" for word in listed)})
 
     @cached_property
-    def absent(self) -> NDArray[np.bool_]:
+    def absent(self) -> Mask:
         """Which words are missing in a column of numbers."""
         return self.blank | among(self.words, MISSING_WORDS)
 
-    def listed(self, which: NDArray[np.bool_]) -> list[str]:
+    def listed(self, which: Mask) -> list[str]:
         """Return the words that a mask selects."""
         return list(self.words.filter(which).to_pylist())
 
-    def error(self, which: NDArray[np.bool_], problem: str) -> InputError:
+    def error(self, which: Mask, problem: str) -> InputError:
         """Return an error at the first row whose word is selected; `problem` follows the word."""
         row = int(which[self.codes].argmax())
         word = self.words[self.codes[row]].as_py()

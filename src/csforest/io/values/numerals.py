@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
-from csforest.errors import notice
-from csforest.features.columns import INFINITE
+from csforest.data.kinds.numbers import INFINITE
+from csforest.findings import notice
 from csforest.io.values.cells import Cells, among, matching
+from csforest.runtime.arrays import Array, Mask
 
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 PLAIN = rf"-?(?:\d+\.?\d*|\.\d+){_EXPONENT}"
@@ -72,7 +72,7 @@ class Numerals:
     def _is_ambiguous(self) -> bool:
         return len(self.marks()) == 2 and bool((matching(self.text, ".*[.,].*") & self.used).any())
 
-    def values(self, mark: str) -> NDArray[Any]:
+    def values(self, mark: str) -> Array:
         """Return the value of each word, 0 where there is none. Integers keep every digit."""
         text = pc.if_else(self.is_number, self.text, "0")
         if "," in self.fits:
@@ -149,7 +149,7 @@ class Numerals:
         return with_gaps(values[cells.codes], ~self.used[cells.codes])
 
 
-def finite(values: NDArray[Any], place: str) -> NDArray[Any]:
+def finite(values: Array, place: str) -> Array:
     """Put infinite values beyond all the others."""
     if values.dtype.kind != "f" or not (infinite := np.isinf(values)).any():
         return values
@@ -160,7 +160,7 @@ def finite(values: NDArray[Any], place: str) -> NDArray[Any]:
     return np.clip(values, -limit, limit)
 
 
-def with_gaps(values: NDArray[Any], missing: NDArray[np.bool_]) -> Any:
+def with_gaps(values: Array, missing: Mask) -> Any:
     """Return numbers with some missing, in a dtype that rounds none of them."""
     if not missing.any():
         return values

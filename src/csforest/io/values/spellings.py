@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from csforest.errors import InputError, listing, notice, suggestion
+from csforest.errors import InputError, listing, suggestion
+from csforest.findings import notice
 from csforest.io.values.cells import MISSING_WORDS, Cells
+from csforest.runtime.arrays import Array
 from csforest.runtime.text import folded
 
 Spellings = Mapping[str, str | None]  # each word's category; None is a missing value
@@ -90,8 +91,7 @@ def read_group_names(cells: Cells, spellings: Spellings | None = None) -> pd.Cat
     """Return each row's group as text, in which "1.0" is "1"."""
     if cells.blank.any():
         raise cells.error(
-            cells.blank,
-            "is no group. Fill it in; a row that stands alone needs a name of its own.",
+            cells.blank, "is no group. Fill it in; a row that stands alone needs a name of its own."
         )
     names = {word: (spellings or {}).get(word) or word for word in cells.words.to_pylist()}
     wholes = {word: whole[1] for word, to in names.items() if (whole := _WHOLE.fullmatch(to))}
@@ -104,7 +104,7 @@ def label_key(word: str) -> str:
     return whole[1] if whole else folded(word)
 
 
-def read_label_columns(files: Sequence[Cells], exact: bool) -> list[NDArray[Any]]:
+def read_label_columns(files: Sequence[Cells], exact: bool) -> list[Array]:
     """Return each file's labels, None where blank. Whole numbers become integers."""
     usual: dict[str, str] = {}
     spellings: dict[str, Any] = {}
@@ -136,7 +136,7 @@ def read_label_columns(files: Sequence[Cells], exact: bool) -> list[NDArray[Any]
     ]
 
 
-def find_classes(typed: Sequence[str], labels: NDArray[Any], option: str) -> list[Any]:
+def find_classes(typed: Sequence[str], labels: Array, option: str) -> list[Any]:
     """Return the classes that the user named."""
     classes = {str(label): label for label in pd.unique(labels)}
     by_fold = {folded(name): label for name, label in classes.items()}

@@ -1,0 +1,165 @@
+"""Algorithm 1 of the paper, with this package's additions. `adapt` is the whole of it.
+
+Every step serves one aim: whatever a tree or a scorer knows when it compares a batch row with a
+calibration row, it would know just the same had the two rows changed places.
+"""
+
+from dataclasses import replace
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from joblib import effective_n_jobs
+from threadpoolctl import threadpool_limits
+
+from csforest.conformal.pools import DEFAULT_ALPHA
+from csforest.conformal.split import LabelledScores
+from csforest.core import bags, sampling
+from csforest.core.index import InBagIndex
+from csforest.core.inputs import read_batch
+from csforest.core.model import (
+    Batch,
+    CalibrationRows,
+    Model,
+    Scored,
+    calibrate,
+    rows_to_score,
+    score_as_grown,
+)
+from csforest.core.partitions import Partitions
+from csforest.core.settings import Settings
+from csforest.data.encoding import Encoder
+from csforest.data.geometry import with_neighbours
+from csforest.data.table import RowSource, Table
+from csforest.data.training import Training
+from csforest.diagnostics.checks import check_inputs
+from csforest.diagnostics.result import Inputs
+from csforest.errors import InputError, extra_module
+from csforest.findings import kind_of
+from csforest.prediction import Prediction, with_causes
+from csforest.runtime.parallel import Threads, choose_workers
+
+Adapted = tuple[Model, Scored | None, Inputs]
+
+
+def adapt(
+    training: Training, batch: RowSource, settings: Settings, freezing: bool = False
+) -> Adapted:
+    """Fit against one batch. Return the model, the batch's scores, and what the checks saw.
+
+    There are no scores for a batch in partitions, or when `freezing` in the exact mode.
+    """
+    rng, n_classes = np.random.default_rng(training.seed), len(training.classes)
+    n_trees, workers = settings.n_estimators, choose_workers(settings.n_jobs)
+
+    # 1. Rows of either file are sampled with one chance. Copies and siblings would give a row's
+    #    file away, so they become one unit, which enters and leaves a bag whole.
+    sample = sampling.read_sample(training, batch, settings.caps(n_classes).batch_rows, rng)
+    # 2. Bins come from both files together and use no label, so a swap cannot change them.
+    binned = sampling.rows_for_bins(sample, rng)
+    encoder = Encoder.fit(*sample.tables(binned), n_classes=n_classes)
+    inputs = Inputs(sample.training, sample.batch, len(batch), sample.units, encoder, n_trees)
+    findings = check_inputs(inputs)
+    # 3. Calibration rows are chosen at random. Those that the exact mode holds out join the batch,
+    #    so as to be treated like it. A frozen model's later rows are in no bag, so nor are they.
+    split = sampling.split_training(sample, settings, rng)
+    unlabelled = sampling.unlabelled_rows(sample, split.held[:0] if freezing else split.held, rng)
+    codes = sampling.Codes.of(sample, encoder, first=np.append(split.fitting, unlabelled))
+    # 4. Bags depend on counts alone, and their number is binomial, as the theorem requires.
+    plan = bags.plan_trees(sample, split, unlabelled, settings, rng)
+    ensemble, bootstraps = None, [plan.bootstraps]
+    if settings.has_ensemble:
+        # 5. Each further scorer sees one bag, in a space that is made as the bins were.
+        own = bags.draw_scorer_bags(split, unlabelled, sample.units.unit, n_trees, rng)
+        ensemble = bags.fit_ensemble(sample, codes, binned, own, plan.together, settings.n_jobs)
+        bootstraps.append(own.bootstraps)
+    # 6. A row is scored only by the bags that left out its unit. The index finds them from its
+    #    values, and a held-out row is looked up there just as a batch row is.
+    index = InBagIndex.of(sample, bootstraps, unlabelled)
+    if freezing:
+        index = index.with_rounding(encoder, sample.tables(np.sort(unlabelled))[1])
+    table, unit = sample.tables(split.calibrating)[0], sample.units.unit[split.calibrating]
+    drawn = index.find(table).drawn if settings.exact else [each.of(unit) for each in bootstraps]
+    rows = rows_to_score(table, codes.at(split.calibrating), drawn, ensemble, workers)
+    groups = None if table.groups is None else table.groups.codes
+    calibration = CalibrationRows(rows, training.labels[split.calibrating], groups, split.pool)
+    # 7. The trees learn the classes, and the batch as one class more.
+    labels = np.append(training.labels[split.fitting], np.full(len(unlabelled), n_classes))
+    data = codes.for_trees(labels, binned, rng)
+    forests = bags.grow_forests(data, encoder.starts[-1], plan, settings, rng)
+    # 8. A p-value is a batch row's rank among the calibration rows, by the bags that drew neither.
+    asked = None
+    if isinstance(batch, Table) and not (freezing and settings.exact):
+        asked = Batch.of(batch, codes.of_batch(batch, sample), index, ensemble)
+    calibrated = (calibrate(each, calibration, plan, settings.exact, workers) for each in forests)
+    kept, (mean, evidence), scored = score_as_grown(calibrated, asked, freezing, workers)
+
+    reference = LabelledScores(mean, calibration.labels), evidence if ensemble else None, groups
+    counts = np.bincount(training.labels), training.n_recent
+    told = settings.record(training.seed), findings
+    fitted = training.schema, encoder, index, ensemble, kept, training.classes
+    return Model(*fitted, *reference, split.pool, *counts, *told), scored, inputs
+
+
+def _with_batch(
+    training: Training, X: Any, groups: Any, settings: Settings
+) -> tuple[Training, Table | Partitions]:
+    """Read the batch, and give both files any neighbour features."""
+    batch = read_batch(training.schema, X, "CSForest", groups)
+    if not settings.n_neighbors:
+        return training, batch
+    if isinstance(batch, Partitions):
+        raise InputError(
+            "Neighbour features need the whole batch in memory. Give it as one frame or file, or "
+            "do without them."
+        )
+    import_module("sklearn.neighbors")  # a limit reaches only the libraries that are loaded
+    with threadpool_limits(effective_n_jobs(settings.n_jobs)):
+        table, batch = with_neighbours(training.table, batch, settings.n_neighbors, training.seed)
+    return replace(training, table=table), batch
+
+
+def _result(adapted: Adapted, batch: Any, n_jobs: int | None, alpha: float) -> Prediction:
+    model, scored, inputs = adapted
+    result = model.prediction(scored or batch.score(model, n_jobs), alpha)
+    return with_causes(result, inputs, Threads(n_jobs))
+
+
+def predict(
+    training: Training, X: Any, groups: Any, settings: Settings, alpha: float
+) -> Prediction:
+    """Return the result for a batch in any form that users give."""
+    training, batch = _with_batch(training, X, groups, settings)
+    return _result(adapt(training, batch, settings), batch, settings.n_jobs, alpha)
+
+
+def predict_lazily(
+    training: Training, X: Any, groups: Any, settings: Settings, alpha: float
+) -> Any:
+    """Grow the forests now, and return a Dask frame of the results of a batch in partitions."""
+    training, batch = _with_batch(training, X, groups, settings)
+    if not isinstance(batch, Partitions):
+        raise InputError("Give a Dask frame or a Parquet folder, or else use predict_batch.")
+    model, _, inputs = adapt(training, batch, settings)
+    one_row = Scored.blank(inputs.batch.index[:1], len(model.classes))
+    example = model.prediction(one_row, alpha).announced().to_frame()[:0]
+    tasks = batch.tasks(model, settings.n_jobs, alpha)
+    return extra_module("dask.dataframe", "dask").from_delayed(tasks, example, verify_meta=False)
+
+
+def freeze(training: Training, X: Any, groups: Any, settings: Settings) -> tuple[Model, Prediction]:
+    """Return a model for later rows, and the result of the batch that it was fitted against."""
+    if settings.n_neighbors is not None:
+        raise InputError(
+            "A model with neighbour features cannot be frozen: they come from a graph of all the "
+            "rows together, so a later row would not be treated as the calibration rows were. "
+            "Freeze without them."
+        )
+    training, batch = _with_batch(training, X, groups, settings)
+    model, _, _ = adapted = adapt(training, batch, settings, freezing=True)
+    if settings.exact:  # the batch's rows are in the bags, so they need a forest of their own
+        own = predict(training, X, groups, settings, DEFAULT_ALPHA)
+    else:
+        own = _result(adapted, batch, settings.n_jobs, DEFAULT_ALPHA)
+    lasting = (f for f in model.findings if kind_of(f).outlasts_batch and f.severity != "note")
+    return replace(model, schema=model.encoder.schema(model.schema), findings=tuple(lasting)), own

@@ -1,0 +1,152 @@
+"""A batch in Dask partitions, which need not fit in memory together.
+
+Dask computes a partition anew each time that it is needed, and may then order its rows otherwise.
+"""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from csforest.core.model import Model, Scored
+from csforest.data.labels import is_column_name, read_groups
+from csforest.data.table import Table
+from csforest.data.training import Schema
+from csforest.errors import InputError, extra_module
+from csforest.runtime.arrays import Indices
+from csforest.runtime.parallel import Parcel, Threads, active_client, compute, delayed, shipped
+from csforest.runtime.parquet import parquet_parts
+
+UNSTEADY = (
+    "The Dask frame gives other rows, or another order, each time that it is computed. Persist "
+    "it, or write it to Parquet first."
+)
+_GROUPS = "csforest: groups"  # the column for groups that were given beside the frame
+
+
+def _pick(frame: pd.DataFrame, rows: Parcel, length: int) -> pd.DataFrame:
+    if len(frame) != length:
+        raise InputError(UNSTEADY)
+    return frame.iloc[rows.content]
+
+
+def _score_part(frame: pd.DataFrame, common: Parcel) -> Any:
+    model, groups, alpha, n_jobs = common.content
+    scored = model.score(model.schema.read(frame, "CSForest", groups), Threads(n_jobs))
+    return scored if alpha is None else model.prediction(scored, alpha).to_frame()
+
+
+@dataclass(frozen=True)
+class Partitions:
+    """Delayed pandas frames, in order, with the number of rows in each."""
+
+    parts: Sequence[Any]
+    lengths: Sequence[int]
+    schema: Schema | None = None
+    groups: Any = None  # the name of a column
+
+    def __len__(self) -> int:
+        return sum(self.lengths)
+
+    def spans(self) -> list[slice]:
+        """Return the rows of each partition."""
+        ends = np.cumsum(self.lengths).tolist()
+        return [slice(end - length, end) for length, end in zip(self.lengths, ends, strict=True)]
+
+    def take(self, rows: Indices) -> Table:
+        """Fetch rows by ascending position."""
+        assert self.schema is not None
+        tasks = [
+            delayed(_pick)(part, shipped(own - span.start), span.stop - span.start)
+            for part, span in zip(self.parts, self.spans(), strict=True)
+            if len(own := rows[slice(*rows.searchsorted([span.start, span.stop]))])
+        ]
+        return self.schema.read(pd.concat(compute(tasks)), "CSForest", self.groups)
+
+    def check_order(self, index: pd.Index) -> None:
+        """Refuse to go on if the rows no longer come in the order of a result's `index`."""
+        indexes = compute([part.index for part in self._filled()])
+        if not indexes[0].append(indexes[1:]).equals(index):
+            raise InputError(UNSTEADY)
+
+    def _filled(self) -> list[Any]:
+        return [part for part, length in zip(self.parts, self.lengths, strict=True) if length]
+
+    def tasks(self, model: Model, n_jobs: int | None, alpha: float | None = None) -> list[Any]:
+        """Return the delayed scores of each partition that has rows, or its results at `alpha`."""
+        common = shipped((model, self.groups, alpha, 1 if active_client() else n_jobs))
+        return [delayed(_score_part)(part, common) for part in self._filled()]
+
+    def score(self, model: Model, n_jobs: int | None) -> Scored:
+        """Score each partition where it lies, and gather the results."""
+        return Scored.stacked(compute(self.tasks(model, n_jobs)))
+
+
+def _is_dask(value: Any) -> bool:
+    return type(value).__module__.startswith("dask")
+
+
+def _order_of(frame: pd.DataFrame) -> int:
+    hashes = pd.util.hash_pandas_object(frame).to_numpy()
+    return int(hashes @ np.arange(1, len(frame) + 1, dtype=np.uint64))
+
+
+def _add_groups(frame: pd.DataFrame, groups: Parcel, order: int) -> pd.DataFrame:
+    if _order_of(frame) != order:
+        raise InputError(f"{UNSTEADY} Or give the groups as the name of a column.")
+    return frame.assign(**{_GROUPS: groups.content})
+
+
+def _with_groups(batch: Partitions, groups: Any) -> list[Any]:
+    """Hand out groups that were given by position, which only a steady order makes safe."""
+    column = read_groups(groups, len(batch))
+    names = pd.Categorical.from_codes(column.codes, column.levels)
+    orders = compute([delayed(_order_of)(part) for part in batch.parts])
+    return [
+        delayed(_add_groups)(part, shipped(names[span]), order)
+        for part, span, order in zip(batch.parts, batch.spans(), orders, strict=True)
+    ]
+
+
+def _read_parquet(path: str) -> Any:
+    """Open local files as the command does. Patterns and addresses are left to Dask."""
+    try:
+        if not Path(path).is_dir():
+            frame = extra_module("dask.dataframe", "dask").read_parquet(path)
+        else:
+            files, partitioning = parquet_parts(Path(path))
+            options = {"dataset": {"partitioning": partitioning}, "parquet_file_extension": None}
+            frame = extra_module("dask.dataframe", "dask").read_parquet(files, **options)
+        if len(frame.columns):
+            return frame
+        raise FileNotFoundError("no columns")
+    except InputError:
+        raise
+    except (OSError, ValueError, pa.ArrowException) as error:
+        raise InputError(
+            f"Cannot read {path} as Parquet ({error}). A path must be that of Parquet files: read "
+            "anything else into a frame first, as with pandas.read_csv."
+        ) from error
+
+
+def as_partitions(X: Any, schema: Schema, groups: Any = None) -> Partitions | None:
+    """Wrap a Dask frame or the path of Parquet files; return None for anything else."""
+    if isinstance(X, str | os.PathLike):
+        X = _read_parquet(os.fspath(X))
+    if _is_dask(X) and hasattr(X, "columns"):
+        if _is_dask(groups):
+            X, groups = X.assign(**{_GROUPS: groups}), _GROUPS
+        parts = X.to_delayed()
+        X = Partitions(parts, compute([delayed(len)(part) for part in parts]))
+    if not isinstance(X, Partitions):
+        return None
+    if not len(X):
+        raise InputError("The data has no rows. Give at least one.")
+    if groups is None or is_column_name(groups):
+        return replace(X, schema=schema, groups=groups)
+    return replace(X, parts=_with_groups(X, groups), schema=schema, groups=_GROUPS)

@@ -1,0 +1,1 @@
+"""Users' rows as tables of typed columns, and what is made of them without their labels."""

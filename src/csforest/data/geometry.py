@@ -1,0 +1,199 @@
+"""Place the rows of mixed tables where distance is sensible, and join them in a neighbour graph.
+
+No label is used. For neighbour features, all work is done on the *distinct* rows in sorted order.
+Nothing, not a tie between distances nor a random start, can then depend on where a row stood, and
+so on whether it is a training row.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from threadpoolctl import threadpool_info
+
+from csforest.data.encoding import pooled_matrix
+from csforest.data.kinds.numbers import numbers_of
+from csforest.data.table import Table
+from csforest.runtime.arrays import Floats, Matrix, distinct_rows
+
+_LAYOUT_COMPONENTS = 30
+_SIGNAL_COLUMNS = 50  # this many columns of like range are taken for pixels, spectra or embeddings
+_LIKE_RANGE = 4
+_FURTHEST = 3
+_COMPONENTS, _SMOOTHINGS, _COORDINATES = 50, 3, 30
+_ONE_WAY_WEIGHT = 0.15  # of a link that only one end chose: those often cross between classes
+_EXACT_UP_TO = 150_000  # distinct rows
+_FILTER_DEGREE, _FILTER_ROUNDS = 20, 4
+
+
+def like_ranges(ranges: Floats) -> bool:
+    """Say whether columns with these ranges look like one signal, in one unit."""
+    if len(ranges) < _SIGNAL_COLUMNS:
+        return False
+    low, middle, high = np.percentile(ranges, [25, 50, 100])
+    return bool(middle / _LIKE_RANGE <= low and high / _LIKE_RANGE**2 <= middle)
+
+
+class Layout(NamedTuple):
+    """Rows as points."""
+
+    values: Matrix
+    is_signal: bool  # many columns in one unit, such as pixels
+
+
+def on_one_scale(matrix: Floats) -> Layout:
+    """Scale a design matrix so that no column dominates by its unit or its outliers.
+
+    Columns that share a unit keep their relative sizes; intensities are evened out by a square
+    root. Otherwise each column becomes its ranks, scaled to run from 0 to 1, so a gap or a
+    changed category counts as much as a column's whole range.
+    """
+    matrix = matrix[:, matrix.min(axis=0) < matrix.max(axis=0)] / 2  # halved: ranges stay finite
+    if not matrix.shape[1]:
+        return Layout(np.zeros((len(matrix), 1), np.float32), False)
+    if like_ranges(np.ptp(matrix, axis=0)):
+        matrix = np.sqrt(matrix) if matrix.min() >= 0 else matrix
+        matrix -= matrix.min(axis=0)
+        return Layout((matrix / matrix.max()).astype(np.float32), True)
+    from scipy.stats import rankdata
+
+    for column in matrix.T:
+        ranks = rankdata(column)
+        column[:] = (ranks - ranks.min()) / np.ptp(ranks)
+    return Layout(matrix.astype(np.float32), False)
+
+
+def principal_components(points: Matrix, most: int, seed: int) -> Matrix:
+    """Return the points' first principal components."""
+    from sklearn.decomposition import PCA
+
+    n_components = min(most, *points.shape)
+    if not np.ptp(points, axis=0).any():
+        return np.zeros((len(points), 1), np.float32)
+    return np.asarray(PCA(n_components, random_state=seed).fit_transform(points))
+
+
+def directions(components: Matrix) -> Matrix:
+    """Half whiten the components of a signal and drop their length, which is mostly brightness."""
+    tiny = np.finfo(np.float32).tiny
+    whitened = components / np.sqrt(components.std(axis=0) + tiny)
+    return np.asarray(whitened / (np.linalg.norm(whitened, axis=1, keepdims=True) + tiny))
+
+
+def _beyond(matrix: Floats, known: Floats) -> Matrix:
+    """Say how far outside the range of the `known` rows each value is, which ranks cannot."""
+    low, high = known.min(axis=0) / 2, known.max(axis=0) / 2
+    outside = matrix / 2 - (matrix / 2).clip(low, high)
+    used = (low < high) & outside.any(axis=0)
+    with np.errstate(over="ignore"):
+        ranges = outside[:, used] / (high - low)[used]
+    return np.asarray(np.arcsinh(ranges).clip(-_FURTHEST, _FURTHEST), np.float32)
+
+
+def layout(tables: Sequence[Table], seed: int, against_first: bool = False) -> list[Layout]:
+    """Return the rows of each table as points in one space of few dimensions."""
+    scaled = on_one_scale(matrix := pooled_matrix(tables))
+    if against_first and not scaled.is_signal:
+        scaled = Layout(
+            np.hstack([scaled.values, _beyond(matrix, matrix[: len(tables[0])])]), False
+        )
+    points = principal_components(scaled.values, _LAYOUT_COMPONENTS, seed % 2**32)
+    ends = np.cumsum([len(table) for table in tables])
+    parts = np.split(directions(points) if scaled.is_signal else points, ends[:-1])
+    return [Layout(part, scaled.is_signal) for part in parts]
+
+
+def _nearest(points: Matrix, k: int) -> NDArray[np.integer]:
+    """Return each point's `k` nearest points, itself among them."""
+    if len(points) <= _EXACT_UP_TO:
+        from sklearn.neighbors import NearestNeighbors
+
+        search = NearestNeighbors(n_neighbors=k).fit(points)
+        return np.asarray(search.kneighbors(points, return_distance=False))
+    from usearch.index import Index
+
+    index = Index(ndim=points.shape[1], metric="l2sq", dtype="f32", expansion_add=48)
+    index.add(np.arange(len(points)), points, threads=1)  # with more, the index depends on timing
+    allowed = min((pool["num_threads"] for pool in threadpool_info()), default=0)
+    found: Any = index.search(points, k, threads=allowed)
+    exists = np.arange(k) < found.counts[:, None]
+    return np.where(exists, found.keys.astype(np.intp), np.arange(len(points))[:, None])
+
+
+def neighbour_graph(points: Matrix, n_neighbors: int) -> sparse.csr_array:
+    """Return symmetric weights that join each point to itself and to its neighbours."""
+    n = len(points)
+    nearest = _nearest(points, min(n_neighbors + 1, n))
+    rows = np.repeat(np.arange(n), nearest.shape[1])
+    directed = sparse.csr_array((np.ones(len(rows), np.float32), (rows, nearest.ravel())), (n, n))
+    graph = sparse.csr_array(directed + directed.T)
+    graph.data = np.where(graph.data > 1, 1, _ONE_WAY_WEIGHT).astype(np.float32)
+    return graph
+
+
+def averaged(points: Matrix, graph: sparse.csr_array) -> Matrix:
+    """Move each point to the mean of its neighbours, a few times."""
+    for _ in range(_SMOOTHINGS):
+        points = graph @ points / graph.sum(axis=1)[:, None]
+    return points
+
+
+def spectral_coordinates(graph: sparse.csr_array, most: int, seed: int) -> Matrix:
+    """Return the slowest modes of a random walk on the graph.
+
+    A fixed number of Chebyshev-filtered subspace iterations is used: unlike an eigensolver, it
+    cannot fail to converge when a graph in many pieces repeats the top eigenvalue.
+    """
+    scale = sparse.diags_array(graph.sum(axis=1) ** -0.5)
+    walk, n = scale @ graph @ scale, graph.shape[0]
+    basis = np.random.default_rng(seed).standard_normal((n, min(most + 10, n)), np.float32)
+    for _ in range(_FILTER_ROUNDS):
+        before, basis = basis, 1.04 * (walk @ basis) + 0.04 * basis
+        for _ in range(_FILTER_DEGREE - 1):  # damps the eigenvalues from -1 to 0.92
+            before, basis = basis, 2.08 * (walk @ basis) + 0.08 * basis - before
+        basis = np.linalg.qr(basis)[0]
+    modes = np.linalg.eigh(basis.T @ (walk @ basis))[1][:, ::-1]
+    return np.asarray(scale @ basis @ modes[:, : most + 1])
+
+
+def neighbour_features(matrix: Floats, n_neighbors: int, seed: int) -> Matrix:
+    """Return new columns for the rows of a design matrix."""
+    originals, of_row = distinct_rows(matrix + 0.0)  # the sum turns -0.0 to 0.0
+    scaled = on_one_scale(matrix[originals])
+    values = scaled.values + 0.0
+    first, of_original = distinct_rows(values)  # scaling rounds, and may make rows equal
+    points, position = values[first], of_original[of_row]
+    components = principal_components(points, _COMPONENTS, seed)
+    start = directions(components) if scaled.is_signal else components
+    graph = neighbour_graph(start, n_neighbors)
+    smoothed = averaged(start, graph)
+    spectral = spectral_coordinates(graph, _COORDINATES, seed)
+
+    # Trees try features at random, so the number of new columns is their weight. In a table the
+    # user's own columns each mean something, and must not be crowded out.
+    width = points.shape[1]
+    if not scaled.is_signal:
+        few = max(width // 10, 1)
+        return np.asarray(np.hstack([smoothed[:, :few], spectral[:, : few + 1]])[position])
+    unexplained = np.square(points - points.mean(axis=0)).sum(axis=1) - np.square(components).sum(
+        axis=1
+    )
+    oddness = np.column_stack([np.linalg.norm(start - smoothed, axis=1), unexplained])
+    parts = [
+        components,
+        *[smoothed, spectral] * min(1 + width // 300, 3),
+        *[oddness] * min(1 + width // 80, 10),
+    ]
+    return np.asarray(np.hstack(parts)[position])
+
+
+def with_neighbours(train: Table, batch: Table, n_neighbors: int, seed: int) -> list[Table]:
+    """Return both tables with the neighbour features appended."""
+    pooled = pooled_matrix([train, batch])
+    parts = np.split(neighbour_features(pooled, n_neighbors, seed % 2**32), [len(train)])
+    return [
+        table.extended([numbers_of(column) for column in np.ascontiguousarray(part.T)])
+        for table, part in zip((train, batch), parts, strict=True)
+    ]

@@ -1,0 +1,115 @@
+"""Check that the calibration rows, above all the recent ones, have the batch's mix of classes."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from csforest.diagnostics.drift import FEWEST_ROWS
+from csforest.diagnostics.result import Inputs, Result
+from csforest.errors import listing
+from csforest.findings import Finding, FindingKind
+from csforest.runtime.arrays import Array, Indices, Mask
+from csforest.runtime.text import counted, percent
+
+_MOST_NAMED = 8
+_BY_CHANCE = 1e-3
+
+RECENT = FindingKind("recent", "the recent rows are unlike the batch", voids_proof=True)
+UNLABELLED = FindingKind(
+    "unlabelled", "recent rows were skipped in labelling", voids_proof=True, outlasts_batch=True
+)
+NEW_CLASSES = FindingKind("new_classes")
+SHIFTED_MIX = FindingKind(
+    "label_shift",
+    "the mix of the pooled classes has changed",
+    voids_proof=True,
+    at_any_level=True,
+    counts_rows=True,
+    needs_sample=True,
+)
+
+
+def _on_blanks(blank: Mask) -> Finding:
+    text = f"Left out, for want of a label: {blank.sum():,} of {counted(len(blank), 'recent row')}."
+    why = "calibration then sees only the easy ones, and the sets come out too small"
+    if blank[blank.argmax() :].all():
+        harmless = "Stopping early is harmless, as the order is random."
+        return UNLABELLED("note", f"{text} {harmless} Skipping hard rows is not: {why}.")
+    return UNLABELLED(
+        "warning",
+        f"{text} If they were skipped for being hard, the promise is broken: {why}.",
+        "Label every row from the top, and stop where you like. Give a row that is of no known "
+        'class any other label, such as "new".',
+    )
+
+
+def _on_new_classes(new: Array, n_labelled: int) -> Finding:
+    sizes = pd.Series(new, dtype=object).value_counts()
+    named = ", ".join(f"{str(name)!r} ({n:,})" for name, n in sizes.iloc[:_MOST_NAMED].items())
+    more = f" and {len(sizes) - _MOST_NAMED:,} more" * (len(sizes) > _MOST_NAMED)
+    return NEW_CLASSES(
+        "note",
+        f"Confirmed new classes, which training lacks: {named}{more}. That is {len(new):,} of "
+        f"{counted(n_labelled, 'labelled recent row')} ({percent(len(new) / n_labelled)}). Such "
+        "rows do not calibrate.",
+        "To have a class recognised, add rows of it to training.",
+    )
+
+
+def on_recent_labels(given: Array, blank: Mask, labels: Indices) -> Iterator[Finding]:
+    """Count the recent rows that were `given` no label, and those of no known class."""
+    if blank.any():
+        yield _on_blanks(blank)
+    if len(new := given[~blank & (labels < 0)]):
+        yield _on_new_classes(new, int((~blank).sum()))
+
+
+def on_recent(inputs: Inputs) -> Iterator[Finding]:
+    """Say how many of the recent rows were found in the batch."""
+    units, marked = inputs.units, inputs.training.marked
+    own, batch = np.split(units.values, [units.n_train])
+    if not marked.all() and (found := int(np.isin(own[marked], batch).sum())):
+        yield RECENT(
+            "note",
+            f"Found in the batch too: {found:,} of the {counted(int(marked.sum()), 'recent row')} "
+            "that calibrate. Each is scored without its label, and never counts against itself.",
+        )
+
+
+def on_recent_mix(result: Result) -> Iterator[Finding]:
+    """Point out the classes that a pool serves though no recent row is of them."""
+    if not result.pool or not result.n_recent or len(result) < FEWEST_ROWS:
+        return
+    lacking = result.pool.classes & (result.reference.counts() == 0)
+    share = float(lacking[result.fit.argmax(axis=1)][~result.is_novel].sum() / len(result))
+    if not lacking.any():
+        return
+    text = (
+        f"No recent row is of {listing(result.classes[lacking])}. Such a class's share cannot be "
+        "estimated, and counts towards the new one."
+    )
+    if (1 - share) ** result.n_recent > _BY_CHANCE:
+        yield RECENT("note", text)
+        return
+    text += f" Yet {percent(share)} of the batch looks like it, so the recent rows are not random."
+    yield RECENT("warning", text, "Label the rows that `csforest sample` chooses.")
+
+
+def on_mix(result: Result) -> Iterator[Finding]:
+    """Warn if the classes that a shared threshold serves badly have grown in the batch."""
+    pool, reference = result.pool, result.reference_fit
+    if not pool or result.n_recent or len(result) < FEWEST_ROWS:
+        return
+    missed = reference.missed(pool, result.alpha) / (reference.counts() + 1) * pool.classes
+    share, low, _ = (np.nan_to_num(values[:-1]) * pool.classes for values in result.shares)
+    if missed @ low <= 1.5 * result.alpha * share.sum():
+        return
+    harm = missed * share
+    yield SHIFTED_MIX(
+        "warning",
+        f"The batch has more of {listing(result.classes[harm >= harm.max() / 2])} than the "
+        "calibration rows have, and a shared threshold serves such a class badly. About "
+        f"{percent(harm.sum() / share.sum())} of the rows of the pooled classes may be missed.",
+        "Pass --coverage class, or calibrate on random rows of this batch (csforest sample).",
+    )

@@ -1,0 +1,203 @@
+"""What is known of a scored batch. The checks read this; `Prediction` adds what users call."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from csforest.conformal.pools import (
+    FEW_GROUPS_FACTOR,
+    Pool,
+    calibration_sizes,
+    check_level,
+    rows_needed,
+)
+from csforest.conformal.split import LabelledScores
+from csforest.data.encoding import Encoder
+from csforest.data.table import Table
+from csforest.data.training import Training
+from csforest.data.units import Units
+from csforest.diagnostics.shares import Drift, SampleSizes, Shares, check_drift, estimate_shares
+from csforest.errors import InputError
+from csforest.findings import Finding
+from csforest.runtime.arrays import Array, Floats, Indices, Mask
+
+STATUSES = ("novel", "single", "multiple")  # by the size of the set
+
+
+def _read_only(value: Any) -> Any:
+    """Return a copy of an array, or of labelled scores, that cannot be written to."""
+    if isinstance(value, LabelledScores | Pool):
+        return type(value)(*map(_read_only, value))
+    if isinstance(value, np.ndarray):
+        value = np.array(value)
+        value.flags.writeable = False
+    return value
+
+
+def count_statuses(sets: Mask) -> dict[str, int]:
+    """Return the number of rows with each status."""
+    counts = np.bincount(np.minimum(sets.sum(axis=1), 2), minlength=3).tolist()
+    return {STATUSES[size]: counts[size] for size in (1, 2, 0)}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """See `Prediction` for the meaning of each field."""
+
+    classes: Array
+    p_values: Floats | None
+    alpha: float
+    _: KW_ONLY
+    index: pd.Index
+    scores: Floats
+    reference: LabelledScores
+    n_calibration: Indices
+    n_training: Indices
+    rule: Callable[[float], Mask] | None = None  # alpha to sets, without p-values
+    reference_groups: Indices | None = None
+    evidence: Floats | None = None
+    reference_evidence: Floats | None = None
+    pool: Pool | None = None
+    n_recent: int = 0
+    sites: tuple[str, ...] = ()
+    is_frozen: bool = False
+    few_groups_factor: int = FEW_GROUPS_FACTOR
+    supervised_share: float | None = None
+    n_independent: float | None = None
+    notes: tuple[str, ...] = ()
+    raised: tuple[Finding, ...] = ()  # the same, in their parts
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    sets: Mask = field(init=False)
+
+    def __post_init__(self) -> None:
+        alpha = check_level(self.alpha)
+        sets = self.defined_p_values >= alpha if self.rule is None else self.rule(alpha)
+        self.__setstate__({**vars(self), "alpha": alpha, "sets": sets})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            vars(self)[name] = _read_only(value)
+
+    def __len__(self) -> int:
+        return len(self.sets)
+
+    @property
+    def defined_p_values(self) -> Floats:
+        """`p_values`, or an error that says why there are none."""
+        if self.p_values is None:
+            method = self.settings.get("method", "This method")
+            raise InputError(
+                f"{method} gives sets but no p-values. Use CSForest, BCOPS, CRF or DC."
+            )
+        return self.p_values
+
+    @property
+    def is_novel(self) -> Mask:
+        """Whether each row's set is empty."""
+        return np.asarray(~self.sets.any(axis=1))
+
+    @property
+    def can_flag(self) -> bool:
+        """Whether every class has enough calibration rows to be ruled out."""
+        return self.p_values is None or bool(self.n_calibration.min() >= rows_needed(self.alpha))
+
+    @property
+    def is_unmatched(self) -> Mask:
+        """Whether each row fits none of the classes that have enough rows to be ruled out.
+
+        This is `is_novel`, unless a class is so small that it is in every set.
+        """
+        testable = self.n_calibration >= rows_needed(self.alpha)
+        if self.can_flag or not testable.any():
+            return self.is_novel
+        return np.asarray(~self.sets[:, testable].any(axis=1))
+
+    @property
+    def novelty_p(self) -> Floats:
+        """Each row's largest p-value: small when no known class fits."""
+        return np.asarray(self.defined_p_values.max(axis=1))
+
+    @property
+    def fit(self) -> Floats:
+        """The scores that the p-values follow."""
+        has_evidence = self.evidence is not None and self.evidence.shape == self.scores.shape
+        return np.asarray(self.evidence if has_evidence else self.scores)
+
+    @property
+    def reference_fit(self) -> LabelledScores:
+        """The same for the calibration rows."""
+        if self.reference_evidence is None or self.fit is not self.evidence:
+            return self.reference
+        return self.reference._replace(scores=self.reference_evidence)
+
+    @property
+    def n_groups(self) -> Indices:
+        """The number of calibration groups of each class. Without groups, each row is one."""
+        if self.reference_groups is None:
+            return self.n_calibration
+        sets = self.reference.labels, len(self.classes), self.pool
+        return calibration_sizes(*sets, self.reference_groups)
+
+    @cached_property
+    def drift_test(self) -> Drift:
+        """The drift test of each class."""
+        return check_drift(self.scores, self.reference, self.sample_sizes)
+
+    @cached_property
+    def shares(self) -> Shares:
+        """The estimated shares of the classes and of new rows, with 95% intervals."""
+        return estimate_shares(self.scores, self.reference, self.sample_sizes, 0.95)
+
+    @property
+    def sample_sizes(self) -> SampleSizes:
+        """How many independent rows the batch and the calibration rows are worth."""
+        return SampleSizes.of(len(self), self.n_independent, self.reference, self.reference_groups)
+
+    def _is_reordered(self, index: Any) -> bool:
+        """Say whether `index` names this result's rows, but in another order."""
+        if not isinstance(index, pd.Index) or isinstance(index, pd.RangeIndex):
+            return False  # plain positions may have been set anew
+        if len(index) != len(self) or index.equals(self.index) or not index.is_unique:
+            return False
+        return not index.equals(pd.RangeIndex(len(self))) and bool(index.isin(self.index).all())
+
+    def _check_order(self, index: Any) -> None:
+        """Refuse rows that are in another order than they were scored in."""
+        if self._is_reordered(index):
+            raise InputError(
+                "These are the rows of the result, but in another order. Put them back, as with "
+                ".loc[result.index]."
+            )
+
+    def counts(self) -> dict[str, int]:
+        """Return the number of rows with each status.
+
+        Returns
+        -------
+        dict
+            With the keys "single", "multiple" and "novel".
+        """
+        return count_statuses(self.sets)
+
+
+def class_names(classes: Array) -> list[str]:
+    """Return a distinct text for each class; 1 and "1" are told apart by their quotes."""
+    names = [str(label) for label in classes]
+    return names if len(set(names)) == len(names) else [repr(label) for label in classes.tolist()]
+
+
+class Inputs(NamedTuple):
+    """What the checks of the rows themselves are given. They may use labels."""
+
+    training: Training
+    batch: Table  # or a sample of it
+    n_batch: int
+    units: Units
+    encoder: Encoder | None = None
+    n_trees: int | None = None  # of CSForest
+    baseline: str | None = None  # its name, if the method is not CSForest
+    learns_from_batch: bool = True

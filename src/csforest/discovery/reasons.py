@@ -1,0 +1,156 @@
+"""Say, in the user's names and units, which values set a flagged row or a group of them apart."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from csforest.data.kinds import Column, Numbers
+from csforest.data.kinds.base import rarity
+from csforest.data.table import RowSource, Table
+from csforest.data.training import Training
+from csforest.diagnostics.result import class_names
+from csforest.prediction import Prediction
+from csforest.runtime.arrays import Floats, Indices
+from csforest.runtime.parallel import Threads, blocks
+from csforest.runtime.text import percent
+from csforest.scorers.trees import SupervisedBaseline
+
+_MOST_TRAITS, _SHORTLIST = 3, 40
+_RARE = 0.1  # a trait that is commoner than this in training is set against the nearest class
+_SMALLEST_GAP, _COMMON = 0.25, 0.35
+_VALUES_AT_ONCE = 20_000_000
+_STANDS_OUT = np.log(50)  # a value that one row in fifty has, or exceeds
+
+
+class Trait(NamedTuple):
+    """One column that sets a group apart."""
+
+    column: int  # its position
+    text: str
+
+
+def _share_like(group: Column, other: Column) -> float:
+    """Return the share of `other` that is like the group, or further out in its direction."""
+    if group.missing.mean() > 0.5:
+        return float(other.missing.mean())
+    return 0.0 if other.missing.all() else group.likeness(other)[0]
+
+
+def usual(column: Column, hedged: bool) -> str:
+    """Say what a column mostly holds."""
+    gaps = column.missing.mean()
+    value, share = ("missing", gaps) if gaps > 0.5 else column.typical(hedged)
+    if share is None:
+        return value
+    if share < 0.95:
+        return f"usually {value}"
+    return ("always " if share == 1 else "almost always ") + value if hedged else value
+
+
+def column_name(name: object) -> str:
+    """Name a column so that a bare number is not taken for a value."""
+    return f"column {name}" if str(name).isdigit() else str(name)
+
+
+def shortlists(train: Table, rows: Table, groups: Indices) -> Indices:
+    """Return for each group, numbered from 0, the columns that are worth a closer look."""
+    sizes = np.bincount(groups)
+    oddness = np.full((len(sizes), len(train.names)), np.inf)
+    for at, (known, new) in enumerate(zip(train, rows, strict=True)):
+        if isinstance(known, Numbers) and isinstance(new, Numbers) and not new.missing.any():
+            values = np.sort(known.present())
+            ranks = sum(values.searchsorted(new.values, side) for side in ("left", "right"))
+            oddness[:, at] = np.abs(np.bincount(groups, ranks) / sizes - len(values))
+    n_unranked = np.isinf(oddness[0]).sum()  # categories, and columns with gaps: all are kept
+    return np.argsort(-oddness, axis=1, kind="stable")[:, : n_unranked + _SHORTLIST]
+
+
+def _contrast(own: Column, other: Column) -> str:
+    """Say what `other` holds instead. Where its usual values include the group's, give a share."""
+    share = _share_like(own, other)
+    if share < _RARE:
+        return f"it is {usual(other, hedged=True)}"
+    extent = "the same" if own.missing.mean() > 0.5 else own.likeness(other)[1]
+    return f"only {percent(share)} of rows are {extent}"
+
+
+def find_traits(
+    group: Table, train: Table, nearest: Table, nearest_name: str, columns: Indices
+) -> tuple[Trait, ...]:
+    """Describe the few of `columns` that best set a group apart from training and from a class."""
+    found = []
+    for at in columns.tolist():
+        own, everyone, near = group.columns[at], train.columns[at], nearest.columns[at]
+        in_training, in_nearest = _share_like(own, everyone), _share_like(own, near)
+        gap = min(_share_like(own, own), 0.9) - (in_training + in_nearest) / 2
+        if gap > _SMALLEST_GAP and min(in_training, in_nearest) < _COMMON:
+            found.append((-gap, at, in_training <= max(_RARE, in_nearest)))
+    traits = []
+    for _, at, against_all in sorted(found)[:_MOST_TRAITS]:
+        where, other = ("training", train) if against_all else (f"class {nearest_name}", nearest)
+        name, own = column_name(train.names[at]), group.columns[at]
+        text = f"{name} is {usual(own, False)}; in {where} {_contrast(own, other.columns[at])}"
+        traits.append(Trait(at, text))
+    return tuple(traits)
+
+
+def _surprise(known: Column, new: Column) -> Floats:
+    if known.missing.all():
+        return rarity(known.missing.astype(np.intp), new.missing.astype(np.intp), 2)
+    return known.surprise(new)
+
+
+def _find_reasons(
+    train: Table, labels: Indices, names: Sequence[str], rows: Table, guesses: Indices
+) -> list[str]:
+    """Compare each of `rows` with all training rows, and with those of the class in `guesses`."""
+    strata = [
+        (np.flatnonzero(labels == k), np.flatnonzero(guesses == k)) for k in np.unique(guesses)
+    ]
+    best, columns, in_all, in_class = np.full((4, len(rows)), -np.inf)
+    for at, (known, new) in enumerate(zip(train, rows, strict=True)):
+        overall, within = _surprise(known, new), np.empty(len(rows))
+        for own, asked in strata:
+            within[asked] = _surprise(known.take(own), new.take(asked))
+        better = overall + within > best
+        best[better], columns[better] = (overall + within)[better], at
+        in_all[better], in_class[better] = overall[better], within[better]
+
+    reasons, rare = np.empty(len(rows), object), in_all >= _STANDS_OUT
+    for at in np.unique(columns).astype(int):
+        known, new, name = train.columns[at], rows.columns[at], column_name(train.names[at])
+        described: dict[int, str] = {}
+        for row in np.flatnonzero(columns == at):
+            k = -1 if rare[row] else int(guesses[row])
+            if k not in described:
+                place = "training" if k < 0 else f"class {names[k]}"
+                some = known if k < 0 else known.take(np.flatnonzero(labels == k))
+                described[k] = f"in {place} it is {usual(some, hedged=True)}"
+            mild = (
+                "" if rare[row] or in_class[row] >= _STANDS_OUT else "no one value is extreme, but "
+            )
+            reasons[row] = f"{mild}{name} is {new.quoted(int(row))}; {described[k]}"
+    return list(reasons)
+
+
+def explain_rows(
+    training: Training, batch: RowSource, result: Prediction, threads: Threads
+) -> pd.DataFrame:
+    """Return each row's novelty rank, best guess and reason."""
+    baseline = SupervisedBaseline.fit(training, threads)
+    guesses, reasons = baseline.scores(batch).argmax(axis=1), np.full(len(result), "", object)
+    known = (
+        training.table.take(baseline.rows),
+        baseline.reference.labels,
+        class_names(result.classes),
+    )
+    flagged = np.flatnonzero(result.is_unmatched)
+    for part in blocks(len(flagged), _VALUES_AT_ONCE // len(training.table.names) + 1):
+        rows = flagged[part]
+        reasons[rows] = _find_reasons(*known, batch.take(rows), guesses[rows])
+    if not result.can_flag:
+        reasons[flagged] = "fits no class that could be tested: " + reasons[flagged]
+    columns = {"novelty_rank": result.novelty_rank, "best_guess": result.classes[guesses]}
+    return pd.DataFrame(columns | {"reason": reasons}, index=result.index)

@@ -1,0 +1,184 @@
+"""The base class of CSForest and the baselines."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import copy
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from csforest.core.inputs import batch_rows, matched_to
+from csforest.core.settings import describe
+from csforest.data.annotated import is_anndata
+from csforest.data.labels import label_array, positions_in
+from csforest.data.training import Training
+from csforest.discovery.groups import NovelGroups, find_groups
+from csforest.discovery.reasons import explain_rows
+from csforest.errors import InputError
+from csforest.estimators import predicting
+from csforest.prediction import Prediction
+from csforest.runtime.parallel import Threads
+from csforest.runtime.parameters import RandomState, seed_from
+from csforest.storage.upgrades import estimator_state
+
+
+class Estimator(ClassifierMixin, BaseEstimator):
+    """A scikit-learn classifier that keeps its labelled rows, and gives sets of classes."""
+
+    random_state: RandomState
+    n_jobs: int | None
+    verbose: bool
+    _training: Training
+    _changed: frozenset[str] = frozenset()  # parameters that were set after `fit`
+
+    predict_batch = predicting.predict_batch
+    predict_set = predicting.predict_set
+    predict = predicting.predict
+
+    def _prediction(self, X: Any, alpha: float, groups: Any) -> Prediction:
+        raise NotImplementedError
+
+    def _refit(self) -> None:
+        """Redo whatever `fit` learned from the rows that it kept."""
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        """Leave the model as it was if the block fails."""
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            self.__dict__ = before
+            raise
+
+    def _keep(self, training: Training) -> None:
+        with self._all_or_nothing():
+            self._training, self._changed, names = training, frozenset(), training.table.names
+            self.classes_, self.seed_, self.n_features_in_ = (
+                training.classes,
+                training.seed,
+                len(names),
+            )
+            if all(isinstance(name, str) for name in names):
+                self.feature_names_in_ = np.array(names, object)
+            elif hasattr(self, "feature_names_in_"):
+                del self.feature_names_in_
+            self._refit()
+
+    def _suited_to(self, X: Any) -> Self:
+        """Catch up with `set_params`. For cells, return a model of the genes that they have too."""
+        check_is_fitted(self)
+        if self._changed:
+            with self._all_or_nothing():
+                if "random_state" in self._changed:
+                    self.seed_ = seed_from(self.random_state)
+                self._training, self._changed = (
+                    replace(self._training, seed=self.seed_),
+                    frozenset(),
+                )
+                self._refit()
+        if (training := matched_to(self._training, X)) is self._training:
+            return self
+        model = copy(self)
+        model._training = training
+        if training.table is not self._training.table:
+            model._refit()
+        return model
+
+    def _recorded(self) -> dict[str, Any]:
+        """Return what is needed to repeat a run."""
+        return describe(type(self).__name__, self.get_params(deep=False), self.seed_)
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. A fitted model follows them from its next prediction on.
+
+        Parameters
+        ----------
+        **params
+            Any of the constructor's parameters.
+
+        Returns
+        -------
+        self
+        """
+        super().set_params(**params)
+        if hasattr(self, "classes_"):
+            self._changed |= set(params) - {"verbose"}
+        return self
+
+    def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return the share of rows whose most plausible class is right.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, frame or AnnData of shape (n_rows, n_features)
+        y : array-like of shape (n_rows,)
+            A row of a new class counts as wrong.
+        sample_weight : array-like of shape (n_rows,), optional
+
+        Returns
+        -------
+        float
+        """
+        guesses = self.predict(X)
+        truth = label_array(X.obs[y] if is_anndata(X) and isinstance(y, str) else y)
+        if len(truth) != len(guesses):
+            raise InputError(
+                f"X has {len(guesses):,} rows but y has {len(truth):,}. Give one a row."
+            )
+        right = positions_in(self.classes_, guesses) == positions_in(self.classes_, truth)
+        return float(
+            np.average(right, weights=None if sample_weight is None else np.asarray(sample_weight))
+        )
+
+    def novel_groups(self, X: Any, result: Prediction) -> NovelGroups:
+        """Cluster the rows of the batch `X` that `result` flags, and describe each group.
+
+        The groups are descriptive and carry no guarantee.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, frame or AnnData of shape (n_rows, n_features)
+        result : Prediction
+            What `predict_batch` returned for `X`.
+
+        Returns
+        -------
+        NovelGroups
+            Each row's group number, and the groups in order of the evidence that they are new.
+        """
+        training = self._suited_to(X)._training
+        return find_groups(training, batch_rows(X, result, training), result)
+
+    def explain(self, X: Any, result: Prediction) -> pd.DataFrame:
+        """Say why each row of the batch `X` got its answer. None of this carries a guarantee.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or frame of shape (n_rows, n_features)
+        result : Prediction
+            What `predict_batch` returned for `X`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            On the batch's index. `novelty_rank` is 1 for the strangest row. `best_guess` is from
+            a supervised forest that has not seen the batch, and so stands up to drift better than
+            `predict`. For a novel row, `reason` names its most unusual value; else it is empty.
+        """
+        training = self._suited_to(X)._training
+        return explain_rows(training, batch_rows(X, result, training), result, Threads(self.n_jobs))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = tags.input_tags.string = True
+        return tags
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(estimator_state(state))

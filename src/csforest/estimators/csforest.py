@@ -1,0 +1,251 @@
+"""The conformalized semi-supervised random forest."""
+
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any, Literal, Self
+
+from numpy.typing import ArrayLike
+
+from csforest.conformal.pools import DEFAULT_ALPHA, Coverage, check_level
+from csforest.core import method
+from csforest.core.inputs import read_training, with_recent
+from csforest.core.settings import Settings
+from csforest.data.annotated import matrix_name
+from csforest.estimators import predicting
+from csforest.estimators.base import Estimator
+from csforest.estimators.frozen import FrozenCSForest
+from csforest.prediction import Prediction
+from csforest.runtime.parameters import RandomState
+from csforest.runtime.progress import showing
+
+
+class CSForest(Estimator):
+    """Sets of plausible classes for a batch that may hold classes never seen in training.
+
+    `fit` only checks and keeps the labelled rows. Each predict call grows a forest against the
+    batch that it is given, so a row's result depends on the other rows of its batch.
+
+    A row of a known class has that class in its set with probability at least 1 - 2 alpha,
+    whatever the class shares and whatever new classes are in the batch. About 1 - alpha is what
+    one observes. The class itself must not have changed, and rows must be independent, but for
+    exact copies, which are recognised, and rows that share a group, which `groups` declares.
+
+    Parameters
+    ----------
+    n_estimators : int
+        The expected number of trees for each class. About one in seven takes part in any
+        one comparison.
+    w : "auto" or float
+        A tree for one class draws at most `w` rows of the other classes for each batch row.
+        Larger values favour telling known classes apart, and smaller ones finding new classes.
+        "auto" is 1 for a batch of 1,000 rows or more, and 1000 / n_rows for a smaller one.
+        With more than 10 classes it is infinite, so that they all share one forest.
+    max_features : "sqrt", "log2", int, float or None
+        The number, or share, of the features that are tried at each node. With more than 256
+        features it is rounded up a little.
+    min_node_size : int
+        A node with this many draws or fewer is not split.
+    max_samples : "auto", int or None
+        The most draws that a tree takes from the batch and from each class. "auto" is 20,000 and
+        1,000 to 5,000, which makes time linear in rows; it also caps a class's calibration rows.
+    n_neighbors : int or None
+        If given (10 is a good value), add features from the neighbour graph of the training and
+        batch rows. They shrink the sets much on images, and little on most tables.
+    calibration : "jackknife" or "exact"
+        "exact" holds out a quarter of each class. Coverage is then at least 1 - alpha, and the
+        false discovery rate of `Prediction.discoveries` is controlled, but sets are larger.
+    evidence : "auto" or "forest"
+        "auto" blends the trees with distances and, on wide data, a linear model. That catches
+        rare and far-off rows, with the same guarantee. "forest" is the paper's Algorithm 1.
+    coverage : "class", "pooled" or "overall"
+        Whom the promise is for. "pooled" keeps it for each class of 60 calibration rows or more,
+        and makes one for all smaller classes together. "overall" makes one for all known rows
+        together. Such a promise is an average, and needs the same mix of its classes in the batch.
+    n_jobs : int or None
+        The number of threads; -1 is one for each core. An active Dask client is used instead.
+        Neither changes a result.
+    random_state : int, NumPy generator or None
+    verbose : bool
+        Show progress on standard error.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+    seed_ : int
+        The `random_state` that repeats this model's results.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Present if all training columns had text names.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from csforest import CSForest
+    >>> rng, y = np.random.default_rng(0), np.arange(200) % 2
+    >>> X = rng.normal(size=(200, 3)) + 8 * np.eye(3)[y]
+    >>> batch = rng.normal(size=(90, 3)) + 8 * np.eye(3)[np.arange(90) % 3]  # class 2 is new
+    >>> result = CSForest(300, random_state=0).fit(X, y).predict_batch(batch)
+    >>> result.sets.shape
+    (90, 2)
+    >>> bool(result.is_novel[2::3].all())
+    True
+
+    References
+    ----------
+    Han, Xu and Guan (2024). Conformalized Semi-supervised Random Forest for Classification and
+    Abnormality Detection. AISTATS.
+    """
+
+    predict_p = predicting.predict_p
+
+    def __init__(
+        self,
+        n_estimators: int = 3000,
+        *,
+        w: Literal["auto"] | float = "auto",
+        max_features: Literal["sqrt", "log2"] | float | None = "sqrt",
+        min_node_size: int = 10,
+        max_samples: Literal["auto"] | int | None = "auto",
+        n_neighbors: int | None = None,
+        calibration: Literal["jackknife", "exact"] = "jackknife",
+        evidence: Literal["auto", "forest"] = "auto",
+        coverage: Coverage = "class",
+        n_jobs: int | None = -1,
+        random_state: RandomState = None,
+        verbose: bool = False,
+    ) -> None:
+        self.n_estimators = n_estimators
+        self.w = w
+        self.max_features = max_features
+        self.min_node_size = min_node_size
+        self.max_samples = max_samples
+        self.n_neighbors = n_neighbors
+        self.calibration = calibration
+        self.evidence = evidence
+        self.coverage = coverage
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _settings(self, **more: Any) -> Settings:
+        names = (field.name for field in fields(Settings) if field.name != "recorded")
+        return Settings(**{name: getattr(self, name) for name in names}, **more)
+
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        calibrate_on: ArrayLike | None = None,
+        groups: Any = None,
+        *,
+        layer: str | None = None,
+        use_rep: str | None = None,
+    ) -> Self:
+        """Check and keep the labelled rows.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or frame of shape (n_rows, n_features)
+            Numbers, booleans, times, text or categories. Values may be missing.
+        y : array-like of shape (n_rows,)
+            Labels of any type.
+        calibrate_on : bool array-like of shape (n_rows,), optional
+            Only the marked rows calibrate; all rows train. Mark labelled rows that were drawn at
+            random from the batch's period, and coverage holds however far the others have drifted.
+        groups : array-like of shape (n_rows,), or the name of a column of `X`, optional
+            The subject, site or day that each row came from. The promise is then for a row from
+            a new group. Such a column is never a feature, and gives a batch its groups too.
+        layer, use_rep : str, optional
+            If `X` is an AnnData object, the layer (or "raw") or the key of `obsm` to use instead of
+            its `X`, in batches too. `y` and `groups` may then name columns of `obs`.
+
+        Returns
+        -------
+        self
+        """
+        self._settings()
+        matrix = matrix_name(layer, use_rep)
+        self._keep(read_training(X, y, self.random_state, groups, calibrate_on, matrix))
+        return self
+
+    def calibrate(self, X: Any, y: ArrayLike, groups: Any = None) -> Self:
+        """Add labelled rows from the batch's own period, and calibrate on them alone.
+
+        If they are a random sample, as `csforest.sample` gives, coverage holds whatever has
+        drifted. A few rows do not go round the classes, so use `coverage="overall"`. The rows may
+        stay in the batch. After a further call, these rows only train. A row that the model has
+        already, from `fit` or from an earlier call, counts once.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or frame of shape (n_rows, n_features)
+            With the training columns; other columns of a frame are ignored. For a sheet of
+            cells, give `batch[sheet.index]`.
+        y : array-like of shape (n_rows,)
+            Rows without a label, and those of a class that training lacks, are left out. The next
+            result counts both.
+        groups : array-like of shape (n_rows,), or the name of a column of `X`, optional
+            Needed if, and only if, `fit` had groups.
+
+        Returns
+        -------
+        CSForest
+            This model.
+        """
+        self._training = with_recent(self._suited_to(None)._training, X, y, groups)
+        return self
+
+    def _run(self, function: Callable[..., Any], X: Any, groups: Any, *more: Any) -> Any:
+        training = self._suited_to(X)._training
+        with showing(bool(self.verbose)):
+            return function(training, X, groups, self._settings(recorded=self._recorded()), *more)
+
+    def _prediction(self, X: Any, alpha: float, groups: Any) -> Prediction:
+        result: Prediction = self._run(method.predict, X, groups, alpha)
+        return result
+
+    def predict_partitions(self, X: Any, alpha: float = DEFAULT_ALPHA, groups: Any = None) -> Any:
+        """Grow the forests now, and score a large batch lazily.
+
+        `predict_batch` takes such a batch too, but gathers its result in memory.
+
+        Parameters
+        ----------
+        X : dask.dataframe.DataFrame, or the path of Parquet files
+        alpha, groups
+            As for `predict_batch`.
+
+        Returns
+        -------
+        dask.dataframe.DataFrame
+            With the columns of `Prediction.to_frame`.
+        """
+        return self._run(method.predict_lazily, X, groups, check_level(alpha))
+
+    def freeze(self, X_batch: Any, groups: Any = None) -> FrozenCSForest:
+        """Adapt once to a reference batch, and return a model that scores rows one by one.
+
+        Parameters
+        ----------
+        X_batch : array, sparse matrix, frame or AnnData of shape (n_rows, n_features)
+            Rows like those to come. Power is aimed at any new class among them.
+        groups : optional
+            As for `predict_batch`.
+
+        Returns
+        -------
+        FrozenCSForest
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from csforest import CSForest
+        >>> rng, y = np.random.default_rng(0), np.arange(200) % 2
+        >>> X = rng.normal(size=(200, 3)) + 8 * np.eye(3)[y]
+        >>> batch = rng.normal(size=(90, 3)) + 8 * np.eye(3)[np.arange(90) % 3]  # class 2 is new
+        >>> frozen = CSForest(300, random_state=0).fit(X, y).freeze(batch)
+        >>> frozen.predict_batch([[8, 0, 0], [0, 0, 8]]).status.tolist()
+        ['single', 'novel']
+        """
+        model, own = self._run(method.freeze, X_batch, groups)
+        return FrozenCSForest(model, own, n_jobs=self.n_jobs)

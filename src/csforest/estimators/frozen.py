@@ -1,0 +1,150 @@
+"""Score rows as they arrive, with forests that were grown once."""
+
+import zlib
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from csforest.core.inputs import read_batch
+from csforest.core.model import Model, Scored
+from csforest.data.kinds import CategoryCoder, Numbers, Times
+from csforest.data.table import Table
+from csforest.diagnostics.units import on_known_groups, on_later_groups, on_reference_rows
+from csforest.estimators import predicting
+from csforest.findings import announce
+from csforest.prediction import Prediction
+from csforest.runtime.arrays import Array
+from csforest.runtime.atomic import PathLike, checked_path
+from csforest.runtime.parallel import Threads
+from csforest.storage.model_file import read_model, write_model
+from csforest.storage.upgrades import frozen_state
+
+_FIRST_ROWS = 1_000  # of a batch in partitions: enough to see whether it has groups
+
+
+@dataclass(eq=False, repr=False)
+class FrozenCSForest:
+    """A CSForest adapted once to a reference batch. Get one from `CSForest.freeze` or `load`.
+
+    Each row is scored independently of the others. Coverage holds for fresh rows. Power is aimed
+    at what the reference batch contained.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+    reference_ : Prediction or None
+        The reference rows' own results, from the trees that left them out. It is not saved.
+    metadata : dict
+        Anything that JSON can hold; it is saved with the model.
+    n_jobs : int or None
+    """
+
+    _model: Model
+    reference_: Prediction | None = None
+    metadata: dict[str, Any] = field(default_factory=dict)
+    n_jobs: int | None = -1
+
+    predict_batch = predicting.predict_batch
+    predict_set = predicting.predict_set
+    predict_p = predicting.predict_p
+    predict = predicting.predict
+
+    @property
+    def classes_(self) -> Array:
+        """The known classes, in the order of all columns."""
+        return self._model.classes
+
+    @property
+    def columns_(self) -> dict[Any, list[str] | str]:
+        """Each feature's name, with its known categories or "number", "boolean" or "time"."""
+        schema, coders = self._model.schema, self._model.encoder.coders
+        return {
+            name: coder.levels
+            if isinstance(coder, CategoryCoder)
+            else coder.reads_as
+            if kind in (None, Numbers.kind, Times.kind)
+            else kind
+            for name, kind, coder in zip(schema.names, schema.kinds, coders, strict=True)
+        }
+
+    @property
+    def group_column_(self) -> Any:
+        """The name of the column that gives rows their groups, or None."""
+        return self._model.schema.group_column
+
+    @property
+    def matrix_(self) -> str:
+        """Which matrix of an AnnData object holds the features."""
+        return self._model.schema.matrix
+
+    def _prediction(self, X: Any, alpha: float, groups: Any) -> Prediction:
+        model, X = self._model, self._model.schema.as_rows(X)
+        shape = (len(X),) if isinstance(X, list | tuple) else getattr(X, "shape", ())
+        if shape and isinstance(shape[0], int) and not shape[0]:
+            return model.prediction(Scored.blank(pd.RangeIndex(0), len(model.classes)), alpha, True)
+        rows = read_batch(model.schema, X, type(self).__name__, groups)
+        if isinstance(rows, Table):
+            scored = model.score(rows, Threads(self.n_jobs))
+        else:
+            scored, rows = (
+                rows.score(model, self.n_jobs),
+                rows.take(np.arange(min(len(rows), _FIRST_ROWS))),
+            )
+        n_rows, checksum = model.fingerprint
+        is_reference = (
+            len(rows) == n_rows > 1 and zlib.crc32(model.encoder.encode(rows).data) == checksum
+        )
+        found = [
+            *model.findings,
+            *on_later_groups(
+                rows,
+                model.reference_groups is not None,
+                model.index.expects_groups,
+                model.index.sites,
+            ),
+            *on_reference_rows(scored.kinds[:, 0], is_reference),
+            *on_known_groups(scored.kinds[:, 1]),
+        ]
+        return replace(model, findings=announce(dict.fromkeys(found))).prediction(
+            scored, alpha, True
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(frozen_state(state))
+
+    def save(self, path: PathLike) -> None:
+        """Write the model to one file, atomically. The file holds arrays and JSON, no code.
+
+        Parameters
+        ----------
+        path : str or path
+            Any file of that name is replaced. Guard it as you would the training rows.
+        """
+        write_model(self._model, self.metadata, path)
+
+    def __repr__(self) -> str:
+        n_trees = sum(len(forest.trees.forest.roots) for forest in self._model.forests)
+        return f"<FrozenCSForest of {len(self.classes_):,} classes and {n_trees:,} trees>"
+
+
+def load(path: PathLike) -> FrozenCSForest:
+    """Read a model that `FrozenCSForest.save` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        A file from this release or any earlier one.
+
+    Returns
+    -------
+    FrozenCSForest
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, altered or from a newer release.
+    """
+    model, metadata = read_model(checked_path(path))
+    return FrozenCSForest(model, metadata=metadata)

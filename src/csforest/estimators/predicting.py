@@ -1,0 +1,86 @@
+"""The predict methods. Estimators and frozen models take them as their own, and give `_prediction`.
+
+They stand apart from the base class so that a frozen model need not import scikit-learn.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from csforest.conformal.pools import DEFAULT_ALPHA, check_level
+from csforest.findings import FINDING_KINDS
+from csforest.prediction import Prediction
+from csforest.runtime.arrays import Array, Floats, Mask
+
+
+def predict_batch(
+    self: Any, X: Any, alpha: float = DEFAULT_ALPHA, groups: Any = None
+) -> Prediction:
+    """Score a batch. Keep the result: its methods answer further questions at no cost.
+
+    Parameters
+    ----------
+    X : array, sparse matrix or frame of shape (n_rows, n_features)
+        Frames are matched to the training columns by name; other columns are ignored.
+    alpha : float
+        The share of each known class that may be missed, between 0 and 1.
+    groups : array-like of shape (n_rows,), or the name of a column of `X`, optional
+        The subject, site or day that each row came from. Not for the baselines.
+
+    Returns
+    -------
+    Prediction
+    """
+    result: Prediction = self._prediction(X, check_level(alpha), groups)
+    return result.announced()
+
+
+def predict_set(self: Any, X: Any, alpha: float = DEFAULT_ALPHA, groups: Any = None) -> Mask:
+    """Return whether each class is in each row's set.
+
+    Parameters
+    ----------
+    X, alpha, groups
+        As for `predict_batch`.
+
+    Returns
+    -------
+    bool ndarray of shape (n_rows, n_classes)
+        Columns are in the order of `classes_`. A row with no True fits no known class.
+    """
+    return np.array(self.predict_batch(X, alpha, groups).sets)
+
+
+def predict(self: Any, X: Any, groups: Any = None) -> Array:
+    """Return each row's most plausible known class, even where its set would be empty.
+
+    Parameters
+    ----------
+    X, groups
+        As for `predict_batch`.
+
+    Returns
+    -------
+    ndarray of shape (n_rows,)
+        This carries no guarantee. After drift, the `best_guess` of `explain` is better.
+    """
+    result: Prediction = self._prediction(X, DEFAULT_ALPHA, groups)
+    return result.announced("drift").most_plausible
+
+
+def predict_p(self: Any, X: Any, groups: Any = None) -> Floats:
+    """Return how well each row fits each class.
+
+    Parameters
+    ----------
+    X, groups
+        As for `predict_batch`.
+
+    Returns
+    -------
+    ndarray of shape (n_rows, n_classes)
+        P-values, in the order of `classes_`. They are not probabilities.
+    """
+    result: Prediction = self._prediction(X, DEFAULT_ALPHA, groups)
+    kinds = [name for name, kind in FINDING_KINDS.items() if kind.at_any_level]
+    return np.array(result.announced(*kinds).p_values)

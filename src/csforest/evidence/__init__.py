@@ -1,1 +1,0 @@
-"""Evidence beside the trees: distances and a linear model, each fitted on one bag."""

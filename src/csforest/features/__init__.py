@@ -1,1 +1,0 @@
-"""From users' tables to the matrices that the methods work on."""

@@ -1,0 +1,114 @@
+"""What csforest has to tell the user, as data.
+
+A check builds findings of its own `FindingKind`. The terminal, the report, the JSON summary and
+Python's warnings only show them.
+"""
+
+import inspect
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from csforest.errors import CSForestWarning, Notice, ReadingNotice
+
+Severity = Literal["note", "warning", "unreliable"]
+SEVERITIES = ("unreliable", "warning", "note")
+
+
+class Finding(NamedTuple):
+    """One thing that bears on a result."""
+
+    kind: str
+    severity: Severity
+    text: str  # the evidence
+    remedy: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.text} {self.remedy}".strip()
+
+
+@dataclass(frozen=True)
+class FindingKind:
+    """What all findings of one kind share. Define it beside its check."""
+
+    name: str
+    cause: str = "a check raised a warning"  # as the verdict gives it
+    unreliable_cause: str | None = None  # the same, if it is surer for an unreliable finding
+    first_step: str = "Label 150 random rows"  # the verdict's advice, if it is unreliable
+    caveat: str | None = None  # what the verdict says even of a note; "{text}" is its own text
+    category: type[CSForestWarning] | None = None  # of its Python warning
+    voids_proof: bool = False  # as a warning, it puts the proof's assumptions in doubt
+    outlasts_batch: bool = False  # a frozen model repeats such a warning for all later rows
+    at_any_level: bool = False  # it bears on p-values, whatever alpha is
+    counts_rows: bool = False  # its words change with the rows and alpha, so one such is enough
+    needs_sample: bool = False  # a piece of a stream cannot show it
+
+    def __post_init__(self) -> None:
+        FINDING_KINDS[self.name] = self
+
+    def __call__(self, severity: Severity, text: str, remedy: str = "") -> Finding:
+        """Return a finding of this kind."""
+        return Finding(self.name, severity, text, remedy)
+
+
+FINDING_KINDS: dict[str, FindingKind] = {}
+READING = FindingKind("reading", category=ReadingNotice)  # how a file was read
+OTHER_KIND = FindingKind("other")
+_listeners: list[Callable[[Finding], None]] = []
+
+
+def kind_of(finding: Finding) -> FindingKind:
+    """Return what is known of a finding's kind."""
+    return FINDING_KINDS.get(finding.kind, OTHER_KIND)
+
+
+def worst_first(findings: Iterable[Finding]) -> list[Finding]:
+    """Sort by severity, and drop repeats."""
+    return sorted(dict.fromkeys(findings), key=lambda found: SEVERITIES.index(found.severity))
+
+
+@contextmanager
+def listening(listener: Callable[[Finding], None]) -> Iterator[None]:
+    """Hand all findings that are announced to `listener`, in place of Python's warnings."""
+    _listeners.append(listener)
+    try:
+        yield
+    finally:
+        _listeners.pop()
+
+
+def _warn(finding: Finding, category: type[CSForestWarning] | None) -> None:
+    """Issue a warning that points at the first caller outside this package."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "csforest":
+        level, frame = level + 1, frame.f_back
+    warning = (category or (Notice if finding.severity == "note" else CSForestWarning))(
+        str(finding)
+    )
+    warning.finding = finding
+    warnings.warn(warning, stacklevel=level)
+
+
+def announce(
+    findings: Iterable[Finding], category: type[CSForestWarning] | None = None
+) -> tuple[Finding, ...]:
+    """Tell the user of each finding now, and return them."""
+    found = tuple(findings)
+    for finding in found:
+        if _listeners:
+            _listeners[-1](finding)
+        else:
+            _warn(finding, category or kind_of(finding).category)
+    return found
+
+
+def notice(text: str, kind: FindingKind = READING) -> None:
+    """Say what was decided about a file."""
+    announce([kind("note", text)], ReadingNotice)
+
+
+def warn(text: str, severity: Severity = "warning") -> None:
+    """Say something that is of no particular kind."""
+    announce([OTHER_KIND(severity, text)])

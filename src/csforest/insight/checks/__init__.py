@@ -1,1 +1,0 @@
-"""The checks that need only a result. Each yields findings."""

@@ -1,0 +1,174 @@
+"""Read further rows, of a stream or a Parquet folder, whose columns and types are decided."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from csforest.core.partitions import Partitions
+from csforest.data.kinds import column_of
+from csforest.errors import InputError
+from csforest.estimators.frozen import FrozenCSForest
+from csforest.io.grid import Grid, Reading, arrow_grid, numbered_names
+from csforest.io.joining import as_columns, selected
+from csforest.io.opening import read_grids
+from csforest.io.tables import (
+    FileTable,
+    NamedColumns,
+    annotated,
+    features_frame,
+    id_frame,
+    lacking,
+    renumbered,
+    tables_from,
+    with_column,
+)
+from csforest.io.values.cells import Cells
+from csforest.io.values.parsing import Kind, read_as
+from csforest.io.values.spellings import label_key, read_group_names
+from csforest.runtime.parallel import Parcel, delayed, shipped
+from csforest.runtime.parquet import parquet_dataset
+
+_CELLS_AT_ONCE = 20_000_000  # a larger file is read one row group at a time
+_CELLS_FOR_TYPES = 4_000_000
+
+
+@dataclass(frozen=True)
+class ReadingOptions:
+    """How to interpret a stream, or one partition, as the training file was."""
+
+    features: Mapping[str, Kind]
+    reading: Reading
+    ids: Sequence[str] = ()  # carried to the output where they are present
+    columns: Sequence[str] = ()  # the training file's, for rows without a header
+    label: str = ""
+    group: Any = None  # the column of groups, which rows may lack
+
+    @classmethod
+    def like(cls, tables: Sequence[FileTable], reading: Reading) -> "ReadingOptions":
+        """Read as `tables` were: a training file, a part of the batch, and any others."""
+        train, batch = tables[:2]
+
+        def kind(name: str) -> Kind:
+            column = train.X[name]
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                return [level for table in tables for level in table.X[name].cat.categories]
+            return column_of(column, name).reads_as
+
+        features = {name: kind(name) for name in train.X if name != train.group}
+        ids = batch.ids.columns.tolist()
+        return cls(features, reading, ids, train.columns, train.label, batch.group)
+
+    @classmethod
+    def for_model(
+        cls, model: FrozenCSForest, reading: Reading, ids: Sequence[str]
+    ) -> "ReadingOptions":
+        """Read for a frozen model. One that was fitted on an array has columns 1, 2 and so on."""
+        stored, names = model.metadata.get("table", {}), list(model.columns_)
+        by_position = names == list(range(len(names)))
+        texts = numbered_names(len(names)) if by_position else [str(name) for name in names]
+        features = dict(zip(texts, model.columns_.values(), strict=True))
+        reading = replace(
+            reading,
+            missing=[*stored.get("missing", ()), *reading.missing],
+            no_header=reading.no_header or stored.get("no_header", False),
+            transpose=reading.transpose or stored.get("transpose", False),
+            matrix=stored.get("matrix", model.matrix_) if reading.matrix == "X" else reading.matrix,
+        )
+        group = stored.get("group") or model.group_column_
+        carried = [*stored.get("ids", ()), *ids, *([] if group is None else [str(group)])]
+        columns, label = stored.get("columns", ()), stored.get("label", "")
+        return cls(features, reading, carried, columns, label, group)
+
+    def named(self, grid: Grid) -> Grid:
+        """Give a headerless grid the training file's names."""
+        names = list(self.columns or self.features)
+        return renumbered(grid, names, self.label) if grid.numbered else grid
+
+    def frame(self, grid: Grid, names: Sequence[Any] | None = None) -> Any:
+        """Return the features, under other `names` if they are given, and then any groups."""
+        wanted, at = list(self.features), None if self.group is None else grid.find(str(self.group))
+        facts = {} if at is None else {self.group: read_group_names(Cells(grid, at, self.reading))}
+        if grid.block and grid.block.is_open:
+            grid = replace(grid, block=selected(grid.block, wanted))
+        if grid.block and list(map(str, names or wanted)) == wanted:
+            return annotated(grid, facts).select(wanted)
+        grid = as_columns(grid)
+        places = {name: at for name in self.features if (at := grid.find(name)) is not None}
+        if absent := [name for name in self.features if name not in places]:
+            raise lacking(grid, absent, list(self.features))
+        columns = {
+            name: read_as(Cells(grid, at, self.reading), self.features[name])
+            for name, at in places.items()
+        }
+        frame = features_frame(columns, grid)
+        frame = frame if names is None else frame.set_axis(names, axis=1)
+        return with_column(frame, self.group, facts[self.group]) if facts else frame
+
+    def id_columns(self, grid: Grid) -> pd.DataFrame:
+        """Return the ids."""
+        places = (grid.key, *map(grid.find, self.ids))
+        return id_frame(grid, list(dict.fromkeys(at for at in places if at is not None)))
+
+    def labels(self, grid: Grid, classes: Sequence[Any]) -> NDArray[np.object_] | None:
+        """Return the true labels, spelt as `classes` are, if the rows have any."""
+        if (at := grid.find(self.label)) is None:
+            return None
+        cells = Cells(grid, at, self.reading)
+        known = {label_key(str(c)): c for c in classes} | {str(c): c for c in classes}
+        words = [known.get(w, known.get(label_key(w), w)) for w in cells.words.to_pylist()]
+        return np.where(cells.blank, np.array(None), np.array(words, object))[cells.codes]
+
+
+def _pieces(dataset: Any) -> Iterator[Any]:
+    for file in dataset.get_fragments():
+        large = file.count_rows() * len(dataset.schema) > _CELLS_AT_ONCE
+        yield from file.split_by_row_group() if large else [file]
+
+
+def _features(piece: Parcel, common: Parcel) -> pd.DataFrame:
+    schema, options = common.content
+    return options.frame(arrow_grid(piece.content.to_table(schema=schema), piece.content.path))
+
+
+def read_with_folder(
+    paths: Sequence[Path], roles: NamedColumns, reading: Reading
+) -> list[FileTable]:
+    """Read as `read_tables` does, but leave the second file's features on disk as `Partitions`.
+
+    Types are decided on the training file and the batch's first rows. The ids and labels of the
+    batch are read into memory.
+    """
+    train, folder, *others = paths
+    dataset = parquet_dataset(folder.resolve())
+    pieces = [piece for piece in _pieces(dataset) if piece.count_rows()]
+    if not pieces:
+        raise InputError(f"{folder} has no rows of data. Give a table with at least one.")
+    first = arrow_grid(dataset.head(_CELLS_FOR_TYPES // len(dataset.schema) + 1), str(folder))
+    grids = read_grids([train, *others], reading, [roles.label])
+    if grids[0].block:
+        grids[0] = as_columns(grids[0], first.names)
+    known, sample, *rest = tables_from([grids[0], first, *grids[1:]], roles, reading)
+    options, schema = ReadingOptions.like([known, sample, *rest], reading), dataset.schema
+
+    task, common = delayed(_features), shipped((schema, options))
+    parts = [task(shipped(piece), common) for piece in pieces]
+    batch = Partitions(parts, [piece.count_rows() for piece in pieces])
+
+    places = (first.find(name) for name in [*options.ids, options.label])
+    wanted = list(dict.fromkeys(at for at in places if at is not None))
+    ids, labels = pd.DataFrame(index=pd.RangeIndex(len(batch))), None
+    if wanted:
+        table = dataset.to_table(columns=[schema.names[at] for at in wanted])
+        grid = replace(arrow_grid(table, str(folder)), names=[first.names[at] for at in wanted])
+        classes = pd.Series(np.asarray(known.y)).dropna().unique().tolist()
+        ids, labels = options.id_columns(grid), options.labels(grid, classes)
+    others = pd.DataFrame(index=ids.index)
+    if roles.copy_all:
+        whole = arrow_grid(dataset.to_table(), str(folder))
+        others = id_frame(whole, [whole.names.index(name) for name in sample.rest])
+    return [known, sample._replace(X=batch, y=labels, ids=ids, rest=others), *rest]

@@ -1,1 +1,0 @@
-"""The estimators, one a file, on one thin base."""

@@ -1,1 +1,0 @@
-"""A model that no longer adapts, and its file."""

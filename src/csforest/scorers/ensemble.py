@@ -1,0 +1,200 @@
+"""The scorers beside the trees: all kinds of them, fitted on each of a few bags."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from csforest.data.table import Table
+from csforest.runtime.arrays import Bytes, Indices, Mask, Matrix, require
+from csforest.runtime.parallel import Threads, Workers, blocks
+from csforest.scorers.base import Bag, Constants, Points, Scaling, Scorer, softmax
+from csforest.scorers.builtin import Crowding, Discriminant, Ellipsoid, Linear, Nearest, Relevant
+from csforest.scorers.space import Coordinates, Projection, Space
+
+SCORERS: dict[str, type[Scorer]] = {
+    kind.NAME: kind for kind in (Nearest, Discriminant, Relevant, Ellipsoid, Linear, Crowding)
+}
+
+_KEPT_ROWS, _KEPT_OF_A_CLASS = 3_000, 20  # shared out among very many classes, and at least
+_ROWS_PER_PIECE = 4096  # rows times bags
+_WORTH_THREADS = 20_000  # entries; with fewer, threads mostly wait for the interpreter
+_MOST_SCORES, _MOST_ENTRIES = 1 << 25, 1 << 23  # in memory at once
+
+
+def _contrast(distances: list[Matrix], constants: Constants) -> Matrix:
+    """Count against a class that another is nearer. A distance alone looks at one class."""
+    sharpness = np.float32(constants.sharpness) / len(distances)
+    nearness = softmax(-sharpness * np.add.reduce(distances)) + np.float32(constants.least_share)
+    return np.asarray(np.float32(constants.contrast) * np.log(nearness), np.float32)
+
+
+def _lighter(bag: Bag, rng: np.random.Generator) -> Bag:
+    """Thin the labelled rows, if they are too many to measure distances to."""
+    if len(bag.labels) <= 1.2 * _KEPT_ROWS:
+        return bag
+    each = max(_KEPT_ROWS / bag.n_classes, _KEPT_OF_A_CLASS)
+    kept = rng.random(len(bag.labels)) * np.bincount(bag.labels)[bag.labels] < each
+    return bag._replace(labelled=bag.labelled.take(kept), labels=bag.labels[kept])
+
+
+class BagSplit(NamedTuple):
+    """The rows of one bag, as positions. The first two are sorted by label."""
+
+    validation: Indices  # labelled rows that give the scorers their weights
+    fit_rows: Indices  # labelled rows that the scorers are fitted on
+    batch: Indices
+    seed: int
+    has_variety: bool = True  # the validation rows are from enough groups to show what is far out
+
+
+class BaggedScorer(NamedTuple):
+    """All that was learned from one bag. In the jackknife it counts as one, as a tree does."""
+
+    by_value: Projection
+    by_rank: Projection
+    scorers: list[tuple[Scorer, Scaling]]
+
+    @classmethod
+    def fit(
+        cls, rows: Coordinates, labels: Indices, split: BagSplit, space: Space, n_classes: int
+    ) -> "BaggedScorer | None":
+        """Fit on the rows of `split`, and read no others. None if they are too few."""
+        validation, fit_rows, batch, seed, has_variety = split
+        if len(fit_rows) < 2:
+            return None
+        is_measured = space.is_measured
+        rng, own = np.random.default_rng(seed), rows.take(np.append(fit_rows, batch))
+        by_value, is_wide = Projection.fit(own.view(False), is_measured, n_classes, rng)
+        by_rank, _ = Projection.fit(own.view(True), np.zeros_like(is_measured), n_classes, rng)
+        bagged = cls(by_value, by_rank, [])
+        points, validation_points = bagged.points(own), bagged.points(rows.take(validation))
+        labelled, unlabelled = slice(len(fit_rows)), slice(len(fit_rows), None)
+        bag = Bag(
+            points.take(labelled), labels[fit_rows], n_classes, points.take(unlabelled), is_wide
+        )
+        lighter = _lighter(bag, rng)
+        for kind in SCORERS.values():
+            weight = kind.WEIGHT if has_variety else kind.WEIGHT._replace(reach=0)
+            if scorer := kind.fit(bag if weight.is_classifier else lighter):
+                seen = scorer.nonconformity(validation_points), labels[validation]
+                if scaling := Scaling.fit(*seen, weight, space.constants.offset):
+                    bagged.scorers.append((scorer, scaling))
+        return bagged
+
+    def points(self, rows: Coordinates) -> Points:
+        """Project rows."""
+        return Points(self.by_value(rows.view(False)), self.by_rank(rows.view(True)))
+
+    def scores(self, rows: Coordinates, pooled: Mask, constants: Constants) -> Matrix:
+        """Return each row's score for each class, higher for a better fit.
+
+        It abstains, by a NaN, on a pooled class that the bag lacks. Such a class pays no penalty
+        for distance, and would beat the classes that it is compared with.
+        """
+        points = self.points(rows)
+        share = (
+            np.where(pooled, constants.pool_weight, 1).astype(np.float32) if pooled.any() else 1.0
+        )
+        total = np.zeros((len(points.values), len(pooled)), np.float32)
+        distances, is_absent = [], np.zeros(total.shape, bool)
+        for scorer, scaling in self.scorers:
+            nonconformity = scorer.nonconformity(points)
+            logarithms = scaling.logarithms(nonconformity, constants.offset)
+            is_absent |= ~np.isfinite(nonconformity)
+            total -= scaling.penalty(logarithms, 1 if scaling.is_classifier else share)
+            if scaling.is_distance:
+                distances.append(logarithms)
+        # A classifier sets the classes against one another too, and does it better.
+        if distances and not any(scaling.is_classifier for _, scaling in self.scorers):
+            total += share * _contrast(distances, constants)
+        if constants.abstains:
+            total[is_absent & pooled] = np.nan
+        return total
+
+    def check(self, width: int, n_classes: int) -> None:
+        """Raise ValueError unless this can score coordinates of `width` for `n_classes`."""
+        dimensions = self.by_value.check(width), self.by_rank.check(width)
+        for scorer, scaling in self.scorers:
+            require(scorer.check(*dimensions) == scaling.check() in (1, n_classes), scorer.NAME)
+
+
+@cache
+def _thread_pools() -> Any:
+    return ThreadpoolController()
+
+
+def _fit_one(shared: tuple[Coordinates, Indices, Space, int], split: BagSplit) -> Any:
+    rows, labels, space, n_classes = shared
+    return BaggedScorer.fit(rows, labels, split, space, n_classes)
+
+
+def _score_some(shared: tuple["Ensemble", Coordinates, Mask], piece: tuple[slice, slice]) -> Matrix:
+    (ensemble, coordinates, mask), (block, some) = shared, piece
+    rows, mask = coordinates.window(block), mask[block, some]
+    scores = np.zeros((mask.shape[1], len(mask), ensemble.n_classes), np.float32)
+    for bagged, wanted, own in zip(ensemble.bags[some], mask.T, scores, strict=True):
+        if bagged and wanted.all():
+            own[:] = bagged.scores(rows, ensemble.pooled, ensemble.space.constants)
+        elif bagged and wanted.any():
+            chosen = rows.take(np.flatnonzero(wanted))
+            own[wanted] = bagged.scores(chosen, ensemble.pooled, ensemble.space.constants)
+    return scores.T
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """The bagged scorers, which vote beside the trees."""
+
+    space: Space
+    bags: Sequence[BaggedScorer | None]  # None for a bag that was all but empty
+    pooled: Mask  # for each class, whether its scores are compared with another's
+
+    @property
+    def n_classes(self) -> int:
+        """The number of classes."""
+        return len(self.pooled)
+
+    @classmethod
+    def fit(
+        cls,
+        space: Space,
+        rows: Coordinates,
+        labels: Indices,
+        splits: Sequence[BagSplit],
+        pooled: Mask,
+        threads: Threads,
+    ) -> "Ensemble":
+        """Fit the scorers on each bag of `rows`."""
+        if len(rows.values) < _WORTH_THREADS:
+            threads = Threads(1)
+        # How BLAS rounds depends on its threads, and the result must not.
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            shared = rows, labels, space, len(pooled)
+            bags = threads.map(_fit_one, shared, splits, "Fitting distances")
+        return cls(space, bags, pooled)
+
+    @property
+    def rows_at_once(self) -> int:
+        """How many rows to give `scores`, for bounded memory."""
+        by_scores = _MOST_SCORES // (self.n_classes * len(self.bags) + 1)
+        return max(min(by_scores, _MOST_ENTRIES // self.space.entries_per_row), 256)
+
+    def scores(self, table: Table, codes: Bytes, mask: Mask, workers: Workers) -> Matrix:
+        """Return scores of shape (n_classes, n_rows, n_bags), zero where `mask` is false."""
+        n_rows, n_bags = mask.shape
+        together = max(_ROWS_PER_PIECE // max(n_rows, 1), 1)
+        pieces = [
+            (block, some)
+            for block in blocks(n_rows, _ROWS_PER_PIECE)
+            for some in blocks(n_bags, together)
+        ]
+        shared = self, self.space.place(table, codes), mask
+        scores = np.zeros((self.n_classes, n_rows, n_bags), np.float32)
+        parts = workers.map(_score_some, shared, pieces, "Measuring distances")
+        for block, some in pieces:
+            scores[:, block, some] = parts.pop(0)
+        return scores

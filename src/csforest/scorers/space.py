@@ -1,0 +1,324 @@
+"""Turn columns into sparse coordinates, by value and by rank, and those into a bag's components.
+
+Each coordinate is measured from its column's median, so a sparse table stays sparse. The space
+uses no label. Scales and components come from one bag's rows alone.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from csforest.data.encoding import Encoder, first_codes
+from csforest.data.geometry import like_ranges
+from csforest.data.kinds import CategoryCoder, Column, Numbers
+from csforest.data.kinds.base import comparable
+from csforest.data.kinds.numbers import all_values
+from csforest.data.table import Table
+from csforest.forest.records import MISSING, digest
+from csforest.runtime.arrays import Array, Bytes, Floats, Indices, Mask, Matrix, has_form, require
+from csforest.runtime.jit import kernel
+from csforest.scorers.base import Constants
+from csforest.scorers.kernels import Affine, SparseRows, write_remainders
+
+_EVEN = 12**0.5  # gives ranks that run from 0 to 1 a variance of 1
+_DIMENSIONS, _MOST_DIMENSIONS = 47, 143  # the second with very many classes; one more is added
+_LEAST_SPREAD = 0.1  # of a column's range: a rare value must not outweigh all other columns
+_DENSE_FROM = 0.15  # share of entries filled
+_POWER_STEPS = 2
+_COUNT, _SUM, _SQUARES, _LOW, _HIGH = range(5)  # of a column's entries
+
+
+class Entries(NamedTuple):
+    """At most one entry for each row. An array of one number holds it for all of them."""
+
+    rows: NDArray[np.int32]
+    columns: NDArray[np.int32]
+    values: Matrix
+    ranks: Matrix
+
+
+class Coordinates(NamedTuple):
+    """Two sparse matrices with the same entries filled."""
+
+    starts: NDArray[np.int64]
+    columns: NDArray[np.int32]
+    values: Matrix
+    ranks: Matrix
+
+    @classmethod
+    def _blank(cls, sizes: NDArray[np.int64]) -> "Coordinates":
+        starts = np.append(0, np.cumsum(sizes))
+        return cls(starts, np.empty(starts[-1], np.int32), *np.empty((2, starts[-1]), np.float32))
+
+    @classmethod
+    def of(cls, parts: Sequence[Entries], n_rows: int) -> "Coordinates":
+        """Gather entries into rows."""
+        sizes = np.zeros(n_rows, np.int64)
+        for part in parts:
+            sizes[part.rows] += 1
+        whole = cls._blank(sizes)
+        ends = whole.starts[:-1].copy()
+        for part in parts:
+            _append(*part, ends, *whole[1:])
+        return whole
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Coordinates"]) -> "Coordinates":
+        """Join whole matrices, one below another."""
+        starts, *entries = zip(*parts, strict=True)
+        sizes = np.concatenate([[0], *map(np.diff, starts)])
+        return cls(np.cumsum(sizes), *map(np.concatenate, entries))
+
+    def view(self, ranked: bool) -> SparseRows:
+        """Return one of the matrices."""
+        return SparseRows(self.starts, self.columns, self.ranks if ranked else self.values)
+
+    def window(self, block: slice) -> "Coordinates":
+        """Return a block of rows, without copying."""
+        return self._replace(starts=self.starts[block.start : block.stop + 1])
+
+    def take(self, rows: Indices) -> "Coordinates":
+        """Select rows by position."""
+        taken = self._blank(np.diff(self.starts)[rows])
+        _copy_rows(self, rows, taken)
+        return taken
+
+
+@kernel
+def _copy_rows(source: Coordinates, rows: Indices, target: Coordinates) -> None:
+    for at, row in enumerate(rows):
+        old, new = np.uint64(source.starts[row]), np.uint64(target.starts[at])
+        for i in range(np.uint64(target.starts[at + 1]) - new):
+            target.columns[new + i] = source.columns[old + i]
+            target.values[new + i] = source.values[old + i]
+            target.ranks[new + i] = source.ranks[old + i]
+
+
+@kernel
+def _append(
+    rows: NDArray[np.int32],
+    columns: NDArray[np.int32],
+    values: Matrix,
+    ranks: Matrix,
+    ends: NDArray[np.int64],
+    all_columns: NDArray[np.int32],
+    all_values: Matrix,
+    all_ranks: Matrix,
+) -> None:
+    """Take plain arrays, which are passed faster than records: this runs once for each column."""
+    for at, row in enumerate(rows):
+        all_columns[ends[row]] = columns[min(at, len(columns) - 1)]
+        all_values[ends[row]] = values[min(at, len(values) - 1)]
+        all_ranks[ends[row]] = ranks[min(at, len(ranks) - 1)]
+        ends[row] += 1
+
+
+def _differences(values: Array, origin: Array) -> Floats:
+    """Subtract before rounding, so that long integers keep their differences. All is halved."""
+    values, origin = comparable(values, origin)
+    if values.dtype.kind != "f" and abs(int(origin[0])) > 2**52:
+        return np.asarray((values.astype(object) - int(origin[0])) / 2, np.float64)
+    return values.astype(np.float64) / 2 - float(origin[0]) / 2
+
+
+class Axis(NamedTuple):
+    """How one numeric column becomes a coordinate."""
+
+    median: Array  # of one value, in the column's own dtype
+    unit: float  # 0 if the column has one value or two: it is then an indicator of "another"
+    ranks: Matrix  # for each code, less that of the median
+    has_gaps: bool  # a second coordinate then marks them; otherwise a gap counts as the median
+
+    @classmethod
+    def fit(cls, columns: Sequence[Column], codes: Bytes) -> tuple["Axis", float]:
+        """Return the axis, and half of the column's range."""
+        values = all_values(columns)
+        values = np.sort(values, kind="stable" if values.itemsize == 1 else None)  # a radix sort
+        if not len(values):
+            return cls(np.zeros(1), 0.0, np.zeros(2, np.float32), True), 0.0
+        n, counts = len(values), np.bincount(codes, minlength=2)
+        has_gaps, counts[MISSING] = bool(counts[MISSING]), 0
+        median, ends = values[[n // 2]], np.cumsum(counts)
+        ranks = (ends - counts / 2) * _EVEN / n
+        ranks -= ranks[ends.searchsorted(n // 2, side="right")]
+        least, low, high, most = _differences(values[[0, n // 100, -1 - n // 100, -1]], median)
+        unit = (high - low or most - least) * (np.count_nonzero(counts) > 2)
+        return cls(median, float(unit), ranks.astype(np.float32), has_gaps), float(most - least)
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """The coordinates of a table: an axis for a numeric column, and indicators for categories."""
+
+    encoder: Encoder
+    order: list[int]  # of the columns; by content, so that their order in the file is no matter
+    axes: list[Axis | None]  # in that order; None for categories
+    is_signal: bool  # many columns share a unit, such as pixels, and keep their relative sizes
+    entries_per_row: int  # about
+    constants: Constants
+
+    @classmethod
+    def fit(cls, tables: Sequence[Table], encoder: Encoder) -> "Space":
+        """Measure the user's own columns of `tables`, pooled."""
+        digests, fitted, n_rows, filled = [], [], sum(map(len, tables)), 0.0
+        for at, coder in enumerate(encoder.coders[: tables[0].n_given]):
+            columns = [table.columns[at] for table in tables]
+            codes = np.concatenate([first_codes(coder, column) for column in columns])
+            is_category = isinstance(coder, CategoryCoder)
+            digests.append(digest(codes, is_category))
+            fitted.append((None, 0.0) if is_category else Axis.fit(columns, codes))
+            filled += (
+                1 if is_category else 1 - np.bincount(codes, minlength=1).max() / max(n_rows, 1)
+            )
+        order = np.argsort(digests, kind="stable").tolist()
+        axes, ranges = [fitted[at][0] for at in order], np.array([size for _, size in fitted])
+        if is_signal := like_ranges(ranges[ranges > 0]):
+            unit = float(np.median(ranges[ranges > 0]))
+            axes = [axis and axis._replace(unit=unit) for axis in axes]
+        return cls(encoder, order, axes, is_signal, int(filled) + 1, Constants())
+
+    @cached_property
+    def is_measured(self) -> Mask:
+        """For each coordinate, whether a bag should put it on a scale of its own."""
+        flags: list[bool] = []
+        for at, axis in zip(self.order, self.axes, strict=True):
+            if axis:
+                flags += [axis.unit > 0 and not self.is_signal, *[False] * axis.has_gaps]
+            else:
+                flags += [False] * (self._n_levels(at) + 2)
+        return np.array(flags)
+
+    def _n_levels(self, at: int) -> int:
+        coder = self.encoder.coders[at]
+        return (
+            min(len(coder.levels), self.constants.most_indicators)
+            if isinstance(coder, CategoryCoder)
+            else 0
+        )
+
+    def _entries(self, table: Table, codes: Bytes) -> Iterator[Entries]:
+        """Yield the entries that are filled, column by column."""
+        first, everyone = 0, np.arange(len(table), dtype=np.int32)
+        indicator = np.array([self.constants.indicator], np.float32)
+        for at, axis in zip(self.order, self.axes, strict=True):
+            own = codes[:, self.encoder.starts[at]]
+            if axis is None:
+                n_levels = self._n_levels(at)
+                places = first + np.minimum(own, n_levels + 1, dtype=np.int32)
+                yield Entries(everyone, places, indicator, indicator)
+                first += n_levels + 2
+                continue
+            column, places = table.columns[at], np.array([first], np.int32)
+            gaps = column.missing
+            if isinstance(column, Numbers):  # it may be text, if it had no value to go by
+                steps = _differences(column.values, axis.median)
+                rows, values = everyone[(steps != 0) & ~gaps], indicator
+                if axis.unit:
+                    limit = self.constants.furthest * axis.unit
+                    steps = np.minimum(np.maximum(steps[rows], -limit), limit)
+                    values = (steps / axis.unit).astype(np.float32)
+                yield Entries(rows, places, values, axis.ranks.take(own[rows], mode="clip"))
+            if axis.has_gaps:
+                yield Entries(everyone[gaps], places + 1, indicator, indicator)
+            first += 1 + axis.has_gaps
+
+    def place(self, table: Table, codes: Bytes) -> Coordinates:
+        """Return the coordinates of rows, given also by their `codes`."""
+        return Coordinates.of(list(self._entries(table, codes)), len(table))
+
+
+@kernel
+def _tally(columns: NDArray[np.int32], values: Matrix, tally: Floats) -> None:
+    for at in range(len(values)):
+        column, value = np.uint32(columns[at]), np.float64(values[at])
+        tally[column, _COUNT] += 1
+        tally[column, _SUM] += value
+        tally[column, _SQUARES] += value * value
+        tally[column, _LOW] = min(tally[column, _LOW], value)
+        tally[column, _HIGH] = max(tally[column, _HIGH], value)
+
+
+@kernel
+def _fill(rows: SparseRows, places: Indices, scale: Matrix, out: Matrix) -> None:
+    for row in range(len(out)):
+        for at in range(np.uint64(rows.starts[row]), np.uint64(rows.starts[row + 1])):
+            column = np.uint32(rows.columns[at])
+            out[row, np.uint64(places[column])] = rows.values[at] * scale[column]
+
+
+def _scales(tally: Floats, n: int, is_measured: Mask) -> Matrix:
+    """Return one over each column's standard deviation, or 1 for a column that keeps its scale."""
+    variance = np.maximum(tally[:, _SQUARES] / n - (tally[:, _SUM] / n) ** 2, 0)
+    extent = (tally[:, _HIGH] - tally[:, _LOW]).astype(np.float32)
+    spread = np.maximum(np.sqrt(variance), _LEAST_SPREAD * extent)
+    return np.where(is_measured, 1 / np.where(spread > 1e-12, spread, 0.5), 1).astype(np.float32)
+
+
+def _scaled(rows: SparseRows, is_used: Mask, scale: Matrix) -> Any:
+    """Return the columns that have entries; as an array, if they have many."""
+    shape, places = (len(rows.starts) - 1, int(is_used.sum())), np.cumsum(is_used) - 1
+    if len(rows.values) > _DENSE_FROM * shape[0] * shape[1]:
+        _fill(rows, places, scale, matrix := np.zeros(shape, np.float32))
+        return matrix
+    values, columns = rows.values * scale[rows.columns], places.astype(np.int32)[rows.columns]
+    return sparse.csr_array((values, columns, rows.starts), shape)
+
+
+def _orthonormal(vectors: Array) -> Matrix:
+    """Return a basis of the span of some columns, the longest directions first."""
+    squares, turn = np.linalg.eigh(vectors.T.astype(np.float64) @ vectors)
+    kept = np.flatnonzero(squares > 1e-10 * squares[-1])[::-1]
+    return np.asarray(vectors @ (turn[:, kept] / np.sqrt(squares[kept])), np.float32)
+
+
+def _principal_axes(matrix: Any, centre: Matrix, most: int, rng: np.random.Generator) -> Matrix:
+    """Find the leading axes by subspace iteration, without centring a sparse matrix."""
+    scores = rng.standard_normal((matrix.shape[0], most + 8), np.float32)
+    axes = _orthonormal(matrix.T @ scores - np.outer(centre, scores.sum(axis=0)))
+    for _ in range(_POWER_STEPS if axes.size else 0):
+        scores = matrix @ axes - centre @ axes
+        axes = _orthonormal(matrix.T @ scores - np.outer(centre, scores.sum(axis=0)))
+    return axes[:, :most]
+
+
+class Projection(NamedTuple):
+    """The leading components of a row, and then the length of all that they leave out."""
+
+    components: Affine
+    scale: Matrix
+    centre: Matrix  # after scaling
+
+    @classmethod
+    def fit(
+        cls, rows: SparseRows, is_measured: Mask, n_classes: int, rng: np.random.Generator
+    ) -> tuple["Projection", bool]:
+        """Also say whether there were too many columns to keep them all as they are."""
+        shape = len(rows.starts) - 1, len(is_measured)
+        _tally(rows.columns, rows.values, tally := np.zeros((shape[1], 5)))
+        scale = _scales(tally, shape[0], is_measured)
+        centre = (tally[:, _SUM] * scale / shape[0]).astype(np.float32)
+        used = np.flatnonzero(is_used := tally[:, _COUNT] > 0)
+        most = min(max(_DIMENSIONS, n_classes), _MOST_DIMENSIONS)
+        if is_wide := len(used) > most:
+            found = _principal_axes(_scaled(rows, is_used, scale), centre[used], most, rng)
+        else:
+            found = np.eye(len(used), dtype=np.float32)
+        axes = np.zeros((shape[1], found.shape[1] + 1), np.float32)
+        axes[used, :-1] = found
+        return cls(Affine.of(axes * scale[:, None], -centre @ axes), scale, centre), is_wide
+
+    def check(self, width: int) -> int:
+        """Raise ValueError unless this fits coordinates of `width`; return its dimensions."""
+        require(all(has_form(a, np.float32, width) for a in (self.scale, self.centre)), "scales")
+        return self.components.check(width)
+
+    def __call__(self, rows: SparseRows) -> Matrix:
+        """Return the rows as points."""
+        points = self.components(rows)
+        write_remainders(*rows, self.scale, self.centre, points)
+        return points

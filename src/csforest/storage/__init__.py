@@ -1,0 +1,1 @@
+"""The model file, and the files and pickles of earlier releases."""

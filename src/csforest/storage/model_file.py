@@ -1,0 +1,197 @@
+"""Write a model to a file, and read it back. `schema.py` says what the file holds."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from csforest.conformal.pools import Pool
+from csforest.conformal.split import LabelledScores
+from csforest.core.index import Bootstraps, InBagIndex, Rounding
+from csforest.core.model import Model
+from csforest.data.encoding import Encoder
+from csforest.data.keys import RowHasher
+from csforest.data.kinds import KINDS, CategoryCoder, NumberCoder
+from csforest.data.training import Schema
+from csforest.data.units import OTHER_SITE
+from csforest.errors import InputError
+from csforest.findings import Finding
+from csforest.runtime.arrays import Array, require, within
+from csforest.runtime.atomic import PathLike
+from csforest.storage.parts import describe_ensemble, forest_arrays, read_ensemble, read_forest
+from csforest.storage.schema import (
+    VERSION,
+    Arrays,
+    check_arrays,
+    describe_numbers,
+    plain,
+    read_archive,
+    read_numbers,
+    restored,
+    write_archive,
+)
+from csforest.storage.upgrades import upgraded
+
+
+def _describe_column(
+    name: Any, kind: str | None, coder: NumberCoder | CategoryCoder
+) -> dict[str, Any]:
+    own = (
+        {"levels": coder.levels}
+        if isinstance(coder, CategoryCoder)
+        else describe_numbers(coder.edges)
+    )
+    return {"name": plain(name), "kind": kind, **own}
+
+
+def _read_columns(description: dict[str, Any]) -> tuple[Schema, Encoder]:
+    columns = description["columns"]
+    names, kinds = restored([column["name"] for column in columns]), [c["kind"] for c in columns]
+    require(0 < len(set(names)) == len(names) and set(kinds) <= {*KINDS, None}, "columns")
+    require(all(isinstance(w, str) for c in columns for w in c.get("levels", ())), "categories")
+    encoder = Encoder(
+        [
+            CategoryCoder(list(c["levels"])) if "levels" in c else NumberCoder(read_numbers(c))
+            for c in columns
+        ]
+    )
+    (group_column,) = restored([description["group_column"]])
+    rest = group_column, str(description["matrix"]), bool(description["knows_times"])
+    return encoder.schema(Schema(names, bool(description["named"]), kinds, {}, *rest)), encoder
+
+
+def _index_arrays(index: InBagIndex) -> dict[str, Array]:
+    arrays: dict[str, Array] = {
+        "index/float_sizes": np.array(index.hasher.float_sizes, np.uint8),
+        "index/keys": index.keys,
+        "index/kinds": index.kinds,
+        "index/units": index.units,
+    }
+    if index.rounding:
+        _, arrays["index/rough_keys"], arrays["index/rough_entries"] = index.rounding
+    for at, (out, seeds) in enumerate(index.bootstraps):
+        arrays |= {f"index/out{at}": out, f"index/seeds{at}": seeds}
+    return arrays
+
+
+def _read_index(
+    description: dict[str, Any], arrays: Arrays, encoder: Encoder, n_bags: list[int]
+) -> InBagIndex:
+    sizes, keys, kinds, units = (
+        arrays[f"index/{name}"] for name in ("float_sizes", "keys", "kinds", "units")
+    )
+    require(np.isin(sizes, [2, 4, 8]).all(), "precisions")
+    require(len(keys) and (keys[:-1] < keys[1:]).all() and within(kinds, 0, OTHER_SITE), "keys")
+    bootstraps = [
+        Bootstraps(arrays[f"index/out{at}"], arrays[f"index/seeds{at}"])
+        for at in range(len(n_bags))
+    ]
+    require([len(own.seeds) for own in bootstraps] == n_bags, "bags")
+    rounding = None
+    if "index/rough_keys" in arrays:
+        rounding = Rounding(encoder, arrays["index/rough_keys"], arrays["index/rough_entries"])
+        require(len(rounding.keys) and within(rounding.entries, 0, len(keys)), "rough keys")
+    rest = bool(description["expects_groups"]), tuple(map(str, description["sites"])), rounding
+    return InBagIndex(RowHasher(sizes.tolist()), keys, kinds, units, bootstraps, *rest)
+
+
+def write_model(model: Model, metadata: dict[str, Any], path: PathLike) -> None:
+    """Write a model file."""
+    schema, groups = model.schema, model.reference_groups
+    columns = zip(schema.names, schema.kinds, model.encoder.coders, strict=True)
+    description: dict[str, Any] = {
+        "metadata": metadata,
+        "settings": {name: plain(value) for name, value in model.settings.items()},
+        "findings": [list(finding) for finding in model.findings],
+        "n_training": model.n_training.tolist(),
+        "n_recent": model.n_recent,
+        "few_groups_factor": model.few_groups_factor,
+        "fingerprint": model.fingerprint,
+        "columns": [_describe_column(*column) for column in columns],
+        "named": schema.named,
+        "knows_times": schema.knows_times,
+        "matrix": schema.matrix,
+        "group_column": plain(schema.group_column),
+        "expects_groups": model.index.expects_groups,
+        "sites": model.index.sites,
+        "forests": [
+            {"classes": forest.trees.classes.tolist(), "floor": forest.trees.floor}
+            for forest in model.forests
+        ],
+        "ensemble": None,
+    }
+    arrays = {
+        "reference/scores": model.reference.scores,
+        "reference/labels": model.reference.labels.astype("i8"),
+        **_index_arrays(model.index),
+    }
+    if groups is not None:
+        arrays["reference/groups"] = groups.astype("i8")
+    if model.pool:
+        arrays |= {"pool/classes": model.pool.classes, "pool/rows": model.pool.rows}
+    for at, forest in enumerate(model.forests):
+        arrays |= forest_arrays(at, forest)
+    if model.ensemble and model.reference_evidence is not None:
+        description["ensemble"], more = describe_ensemble(model.ensemble)
+        arrays |= more | {"reference/evidence": model.reference_evidence}
+    if model.classes.dtype.kind in "OT":
+        description["classes"] = [plain(label) for label in model.classes]
+    else:
+        arrays["classes"] = model.classes
+    write_archive(description, arrays, path)
+
+
+def _read(description: dict[str, Any], arrays: dict[str, Array]) -> Model:
+    if (classes := arrays.pop("classes", None)) is None:
+        classes = np.fromiter(restored(description["classes"]), object)
+    forests, ensemble = description["forests"], description["ensemble"]
+    served = sorted(k for forest in forests for k in forest["classes"])
+    require(classes.ndim == 1 and served and served == list(range(len(classes))), "classes")
+    schema, encoder = _read_columns(description)
+    n_trees = max(arrays[f"forest{at}/roots"].shape[-1] for at in range(len(forests)))
+    n_bags = [n_trees, len(ensemble["bags"])] if ensemble else [n_trees]
+    check_arrays(arrays, classes=len(classes), columns=len(schema.names), bags=n_bags[-1])
+    labels = arrays["reference/labels"]
+    require(within(labels, 0, len(classes)), "labels")
+    pool = Pool(arrays["pool/classes"], arrays["pool/rows"]) if "pool/classes" in arrays else None
+    pooled = pool.involved(labels) if pool else np.zeros(len(classes), bool)
+    n_rows, checksum = map(int, description["fingerprint"])
+    model = Model(
+        schema=schema,
+        encoder=encoder,
+        index=_read_index(description, arrays, encoder, n_bags),
+        ensemble=read_ensemble(ensemble, arrays, encoder, pooled) if ensemble else None,
+        forests=[],
+        classes=classes,
+        reference=LabelledScores(arrays["reference/scores"], labels),
+        reference_evidence=arrays["reference/evidence"] if ensemble else None,
+        reference_groups=arrays.get("reference/groups"),
+        pool=pool,
+        n_training=np.array(description["n_training"], np.intp).reshape(len(classes)),
+        n_recent=int(description["n_recent"]),
+        settings=dict(description["settings"]),
+        findings=tuple(Finding(*finding) for finding in description["findings"]),
+        few_groups_factor=int(description["few_groups_factor"]),
+        fingerprint=(n_rows, checksum),
+    )
+    return replace(
+        model, forests=[read_forest(arrays, at, own, model) for at, own in enumerate(forests)]
+    )
+
+
+def read_model(path: PathLike) -> tuple[Model, dict[str, Any]]:
+    """Return the model and the metadata in a file of any version, with every index checked."""
+    try:
+        description, arrays, version = read_archive(path)
+        if version < VERSION:
+            description, arrays = upgraded(description, arrays)
+        return _read(description, dict(arrays)), dict(description["metadata"])
+    except InputError:
+        raise
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    except Exception as error:  # a damaged archive can fail in zipfile, zlib, JSON or NumPy
+        raise InputError(
+            f"{path} is not a whole csforest model file ({error}). Copy it again, or freeze the "
+            "model again."
+        ) from error

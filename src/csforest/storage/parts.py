@@ -1,0 +1,253 @@
+"""The arrays of a model file that hold the trees with their calibration, and the other scorers."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from csforest.conformal.jackknife import Jackknife
+from csforest.conformal.pools import group_weights
+from csforest.core.model import CalibratedForest, Calibration, Model, ranks_of
+from csforest.data.encoding import Encoder
+from csforest.data.kinds import NumberCoder
+from csforest.forest.records import FEATURE, LABEL_SHIFT, LEFT, MAX_TREES, MORE, RIGHT, TEST, Forest
+from csforest.runtime.arrays import Array, Bytes, Mask, Matrix, require, within
+from csforest.scorers.base import Constants, Scaling
+from csforest.scorers.ensemble import SCORERS, BaggedScorer, Ensemble
+from csforest.scorers.kernels import Affine, Landmarks
+from csforest.scorers.space import Axis, Projection, Space
+from csforest.scorers.trees import ScoringForest
+from csforest.storage.schema import CONSTANTS, Arrays, describe_numbers, read_numbers
+
+_PROJECTION = {"components": Affine, "scale": Matrix, "centre": Matrix}
+_PARTS = {Affine: ("/matrix", "/offset"), Landmarks: ("/points", "/sizes", "/factors")}
+
+
+def _planes(values: NDArray[np.int32]) -> Bytes:
+    """Store integers byte by byte, low bytes together: the high ones then compress away."""
+    as_bytes = np.ascontiguousarray(values, "<i4")[..., None].view(np.uint8)
+    return np.ascontiguousarray(as_bytes.T)
+
+
+def _from_planes(planes: Bytes) -> NDArray[np.int32]:
+    return np.ascontiguousarray(planes.T).view("<i4")[..., 0].astype(np.int32, copy=False)
+
+
+def _relative(nodes: NDArray[np.int32], restore: bool = False) -> NDArray[np.int32]:
+    """Write a child node as its distance from its parent, and a leaf as a step from the last."""
+    nodes = nodes.copy()
+    for side in (LEFT, RIGHT):
+        children = nodes[:, side]
+        inner, leaves = np.flatnonzero(children >= 0), np.flatnonzero(children < ~0)
+        if restore:
+            children[inner] += inner
+            steps = (~children[leaves]).astype(np.int64) - 1
+            children[leaves] = np.cumsum(steps >> 1 ^ -(steps & 1))
+        else:
+            children[inner] -= inner
+            steps = children[leaves].astype(np.int64)
+            steps[1:] -= children[leaves[:-1]]
+            children[leaves] = ~((steps << 1 ^ steps >> 63) + 1)  # the sign goes in the low bit
+    return nodes
+
+
+def _check_forest(forest: Forest, n_features: int, n_scored: int) -> None:
+    """Raise ValueError unless every walk stays inside the arrays and ends."""
+    roots, nodes, tests, entries = forest
+    require(len(roots) <= MAX_TREES and len(entries), "number of trees or leaves")
+    require(within(nodes[:, FEATURE], 0, n_features), "feature index")
+    require(within(nodes[:, TEST], 0, len(tests)), "test index")
+    require(within(roots, -len(entries), len(nodes)), "root index")
+    for children in (nodes[:, LEFT], nodes[:, RIGHT]):
+        require(within(children, -len(entries), len(nodes)), "child index")
+        require(((children < 0) | (children > np.arange(len(nodes)))).all(), "order of nodes")
+    require(within(entries, 0, n_scored << LABEL_SHIFT) and not entries[-1] & MORE, "leaf entry")
+
+
+def forest_arrays(at: int, forest: CalibratedForest) -> dict[str, Array]:
+    """Return the arrays of the forest at one place in the file."""
+    roots, nodes, tests, entries = forest.trees.forest
+    arrays: dict[str, Array] = {
+        f"forest{at}/roots": _planes(roots),
+        f"forest{at}/nodes": _planes(_relative(nodes)),
+        f"forest{at}/tests": tests,
+        f"forest{at}/entries": _planes(entries),
+    }
+    names = [*(f"class{k}" for k in forest.trees.classes), "pool"]
+    for name, calibration in zip(names, [*forest.calibrations, forest.shared], strict=True):
+        if isinstance(calibration, Jackknife):
+            mask = calibration.out_of_bag.view(np.bool_)
+            arrays[f"{name}/out_of_bag"] = np.packbits(mask, axis=1)
+            arrays[f"{name}/scores"] = calibration.scores[mask]
+            if calibration.worth:
+                arrays[f"{name}/ensemble_scores"] = calibration.reals
+                arrays[f"{name}/ensemble_out_of_bag"] = calibration.reals_out > 0
+                arrays[f"{name}/tree_weight"] = np.array([calibration.worth])
+    return arrays
+
+
+def _read_calibration(
+    arrays: Arrays, name: str, own: Mask, model: Model, n_trees: int
+) -> Calibration:
+    """Read the calibration set whose rows are the reference rows `own`."""
+    reference, groups, n_rows = model.reference, model.reference_groups, int(own.sum())
+    weights = None if groups is None else group_weights(groups[own])
+    if f"{name}/scores" not in arrays:  # the exact mode
+        if model.reference_evidence is not None:
+            reference = reference._replace(scores=model.reference_evidence)
+        return ranks_of(reference.of_own_class()[own], weights)
+    bits, stored = arrays[f"{name}/out_of_bag"], arrays[f"{name}/scores"]
+    require(bits.shape[1] == -(-n_rows // 8) and len(bits) <= n_trees, "bags")
+    mask = np.unpackbits(bits, axis=1, count=n_rows).view(np.bool_)
+    require(len(stored) == mask.sum(), "calibration scores")
+    scores = np.zeros(mask.shape, np.uint8)
+    scores[mask] = stored
+    calibration = Jackknife.of(scores.T, mask.T, weights)
+    if model.ensemble is None:
+        return calibration
+    reals, mask = arrays[f"{name}/ensemble_scores"], arrays[f"{name}/ensemble_out_of_bag"]
+    require(reals.shape[1] == mask.shape[1] == n_rows, "scores of the ensemble")
+    return calibration.joined(reals.T, mask.T, arrays[f"{name}/tree_weight"][0])
+
+
+def read_forest(
+    arrays: Arrays, at: int, description: dict[str, Any], model: Model
+) -> CalibratedForest:
+    """Undo `forest_arrays`, and check every index, since the kernels check none."""
+    roots, nodes, entries = (
+        _from_planes(arrays[f"forest{at}/{name}"]) for name in ("roots", "nodes", "entries")
+    )
+    forest = Forest(roots, _relative(nodes, restore=True), arrays[f"forest{at}/tests"], entries)
+    trees = ScoringForest(
+        forest, np.array(description["classes"], np.intp), float(description["floor"])
+    )
+    require(
+        (np.diff(trees.classes) > 0).all() and (trees.floor > 0) == bool(model.ensemble), "forest"
+    )
+    _check_forest(forest, model.encoder.starts[-1], trees.n_scored)
+    labels, pool, rest = model.reference.labels, model.pool, (model, len(roots))
+    pooled = [k for k in trees.classes if pool and pool.classes[k]]
+    own = [
+        None if k in pooled else _read_calibration(arrays, f"class{k}", labels == k, *rest)
+        for k in trees.classes
+    ]
+    shared = _read_calibration(arrays, "pool", pool.rows, *rest) if pool and pooled else None
+    return CalibratedForest(trees, own, shared)
+
+
+def part_arrays(name: str, part: Any) -> dict[str, Array]:
+    """Name the arrays of a linear map, of landmarks or of a vector, free of any kernel's layout."""
+    if isinstance(part, np.ndarray):
+        return {name: part}
+    return {name + end: array for end, array in zip(_PARTS[type(part)], part.plain(), strict=True)}
+
+
+def read_part(arrays: Arrays, name: str, kind: Any) -> Any:
+    """Undo `part_arrays`."""
+    if kind not in _PARTS:
+        return arrays[name]
+    matrix, *vectors = (arrays[name + end] for end in _PARTS[kind])
+    if kind is Affine:
+        require(0 < matrix.shape[1] == len(vectors[0]), name)
+        return Affine.of(matrix, *vectors)
+    sizes, factors = vectors
+    require(within(sizes, 0, len(matrix) + 1) and sizes.sum() == len(matrix) == len(factors), name)
+    return Landmarks.of(matrix, np.repeat(np.arange(len(sizes)), sizes), len(sizes), factors)
+
+
+def _bag_arrays(place: str, bagged: BaggedScorer) -> Iterator[dict[str, Array]]:
+    records: list[tuple[str, Iterable[str], Iterable[Any]]] = [
+        ("by_value", _PROJECTION, bagged.by_value),
+        ("by_rank", _PROJECTION, bagged.by_rank),
+    ]
+    for scorer, scaling in bagged.scorers:
+        records.append((scorer.NAME, scorer.STORED, vars(scorer).values()))
+        records.append(
+            (f"{scorer.NAME}/scaling", ("usual", "terms"), (scaling.usual, scaling.terms))
+        )
+    for record, names, parts in records:
+        for name, part in zip(names, parts, strict=True):
+            yield part_arrays(f"{place}/{record}/{name}", part)
+
+
+def _read_bag(arrays: Arrays, place: str, listed: list[dict[str, Any]]) -> BaggedScorer:
+    def read(record: str, stored: dict[str, Any]) -> list[Any]:
+        return [
+            read_part(arrays, f"{place}/{record}/{name}", kind) for name, kind in stored.items()
+        ]
+
+    scorers = []
+    for own in listed:
+        name, role = own["name"], (bool(own["is_distance"]), bool(own["is_classifier"]))
+        usual, terms = read(f"{name}/scaling", {"usual": Matrix, "terms": Matrix})
+        scorers.append(
+            (SCORERS[name](*read(name, SCORERS[name].STORED)), Scaling(usual, terms, *role))
+        )
+    by_value, by_rank = (Projection(*read(name, _PROJECTION)) for name in ("by_value", "by_rank"))
+    return BaggedScorer(by_value, by_rank, scorers)
+
+
+def describe_ensemble(ensemble: Ensemble) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Return a description and its arrays."""
+    space, ranks = ensemble.space, [axis.ranks for axis in ensemble.space.axes if axis]
+    arrays = {"space/ranks": np.concatenate([np.zeros(0, np.float32), *ranks])}
+    for at, bagged in enumerate(ensemble.bags):
+        for part in _bag_arrays(f"bag{at}", bagged) if bagged else ():
+            arrays |= part
+    description = {
+        "constants": dict(zip(CONSTANTS, space.constants, strict=True)),
+        "order": space.order,
+        "axes": [
+            axis
+            and describe_numbers(axis.median)
+            | {"unit": axis.unit, "codes": len(axis.ranks), "gaps": axis.has_gaps}
+            for axis in space.axes
+        ],
+        "is_signal": space.is_signal,
+        "entries_per_row": space.entries_per_row,
+        "bags": [
+            bagged
+            and [
+                {
+                    "name": scorer.NAME,
+                    "is_distance": own.is_distance,
+                    "is_classifier": own.is_classifier,
+                }
+                for scorer, own in bagged.scorers
+            ]
+            for bagged in ensemble.bags
+        ],
+    }
+    return description, arrays
+
+
+def _read_space(description: dict[str, Any], ranks: Array, encoder: Encoder) -> Space:
+    order, axes, start = list(description["order"]), [], 0
+    require(sorted(order) == list(range(len(encoder.coders))), "order of columns")
+    for at, axis in zip(order, description["axes"], strict=True):
+        require(bool(axis) == isinstance(encoder.coders[at], NumberCoder), "axes")
+        if axis:
+            own, start = ranks[start : start + axis["codes"]], start + axis["codes"]
+            axis = Axis(read_numbers(axis), float(axis["unit"]), own, bool(axis["gaps"]))
+            require(len(axis.median) == 1 and len(own), "axes")
+        axes.append(axis)
+    require(len(ranks) == start and description["entries_per_row"] > 0, "ranks")
+    is_signal, entries = bool(description["is_signal"]), int(description["entries_per_row"])
+    constants = Constants(*(description["constants"][name] for name in CONSTANTS))
+    require(isinstance(constants.most_indicators, int) and min(constants) >= 0, "constants")
+    return Space(encoder, order, axes, is_signal, entries, constants)
+
+
+def read_ensemble(
+    description: dict[str, Any], arrays: Arrays, encoder: Encoder, pooled: Mask
+) -> Ensemble:
+    """Undo `describe_ensemble`, and check every shape, since the kernels check none."""
+    space = _read_space(description, arrays["space/ranks"], encoder)
+    bags = [
+        None if listed is None else _read_bag(arrays, f"bag{at}", listed)
+        for at, listed in enumerate(description["bags"])
+    ]
+    for bagged in filter(None, bags):
+        bagged.check(len(space.is_measured), len(pooled))
+    return Ensemble(space, bags, pooled)

@@ -1,0 +1,83 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from csforest import CSForest, InputError
+from csforest.discovery import groups as grouping
+from tests.helpers import blob_task
+
+
+def table(counts, seed):
+    y, rng = np.repeat(list(counts), list(counts.values())), np.random.default_rng(seed)
+    X = pd.DataFrame({"size": rng.normal(100 + 900 * np.isin(y, ["big", "odd"]), 5).round()})
+    X["fragments"] = np.where(y == "broken", 3, 0)
+    X["kind"] = np.where(y == "odd", "icmp", "tcp")
+    return X, y
+
+
+@pytest.mark.parametrize("most_clustered", [4000, 50])
+def test_groups_are_found_and_described_in_the_users_terms(most_clustered, monkeypatch):
+    monkeypatch.setattr(grouping, "_MOST_CLUSTERED", most_clustered)
+    X, y = table({"small": 100, "big": 100, "broken": 60, "odd": 40}, 1)
+    model = CSForest(300, random_state=0).fit(*table({"small": 200, "big": 200}, 0))
+    result = model.predict_batch(X)
+    groups = model.novel_groups(X, result)
+    assert not groups.labels[~result.is_novel].any()
+    assert (groups.labels[200:] > 0).mean() > 0.7
+    assert not set(groups.labels[y == "broken"]) & set(groups.labels[y == "odd"]) - {0}
+    described = {
+        y[g.typical[0]]: (g.nearest_class, g.traits[0].text)
+        for g in groups.groups[::-1]
+        if g.traits
+    }
+    assert described["broken"] == ("small", "fragments is 3; in training it is always 0")
+    assert described["odd"] == ("big", "kind is 'icmp'; in training it is always 'tcp'")
+    assert groups.to_frame()["size"].tolist() == np.bincount(groups.labels)[1:].tolist()
+    assert "no guarantee" in repr(groups)
+
+
+def test_too_few_flagged_rows_form_no_group():
+    train, batch = blob_task([200, 200], [10, 10])
+    model = CSForest(100, random_state=0).fit(*train)
+    result = model.predict_batch(batch.X)
+    assert model.novel_groups(batch.X, result).to_frame().empty
+    with pytest.raises(InputError, match="Give its batch"):
+        model.novel_groups(batch.X[1:], result)
+
+
+def test_intrusion_groups_match_the_attack_types(data_folder):
+    train, batch = (
+        pd.read_csv(data_folder / f"intrusion_{name}.csv") for name in ("train", "batch")
+    )
+    model = CSForest(1000, random_state=0).fit(train.drop(columns="label"), train["label"])
+    result = model.predict_batch(batch)
+    numbers = model.novel_groups(batch, result).labels
+    counts = pd.crosstab(numbers, batch["label"]).drop(0).to_numpy()
+    assert len(counts) >= 8
+    assert counts.sum() >= 0.7 * result.is_novel.sum()
+    assert counts.max(axis=1).sum() >= 0.8 * counts.sum()
+
+
+@pytest.mark.parametrize("n_features", [3, 10])
+def test_one_new_class_is_one_group_and_two_are_two(n_features):
+    train, batch = blob_task([200, 200], [100, 100, 300], gap=9, n_features=n_features)
+    model = CSForest(200, random_state=0).fit(*train)
+    for n_new in (1, 2):
+        batch.X[350:, 2] += 20 * (n_new - 1)
+        groups = model.novel_groups(batch.X, model.predict_batch(batch.X))
+        assert set(groups.labels[200:]) - {0} == {1, n_new}
+        assert all(group.likely_new for group in groups.groups[:n_new])
+        assert np.isin(groups.labels[200:], [1, n_new]).mean() > 0.75
+    assert groups.true_labels(1, batch.y).startswith("2 (1")
+
+
+def test_false_alarms_form_groups_that_are_within_chance():
+    marks = []
+    for seed in range(8):
+        train, batch = blob_task([100, 100], [1200, 150], seed, n_features=3)
+        model = CSForest(200, random_state=seed).fit(*train)
+        marks += [
+            g.likely_new for g in model.novel_groups(batch.X, model.predict_batch(batch.X)).groups
+        ]
+    assert len(marks) >= 8
+    assert sum(marks) <= 1

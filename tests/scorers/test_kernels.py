@@ -1,0 +1,100 @@
+"""Each kernel against NumPy, and the coordinates against their definition."""
+
+import numpy as np
+import pandas as pd
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+from scipy.spatial.distance import cdist
+from scipy.stats import rankdata
+
+from csforest.data.encoding import Encoder
+from csforest.data.table import read_table
+from csforest.scorers.kernels import Affine, Landmarks, SparseRows
+from csforest.scorers.space import Projection, Space
+
+
+def compressed(matrix):
+    rows = sparse.csr_array(matrix)
+    return SparseRows(np.int64(rows.indptr), np.int32(rows.indices), np.float32(rows.data))
+
+
+@given(n_rows=st.integers(0, 9), n_inputs=st.integers(1, 20), n_outputs=st.integers(1, 110))
+def test_a_linear_map_of_dense_and_sparse_rows(n_rows, n_inputs, n_outputs):
+    rng = np.random.default_rng(n_outputs)
+    X = np.float32(rng.normal(size=(n_rows, n_inputs)).clip(0))
+    matrix, offset = rng.normal(size=(n_inputs, n_outputs)), rng.normal(size=n_outputs)
+    affine = Affine.of(matrix, offset)
+    assert affine.check(n_inputs) == n_outputs
+    np.testing.assert_allclose(affine(X), X @ matrix + offset, atol=1e-5)
+    np.testing.assert_array_equal(affine(compressed(X)), affine(X))
+    np.testing.assert_array_equal(affine(X[-1:]), affine(X)[-1:])
+
+
+@given(n_rows=st.integers(0, 9), sizes=st.lists(st.integers(0, 40), min_size=1, max_size=4))
+def test_the_nearest_point_of_each_class(n_rows, sizes):
+    rng, labels = np.random.default_rng(n_rows), np.repeat(np.arange(len(sizes)), sizes)
+    X, points = (np.float32(rng.normal(size=(n, 5))) for n in (n_rows, len(labels)))
+    factors = rng.uniform(0.5, 2, len(labels))
+    landmarks, distances = (
+        Landmarks.of(points, labels, len(sizes), factors),
+        cdist(X, points) * factors**0.5,
+    )
+    expected = [distances[:, labels == k].min(axis=1, initial=np.inf) for k in range(len(sizes))]
+    np.testing.assert_allclose(landmarks.nearest(X), np.transpose(expected), rtol=1e-5)
+    np.testing.assert_array_equal(landmarks.nearest(X[-1:]), landmarks.nearest(X)[-1:])
+
+
+def test_a_projection_keeps_the_leading_components_and_every_length():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(300, 200)) + 4 * rng.normal(size=(300, 5)) @ rng.normal(size=(5, 200))
+    for matrix in (X, X * (rng.random(X.shape) < 0.1), X[:, :20]):
+        as_given = np.zeros(matrix.shape[1], bool)
+        projection, is_wide = Projection.fit(compressed(matrix), as_given, 2, rng)
+        points, centred = projection(compressed(matrix)), matrix - matrix.mean(axis=0)
+        assert (is_wide, points.shape[1]) in [(True, 48), (False, 21)]
+        lengths = [np.linalg.norm(part, axis=1) for part in (points, centred)]
+        np.testing.assert_allclose(*lengths, rtol=1e-3)
+        leading = [np.linalg.svd(part, compute_uv=False)[:3] for part in (points[:, :-1], centred)]
+        np.testing.assert_allclose(*leading, rtol=0.03)
+
+
+@given(st.sampled_from([0.05, 0.6]), st.integers(0, 9))
+def test_a_projection_standardises_sparse_and_dense_columns(filled, seed):
+    rng, measured = np.random.default_rng(seed), np.arange(60) % 3 > 0
+    X = np.float32(rng.normal(size=(40, 60)) * (rng.random((40, 60)) < filled))
+    X[0], X[:, 7] = 1, 0
+    projection, is_wide = Projection.fit(compressed(X), measured, 2, rng)
+    spread = np.maximum(X.std(axis=0), 0.1 * (X.max(axis=0).clip(0) - X.min(axis=0).clip(None, 0)))
+    scale = np.where(measured, 1 / np.where(spread > 0, spread, 0.5), 1)
+    np.testing.assert_allclose(projection.scale, scale, rtol=1e-4)
+    points = projection(compressed(X))[:, :-1]  # 40 rows span fewer dimensions than are kept
+    np.testing.assert_allclose(cdist(points, points), cdist(X * scale, X * scale), atol=0.2)
+    assert is_wide
+
+
+def placed(X):
+    table = read_table(X)
+    encoder = Encoder.fit(table)
+    codes = encoder.encode(table)
+    space = Space.fit([table], encoder)
+    rows, shape = space.place(table, codes), (len(table), len(space.is_measured))
+    dense = [sparse.csr_array((v, rows.columns, rows.starts), shape).toarray() for v in rows[2:]]
+    return rows, *(matrix[:, dense[0].any(axis=0)] for matrix in dense)
+
+
+def test_coordinates_are_values_ranks_and_indicators():
+    x = np.array([1, 2, 4, 4, 100, 7, 3.0])
+    rows, values, ranks = placed(x[:, None])
+    np.testing.assert_allclose(values[:, 0], (x - 4) / 99, rtol=1e-6)
+    np.testing.assert_allclose(ranks[:, 0], (rankdata(x) - 4.5) / 7 * 12**0.5, rtol=1e-6)
+    assert rows.take(np.array([4, 2, 0])).values.tolist() == values[[4, 0], 0].tolist()
+    _, words, _ = placed(pd.DataFrame({"x": ["a", "b", None, "a"]}))
+    np.testing.assert_allclose(cdist(words[:1], words)[0], np.array([0, 1, 1, 0]) * 8**0.5)
+    _, gaps, _ = placed(np.array([[1], [2], [3], [np.nan]]))
+    assert gaps.tolist() == [[-0.5, 0], [0, 0], [0.5, 0], [0, 2]]
+
+
+def test_a_sparse_matrix_gets_no_more_entries():
+    X = sparse.random_array((200, 300), density=0.02, rng=0)
+    assert len(placed(X)[0].values) == X.nnz
