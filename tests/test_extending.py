@@ -82,6 +82,12 @@ def test_a_kind_of_column(with_addresses, run):
     assert "180 several" in run(*predict, "--text", "host").err  # declared to be categories
 
 
+def test_a_batch_of_the_new_kind_finds_its_values_among_plain_categories(with_addresses):
+    X = pd.DataFrame({"host": ["10.0.0.1", "10.0.0.2"] * 40})
+    model = CSForest(60, random_state=0).fit(X.mask(X.index.to_frame().values == 0, "?"), X["host"])
+    assert (model.predict(X) == X["host"]).all()
+
+
 def test_a_reader_may_declare_a_kind():
     X = pd.DataFrame({"port": [80, 443] * 30})
     X.attrs[kinds.DECLARED] = {"port": "category"}
@@ -102,7 +108,7 @@ class Length:
 
     @classmethod
     def fit(cls, bag):
-        return cls(bag.labelled.values.mean(axis=0))
+        return cls(bag.labelled.values.mean(axis=0, keepdims=True))
 
     def nonconformity(self, points):
         return np.abs(points.values - self.centre).max(axis=1, keepdims=True)
@@ -120,6 +126,9 @@ def test_a_scorer(monkeypatch, tmp_path):
     found = csforest.load(tmp_path / "model").predict_p(batch.X)
     np.testing.assert_array_equal(found, model.predict_p(batch.X))
     assert (found != without).any()
+    monkeypatch.setattr(Length, "fit", classmethod(lambda cls, bag: cls(1.5)))
+    with pytest.raises(TypeError, match="centre must be a float32 array"):
+        model.freeze(batch.X).save(tmp_path / "model")
 
 
 def test_a_finding(monkeypatch, run):

@@ -82,3 +82,11 @@ def test_coverage_holds_for_fresh_rows_with_hundreds_of_rare_categories():
 def test_a_dask_frame_is_matched_by_name():
     frozen, frame = model().freeze(BATCH), dd.from_pandas(FRESH.iloc[:, ::-1], npartitions=3)
     pd.testing.assert_frame_equal(*(frozen.predict_batch(X).to_frame() for X in (frame, FRESH)))
+
+
+@pytest.mark.parametrize("gap", [pd.NaT, np.nan])
+def test_a_column_that_is_empty_in_training_takes_its_kind_from_the_reference(gap):
+    batch = BATCH.assign(seen=pd.date_range("2024-01-01", periods=len(BATCH)))
+    fitted = CSForest(50, random_state=0).fit(TRAIN.iloc[:, :-1].assign(seen=gap), TRAIN["label"])
+    frozen = fitted.freeze(batch)
+    np.testing.assert_array_equal(frozen.predict_p(batch), frozen.reference_.p_values)

@@ -161,3 +161,12 @@ def test_an_old_module_gives_todays_names_and_no_others():
         _ = importlib.import_module("csforest.methods.csforest").Nothing
     with pytest.raises(ImportError):
         importlib.import_module("csforest.methods.nothing")
+
+
+def test_attributes_that_are_set_after_fit_are_followed():
+    train, batch = blob_task([50, 50], [20, 20])
+    model = csforest.CSForest(50, random_state=0).fit(*train)
+    model.classes_, model.seed_ = np.array(["cat", "dog"]), 7
+    result, same = model.predict_batch(batch.X), csforest.CSForest(50, random_state=7).fit(*train)
+    assert result.classes.tolist() == ["cat", "dog"]
+    np.testing.assert_array_equal(result.p_values, same.predict_p(batch.X))

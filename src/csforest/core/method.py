@@ -52,27 +52,29 @@ def adapt(
     rng, n_classes = np.random.default_rng(training.seed), len(training.classes)
     n_trees, workers = settings.n_estimators, choose_workers(settings.n_jobs)
 
-    # 1. Rows of either file are sampled with one chance. Copies and siblings would give a row's
-    #    file away, so they become one unit, which enters and leaves a bag whole.
+    # 1. Training and batch rows are sampled with the same probability. A row's copies, and the rest
+    #    of its group, would show which of the two it is, so they enter a bag together, as one unit.
     sample = sampling.read_sample(training, batch, settings.caps(n_classes).batch_rows, rng)
-    # 2. Bins come from both files together and use no label, so a swap cannot change them.
-    binned = sampling.rows_for_bins(sample, rng)
-    encoder = Encoder.fit(*sample.tables(binned), n_classes=n_classes)
+    # 2. Bins come from training and batch rows together and use no label, so a swap keeps them.
+    for_bins = sampling.rows_for_bins(sample, rng)
+    encoder = Encoder.fit(*sample.tables(for_bins), n_classes=n_classes)
     inputs = Inputs(sample.training, sample.batch, len(batch), sample.units, encoder, n_trees)
     findings = check_inputs(inputs)
-    # 3. Calibration rows are chosen at random. Those that the exact mode holds out join the batch,
-    #    so as to be treated like it. A frozen model's later rows are in no bag, so nor are they.
+    # 3. Calibration rows are chosen at random. The exact mode treats them as batch rows: they lose
+    #    their labels and join the batch or, like a frozen model's later rows, stay out of all bags.
     split = sampling.split_training(sample, settings, rng)
     unlabelled = sampling.unlabelled_rows(sample, split.held[:0] if freezing else split.held, rng)
     codes = sampling.Codes.of(sample, encoder, first=np.append(split.fitting, unlabelled))
-    # 4. Bags depend on counts alone, and their number is binomial, as the theorem requires.
+    # 4. Bags depend on counts alone, and their number is binomial, as the paper's theorem needs.
     plan = bags.plan_trees(sample, split, unlabelled, settings, rng)
     ensemble, bootstraps = None, [plan.bootstraps]
     if settings.has_ensemble:
-        # 5. Each further scorer sees one bag, in a space that is made as the bins were.
-        own = bags.draw_scorer_bags(split, unlabelled, sample.units.unit, n_trees, rng)
-        ensemble = bags.fit_ensemble(sample, codes, binned, own, plan.together, settings.n_jobs)
-        bootstraps.append(own.bootstraps)
+        # 5. Each scorer learns from one bag. Its coordinates, like the bins, use no label.
+        chosen = bags.draw_scorer_bags(split, unlabelled, sample.units.unit, n_trees, rng)
+        ensemble = bags.fit_ensemble(
+            sample, codes, for_bins, chosen, plan.together, settings.n_jobs
+        )
+        bootstraps.append(chosen.bootstraps)
     # 6. A row is scored only by the bags that left out its unit. The index finds them from its
     #    values, and a held-out row is looked up there just as a batch row is.
     index = InBagIndex.of(sample, bootstraps, unlabelled)
@@ -85,7 +87,7 @@ def adapt(
     calibration = CalibrationRows(rows, training.labels[split.calibrating], groups, split.pool)
     # 7. The trees learn the classes, and the batch as one class more.
     labels = np.append(training.labels[split.fitting], np.full(len(unlabelled), n_classes))
-    data = codes.for_trees(labels, binned, rng)
+    data = codes.for_trees(labels, for_bins, rng)
     forests = bags.grow_forests(data, encoder.starts[-1], plan, settings, rng)
     # 8. A p-value is a batch row's rank among the calibration rows, by the bags that drew neither.
     asked = None
@@ -94,11 +96,23 @@ def adapt(
     calibrated = (calibrate(each, calibration, plan, settings.exact, workers) for each in forests)
     kept, (mean, evidence), scored = score_as_grown(calibrated, asked, freezing, workers)
 
-    reference = LabelledScores(mean, calibration.labels), evidence if ensemble else None, groups
-    counts = np.bincount(training.labels), training.n_recent
-    told = settings.record(training.seed), findings
-    fitted = training.schema, encoder, index, ensemble, kept, training.classes
-    return Model(*fitted, *reference, split.pool, *counts, *told), scored, inputs
+    model = Model(
+        schema=training.schema,
+        encoder=encoder,
+        index=index,
+        ensemble=ensemble,
+        forests=kept,
+        classes=training.classes,
+        reference=LabelledScores(mean, calibration.labels),
+        reference_evidence=evidence if ensemble else None,
+        reference_groups=groups,
+        pool=split.pool,
+        n_training=np.bincount(training.labels),
+        n_recent=training.n_recent,
+        settings=settings.record(training.seed),
+        findings=findings,
+    )
+    return model, scored, inputs
 
 
 def _with_batch(
@@ -113,7 +127,7 @@ def _with_batch(
             "Neighbour features need the whole batch in memory. Give it as one frame or file, or "
             "do without them."
         )
-    import_module("sklearn.neighbors")  # a limit reaches only the libraries that are loaded
+    import_module("sklearn.neighbors")  # a limit on threads reaches only loaded libraries
     with threadpool_limits(effective_n_jobs(settings.n_jobs)):
         table, batch = with_neighbours(training.table, batch, settings.n_neighbors, training.seed)
     return replace(training, table=table), batch
@@ -156,10 +170,13 @@ def freeze(training: Training, X: Any, groups: Any, settings: Settings) -> tuple
             "Freeze without them."
         )
     training, batch = _with_batch(training, X, groups, settings)
-    model, _, _ = adapted = adapt(training, batch, settings, freezing=True)
+    model, _, inputs = adapted = adapt(training, batch, settings, freezing=True)
     if settings.exact:  # the batch's rows are in the bags, so they need a forest of their own
-        own = predict(training, X, groups, settings, DEFAULT_ALPHA)
+        result = predict(training, X, groups, settings, DEFAULT_ALPHA)
     else:
-        own = _result(adapted, batch, settings.n_jobs, DEFAULT_ALPHA)
+        result = _result(adapted, batch, settings.n_jobs, DEFAULT_ALPHA)
     lasting = (f for f in model.findings if kind_of(f).outlasts_batch and f.severity != "note")
-    return replace(model, schema=model.encoder.schema(model.schema), findings=tuple(lasting)), own
+    # A column that is empty in training takes the kind that it has in the batch.
+    kinds = [kind or inputs.batch.columns[at].kind for at, kind in enumerate(model.schema.kinds)]
+    schema = model.encoder.schema(replace(model.schema, kinds=kinds))
+    return replace(model, schema=schema, findings=tuple(lasting)), result

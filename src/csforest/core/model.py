@@ -111,24 +111,22 @@ def calibrate(
     workers: Workers,
 ) -> tuple[CalibratedForest, Floats]:
     """Score the calibration rows; also return their mean scores and their evidence, stacked."""
-    n_trees, n_voting = plan.n_trees, plan.n_voting
     rows, labels, groups, pool = calibration_rows
     pieces = trees.blocks(rows) or [slice(0, 0)]
     parts = workers.map(_own_scores, (trees, rows, labels), pieces, "Calibrating")
     each, _, mean, evidence = (np.vstack(arrays) for arrays in zip(*parts, strict=True))
 
     def calibration(k: int, chosen: Mask) -> Calibration:
-        at = np.flatnonzero(chosen)
+        at, n_trees = np.flatnonzero(chosen), plan.n_trees[k]
         weights = None if groups is None else group_weights(groups[at])
         if exact:
             return ranks_of(evidence[at, trees.classes.searchsorted(labels[at])], weights)
-        own = Jackknife.of(each[at, : n_trees[k]], rows.out_of_bag(at, n_trees[k]), weights)
+        own = Jackknife.of(each[at, :n_trees], rows.out_of_bag(at, n_trees), weights)
         if rows.others is None:
             return own
         scores, mask, _ = rows.others
-        return own.joined(
-            scores[labels[at], at], mask[at], trees.log_range / MAX_SCORE / n_voting[k]
-        )
+        worth = trees.log_range / MAX_SCORE / plan.n_voting[k]
+        return own.joined(scores[labels[at], at], mask[at], worth)
 
     pooled = [k for k in trees.classes if pool and pool.classes[k]]
     own = [None if k in pooled else calibration(k, labels == k) for k in trees.classes]
@@ -242,10 +240,10 @@ def score_as_grown(
             scores.append(score_forest(forest, rows, workers))
         else:
             kept.append(forest)
-    scored = batch and (
-        batch.scored([by_class(scores, classes)]) if rows else batch.score(kept, workers)
-    )
-    return kept, by_class(references, classes), scored or None
+    reference = by_class(references, classes)
+    if batch and rows:
+        return kept, reference, batch.scored([by_class(scores, classes)])
+    return kept, reference, batch.score(kept, workers) if batch else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -256,9 +254,7 @@ class Model:
     encoder: Encoder
     index: InBagIndex
     ensemble: Ensemble | None
-    forests: Sequence[
-        CalibratedForest
-    ]  # empty if they were dropped as soon as the batch was scored
+    forests: Sequence[CalibratedForest]  # empty if they were dropped once the batch was scored
     classes: Array
     reference: LabelledScores
     reference_evidence: Floats | None

@@ -56,14 +56,11 @@ class RowHasher:
         keys = np.zeros(len(table), np.uint64)
         salts = _scrambled(np.arange(1, len(self.float_sizes) + 1, dtype=np.uint64)) | np.uint64(1)
         if len(table) <= _FEW_ROWS:  # all columns at once, as each call costs more than its work
-            parts = [
-                column.bits(size, exact)
-                for column, size in zip(table, self.float_sizes, strict=False)
-            ]
+            pairs = zip(table, self.float_sizes, strict=False)
+            parts = [column.bits(size, exact) for column, size in pairs]
             rows, bits = map(np.concatenate, zip(*parts, strict=True))
-            salted = _scrambled(bits) * np.repeat(
-                salts[: len(parts)], [len(own) for own, _ in parts]
-            )
+            counts = [len(own) for own, _ in parts]
+            salted = _scrambled(bits) * np.repeat(salts[: len(parts)], counts)
             np.add.at(keys, rows, _scrambled(salted))
             return keys
         for column, size, salt in zip(table, self.float_sizes, salts, strict=False):
@@ -82,9 +79,8 @@ def rough_keys(table: Table, encoder: Encoder) -> Keys:
     it, so the cuts are put between the edges.
     """
     keys = np.zeros(len(table), np.uint64)
-    for at in np.argsort([-n_float_edges(c) for c in encoder.coders], kind="stable")[
-        :_ROUGH_COLUMNS
-    ]:
+    order = np.argsort([-n_float_edges(coder) for coder in encoder.coders], kind="stable")
+    for at in order[:_ROUGH_COLUMNS]:
         coder = encoder.coders[at]
         if isinstance(coder, NumberCoder) and coder.edges.dtype.kind == "f":
             coder = NumberCoder(_GOLDEN * coder.edges[:-1] + (1 - _GOLDEN) * coder.edges[1:])
@@ -154,11 +150,8 @@ def given_once(table: Table, labels: Indices, marked: Mask, earlier: Mask) -> In
     """
     if marked.all():
         return np.arange(len(table))
-    keys, new, old = (
-        RowHasher.fit(table).keys(table),
-        np.flatnonzero(marked),
-        np.flatnonzero(~marked),
-    )
+    new, old = np.flatnonzero(marked), np.flatnonzero(~marked)
+    keys = RowHasher.fit(table).keys(table)
     twins = rounded_twins(table.take(new), table.take(old))
     keys[new[twins >= 0]] = keys[old[twins[twins >= 0]]]
     rows = pd.DataFrame({"key": keys, "label": labels, "new": marked})

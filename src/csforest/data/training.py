@@ -1,6 +1,6 @@
 """The labelled rows, and what they say about the columns that a batch must have."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -30,7 +30,7 @@ class Schema:
 
     names: list[Hashable]
     named: bool
-    kinds: list[str | None]  # None for a column with no value, whose kind the batch may decide
+    kinds: Sequence[str | None]  # None for a column with no value, whose kind a batch may decide
     levels: dict[int, list[str]]  # by position, for the categorical columns
     group_column: Hashable | None = None  # gives a batch its groups, if it has that column
     matrix: str = "X"  # which one, of an AnnData object

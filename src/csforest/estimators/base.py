@@ -78,13 +78,10 @@ class Estimator(ClassifierMixin, BaseEstimator):
             with self._all_or_nothing():
                 if "random_state" in self._changed:
                     self.seed_ = seed_from(self.random_state)
-                self._training, self._changed = (
-                    replace(self._training, seed=self.seed_),
-                    frozenset(),
-                )
+                self._changed = frozenset()
                 self._refit()
-        if (training := matched_to(self._training, X)) is self._training:
-            return self
+        # A subclass, or a user, may have changed these two attributes since `fit`.
+        training = matched_to(replace(self._training, classes=self.classes_, seed=self.seed_), X)
         model = copy(self)
         model._training = training
         if training.table is not self._training.table:

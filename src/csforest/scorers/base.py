@@ -62,7 +62,8 @@ class Scorer(Protocol):
 
     NAME: ClassVar[str]  # in model files
     WEIGHT: ClassVar[Weight]
-    # For each field in turn: its name in model files, and `Affine`, `Landmarks`, or `Matrix`.
+    # For each field in turn: its name in model files, and its type, which must be `Affine`,
+    # `Landmarks` or `Matrix` (a float32 array of any shape, also for a single number).
     STORED: ClassVar[dict[str, Any]]
 
     @classmethod

@@ -13,7 +13,7 @@ from csforest.data.encoding import Encoder
 from csforest.data.kinds import NumberCoder
 from csforest.forest.records import FEATURE, LABEL_SHIFT, LEFT, MAX_TREES, MORE, RIGHT, TEST, Forest
 from csforest.runtime.arrays import Array, Bytes, Mask, Matrix, require, within
-from csforest.scorers.base import Constants, Scaling
+from csforest.scorers.base import Constants, Scaling, Scorer
 from csforest.scorers.ensemble import SCORERS, BaggedScorer, Ensemble
 from csforest.scorers.kernels import Affine, Landmarks
 from csforest.scorers.space import Axis, Projection, Space
@@ -21,6 +21,7 @@ from csforest.scorers.trees import ScoringForest
 from csforest.storage.schema import CONSTANTS, Arrays, describe_numbers, read_numbers
 
 _PROJECTION = {"components": Affine, "scale": Matrix, "centre": Matrix}
+_SCALING = {"usual": Matrix, "terms": Matrix}
 _PARTS = {Affine: ("/matrix", "/offset"), Landmarks: ("/points", "/sizes", "/factors")}
 
 
@@ -119,12 +120,9 @@ def read_forest(
         _from_planes(arrays[f"forest{at}/{name}"]) for name in ("roots", "nodes", "entries")
     )
     forest = Forest(roots, _relative(nodes, restore=True), arrays[f"forest{at}/tests"], entries)
-    trees = ScoringForest(
-        forest, np.array(description["classes"], np.intp), float(description["floor"])
-    )
-    require(
-        (np.diff(trees.classes) > 0).all() and (trees.floor > 0) == bool(model.ensemble), "forest"
-    )
+    classes, floor = np.array(description["classes"], np.intp), float(description["floor"])
+    require((np.diff(classes) > 0).all() and (floor > 0) == bool(model.ensemble), "forest")
+    trees = ScoringForest(forest, classes, floor)
     _check_forest(forest, model.encoder.starts[-1], trees.n_scored)
     labels, pool, rest = model.reference.labels, model.pool, (model, len(roots))
     pooled = [k for k in trees.classes if pool and pool.classes[k]]
@@ -138,8 +136,10 @@ def read_forest(
 
 def part_arrays(name: str, part: Any) -> dict[str, Array]:
     """Name the arrays of a linear map, of landmarks or of a vector, free of any kernel's layout."""
-    if isinstance(part, np.ndarray):
-        return {name: part}
+    if type(part) not in _PARTS:
+        if not isinstance(part, np.ndarray) or part.dtype != np.float32:
+            raise TypeError(f"{name} must be a float32 array, an Affine or Landmarks to be stored.")
+        return {name: np.ascontiguousarray(part)}
     return {name + end: array for end, array in zip(_PARTS[type(part)], part.plain(), strict=True)}
 
 
@@ -163,9 +163,8 @@ def _bag_arrays(place: str, bagged: BaggedScorer) -> Iterator[dict[str, Array]]:
     ]
     for scorer, scaling in bagged.scorers:
         records.append((scorer.NAME, scorer.STORED, vars(scorer).values()))
-        records.append(
-            (f"{scorer.NAME}/scaling", ("usual", "terms"), (scaling.usual, scaling.terms))
-        )
+        numbers = scaling.usual, scaling.terms
+        records.append((f"{scorer.NAME}/scaling", _SCALING, numbers))
     for record, names, parts in records:
         for name, part in zip(names, parts, strict=True):
             yield part_arrays(f"{place}/{record}/{name}", part)
@@ -173,19 +172,25 @@ def _bag_arrays(place: str, bagged: BaggedScorer) -> Iterator[dict[str, Array]]:
 
 def _read_bag(arrays: Arrays, place: str, listed: list[dict[str, Any]]) -> BaggedScorer:
     def read(record: str, stored: dict[str, Any]) -> list[Any]:
-        return [
-            read_part(arrays, f"{place}/{record}/{name}", kind) for name, kind in stored.items()
-        ]
+        return [read_part(arrays, f"{place}/{record}/{n}", kind) for n, kind in stored.items()]
 
     scorers = []
     for own in listed:
-        name, role = own["name"], (bool(own["is_distance"]), bool(own["is_classifier"]))
-        usual, terms = read(f"{name}/scaling", {"usual": Matrix, "terms": Matrix})
-        scorers.append(
-            (SCORERS[name](*read(name, SCORERS[name].STORED)), Scaling(usual, terms, *role))
-        )
+        kind, role = SCORERS[own["name"]], (bool(own["is_distance"]), bool(own["is_classifier"]))
+        usual, terms = read(f"{kind.NAME}/scaling", _SCALING)
+        scorers.append((kind(*read(kind.NAME, kind.STORED)), Scaling(usual, terms, *role)))
     by_value, by_rank = (Projection(*read(name, _PROJECTION)) for name in ("by_value", "by_rank"))
     return BaggedScorer(by_value, by_rank, scorers)
+
+
+def _describe_axis(axis: Axis) -> dict[str, Any]:
+    rest = {"unit": axis.unit, "codes": len(axis.ranks), "gaps": axis.has_gaps}
+    return describe_numbers(axis.median) | rest
+
+
+def _describe_scorer(pair: tuple[Scorer, Scaling]) -> dict[str, Any]:
+    scorer, own = pair
+    return {"name": scorer.NAME, "is_distance": own.is_distance, "is_classifier": own.is_classifier}
 
 
 def describe_ensemble(ensemble: Ensemble) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -198,26 +203,10 @@ def describe_ensemble(ensemble: Ensemble) -> tuple[dict[str, Any], dict[str, Arr
     description = {
         "constants": dict(zip(CONSTANTS, space.constants, strict=True)),
         "order": space.order,
-        "axes": [
-            axis
-            and describe_numbers(axis.median)
-            | {"unit": axis.unit, "codes": len(axis.ranks), "gaps": axis.has_gaps}
-            for axis in space.axes
-        ],
+        "axes": [axis and _describe_axis(axis) for axis in space.axes],
         "is_signal": space.is_signal,
         "entries_per_row": space.entries_per_row,
-        "bags": [
-            bagged
-            and [
-                {
-                    "name": scorer.NAME,
-                    "is_distance": own.is_distance,
-                    "is_classifier": own.is_classifier,
-                }
-                for scorer, own in bagged.scorers
-            ]
-            for bagged in ensemble.bags
-        ],
+        "bags": [own and list(map(_describe_scorer, own.scorers)) for own in ensemble.bags],
     }
     return description, arrays
 

@@ -51,7 +51,8 @@ ARRAYS: dict[str, tuple[Any, ...]] = {
     "bag#/*/(matrix|points)": ("f4", None, None),  # of a linear map; of landmarks
     "bag#/*/sizes": ("i8", None),  # the landmarks in each class
     "bag#/*/scaling/terms": ("f4", 3),
-    "bag#/*": ("f4", None),  # all else that a scorer keeps
+    "bag#/*/(offset|factors)": ("f4", None),
+    "bag#/*": ("f4", ...),  # all else that a scorer keeps, in any shape
 }
 # The names of the fields of `Constants`, in their order.
 CONSTANTS = (
@@ -66,9 +67,9 @@ _MAX_BYTES = 16 << 30
 def check_arrays(arrays: Arrays, **lengths: int) -> None:
     """Raise ValueError unless each array has its form. Some of the `lengths` are known."""
     for name, array in arrays.items():
-        form = next((form for pattern, form in _PATTERNS.items() if pattern.fullmatch(name)), None)
-        require(form and array.ndim == len(form) - 1, name)
-        assert form
+        form = next((form for pattern, form in _PATTERNS.items() if pattern.fullmatch(name)), ())
+        form = (form[0], *array.shape) if form[1:] == (...,) else form
+        require(array.ndim == len(form) - 1, name)
         pairs = zip(form[1:], array.shape, strict=True)
         shape = (lengths.setdefault(own, n) if isinstance(own, str) else own for own, n in pairs)
         require(has_form(array, form[0], *shape), name)

@@ -51,10 +51,8 @@ _RENAMED = {
 
 def old_role(scorer: str) -> dict[str, bool]:
     """Say what part a kind of scorer played."""
-    return {
-        "is_distance": scorer not in ("linear", "crowding"),
-        "is_classifier": scorer == "linear",
-    }
+    is_linear = scorer == "linear"
+    return {"is_distance": not is_linear and scorer != "crowding", "is_classifier": is_linear}
 
 
 def empty_index(n_columns: int, n_trees: int) -> dict[str, Array]:
@@ -181,13 +179,10 @@ def estimator_state(state: dict[str, Any]) -> dict[str, Any]:
 
 def _index(old: Any, n_columns: int, n_trees: int) -> InBagIndex:
     if old:
-        return InBagIndex(
-            old.hasher, old.keys, old.kinds, old.units, old.families, old.expects_groups
-        )
+        rows = old.hasher, old.keys, old.kinds, old.units
+        return InBagIndex(*rows, old.families, old.expects_groups)
     sizes, keys, kinds, units, out, seeds = empty_index(n_columns, n_trees).values()
-    return InBagIndex(
-        RowHasher(sizes.tolist()), keys, kinds, units, [Bootstraps(out, seeds)], False
-    )
+    return InBagIndex(RowHasher(list(sizes)), keys, kinds, units, [Bootstraps(out, seeds)], False)
 
 
 def frozen_state(state: dict[str, Any]) -> dict[str, Any]:

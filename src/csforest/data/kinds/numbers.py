@@ -80,10 +80,13 @@ class Numbers(Column):
                 raise mismatch(name, "numbers", f"the text {words[at]!r}", remedy)
         return _from_objects(parsed, content_of(parsed)).take(codes)
 
+    def _word(self, value: Any) -> str:
+        return level_name(value) if self.kind in ("number", "time") else self.show(value)
+
     def spelt(self, levels: Sequence[str], name: object) -> tuple[Indices, list[str]]:
         distinct, exact = np.unique(self.present()), set(levels)
         spelling = {parse_number(level): level for level in sorted(levels)}  # 7 finds "007"
-        words = zip(distinct, map(level_name, distinct), strict=True)
+        words = zip(distinct, map(self._word, distinct), strict=True)
         return self.ordinals() - 1, [w if w in exact else spelling.get(v, w) for v, w in words]
 
     def take(self, rows: Indices) -> Self:
