@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Iterable, Sequence
 from importlib import import_module
+from importlib.util import find_spec
 from types import ModuleType
 from typing import Any
 
@@ -41,6 +42,11 @@ def extra_module(name: str, extra: str) -> ModuleType:
         raise InputError(
             f'This needs {name}. In the csforest checkout, run: pip install ".[{extra}]"'
         ) from error
+
+
+def is_installed(*names: str) -> bool:
+    """Say whether some optional dependencies are there, without importing them."""
+    return all(find_spec(name) for name in names)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

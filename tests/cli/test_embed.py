@@ -7,8 +7,12 @@ import pillow_heif
 import pytest
 from PIL import Image
 
-from csforest.io.images import read_image
+from csforest.embedding import pictures
 from tests.cli.test_predict import error_rates
+
+
+def read_image(path, size):
+    return pictures.pixels([pictures.upright(path)], size, size)[0]
 
 
 def write_images(folder, images, labels):

@@ -62,7 +62,8 @@ def compare(
     check_output(output, used)
     check_writable(report, [*used, output])
     models = {
-        method_name(m): make_method(m, trees, n_jobs=jobs) for m in method or COMPARED_METHODS
+        method_name(m): make_method(m, trees, n_jobs=jobs, encoder=training.encoder)
+        for m in method or COMPARED_METHODS
     }
     transcript.current.is_holding = True
     tables = inputs.read(paths, training, files)

@@ -77,6 +77,15 @@ def reproduce(
     only: Annotated[
         list[str] | None, Option(metavar="DATASET", help="Such as MNIST. Repeatable.")
     ] = None,
+    images: Annotated[
+        Path | None,
+        Option(
+            metavar="DIR", help="Make CIFAR-10's features from these images: a folder or a zip."
+        ),
+    ] = None,
+    encoder: Annotated[
+        str, Option(metavar="NAME", help="The model for --images. The default is the paper's kind.")
+    ] = "timm/resnet18.a1_in1k",
     trees: options.Trees = None,
     jobs: options.Jobs = -1,
 ) -> None:
@@ -91,7 +100,7 @@ def reproduce(
         raise InputError(f"There is no experiment {name!r}.{hint} Choose from {_NAMES}")
     if quick:
         trees, repeats = trees or _QUICK_TREES, repeats or _QUICK_REPEATS
-    runner = Runner(output / "runs", data, trees, jobs)
+    runner = Runner(output / "runs", data, trees, jobs, (images, encoder) if images else None)
     runner.folder.mkdir(parents=True, exist_ok=True)
     for each in EXPERIMENTS if name == "all" else [name]:
         say(f"{EXPERIMENTS[each].title}: writing to {output / each}.md")

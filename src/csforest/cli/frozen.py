@@ -79,6 +79,12 @@ def score(
     rows: Annotated[Path, Argument(help="Rows to score; standard input if not given.")] = Path("-"),
     output: options.Output = None,
     ids: options.Ids = None,
+    encoder: Annotated[
+        str | None,
+        Option(
+            metavar="NAME", help="The model's own encoder, if it has moved or needs downloading."
+        ),
+    ] = None,
     alpha: options.Alpha = 0.05,
     jobs: options.Jobs = -1,
 ) -> None:
@@ -97,7 +103,7 @@ def score(
     check_level(alpha, "--alpha")
     check_jobs(jobs)
     check_output(output, [model, rows])
-    frozen, reading = load(model), reading_from(files)
+    frozen, reading = load(model, encoder), reading_from(files)
     frozen.n_jobs = jobs
     transcript.current.is_stream = True
     how = ReadingOptions.for_model(frozen, reading, ids or [])

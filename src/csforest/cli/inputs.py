@@ -17,8 +17,8 @@ from csforest.data.training import Training
 from csforest.errors import InputError, listing
 from csforest.experiments.protocols import Dataset
 from csforest.findings import notice
-from csforest.io.formats.matrix_market import is_matrix_folder
 from csforest.io.grid import Reading
+from csforest.io.opening import is_parquet_folder
 from csforest.io.options import read_with_folder
 from csforest.io.tables import FileTable, NamedColumns, read_tables
 from csforest.io.values.spellings import find_classes
@@ -44,7 +44,7 @@ def _separator(typed: str | None) -> str | None:
 def paths_of(training: TrainingOptions, *tables: Path | None) -> tuple[list[Path], list[Path]]:
     """Return the tables to read, and every file that must not be written over."""
     paths = [path for path in tables if path]
-    return paths, [*paths, *(training.labels or ())]
+    return paths, [*paths, *(training.labels or ()), *map(Path, filter(None, [training.encoder]))]
 
 
 def reading_from(files: FileOptions, training: TrainingOptions | None = None) -> Reading:
@@ -56,6 +56,7 @@ def reading_from(files: FileOptions, training: TrainingOptions | None = None) ->
         missing=files.missing or (),
         sheets=(training and training.sheet) or (),
         text=(training and training.text) or (),
+        free_text=(training and training.free_text) or (),
         separator=_separator(files.separator),
         transpose=files.transpose,
         matrix=matrix_name(files.layer, files.use_rep),
@@ -124,7 +125,7 @@ def method_from(name: str, forest: ForestOptions, training: TrainingOptions) -> 
             model = make_method(name, forest.trees, n_jobs=forest.jobs, random_state=forest.seed)
             if coverage and "coverage" not in model.get_params():
                 raise InputError(f"{name} always promises overall coverage. Drop --coverage.")
-            return model.set_params(verbose=True, **coverage)
+            return model.set_params(verbose=True, encoder=training.encoder, **coverage)
     return Settings(forest.trees or Settings.n_estimators, n_jobs=forest.jobs, **own | coverage)
 
 
@@ -158,15 +159,16 @@ def read_for_batch(
     Parquet folder stays on disk.
     """
     on_disk = isinstance(method, Settings) and not method.n_neighbors and find_spec("dask")
-    is_parquet = paths[1].is_dir() and not is_matrix_folder(paths[1])
     is_plain = not chosen.labels and not files.transpose
-    reader = read_with_folder if on_disk and is_parquet and is_plain else read_tables
+    reader = (
+        read_with_folder if on_disk and is_plain and is_parquet_folder(paths[1]) else read_tables
+    )
     roles = replace(columns_from(chosen), copy_all=copying)
     known, new, *recent = reader(paths, roles, reading_from(files, chosen))
     X, y = chosen_classes(labelled(known), chosen)
     if not isinstance(method, Settings):
         training = method.fit(X, y)._training
     else:
-        training = read_training(X, y, seed, known.group)
+        training = read_training(X, y, seed, known.group, encoder=chosen.encoder)
         training = _with_sheet(training, recent[0], known.group) if recent else training
     return matched_to(training, new.X), known, new

@@ -11,7 +11,7 @@ from typer import Argument, Option
 
 UNRELIABLE = 3  # an exit status
 
-Train = Annotated[Path, Argument(help="Labelled rows; - is standard input.")]
+Train = Annotated[Path, Argument(help="Labelled rows, or a folder of images; - is standard input.")]
 Alpha = Annotated[float, Option(metavar="A", help="The share of a known class that may be missed.")]
 Trees = Annotated[
     int | None,
@@ -31,6 +31,13 @@ Output = Annotated[
 ]
 Report = Annotated[
     Path | None, Option(metavar="PAGE.html", help="Also write a page that explains the result.")
+]
+Encoder = Annotated[
+    str | None,
+    Option(
+        metavar="NAME",
+        help="A model for text or images: a Hugging Face name, a folder or an .onnx file.",
+    ),
 ]
 Ids = Annotated[
     list[str] | None,
@@ -86,7 +93,9 @@ class FileOptions:
 class TrainingOptions:
     """Which columns and classes to train on."""
 
-    label: Annotated[str, Option(metavar="COLUMN", help="The column that holds the classes.")]
+    label: Annotated[str, Option(metavar="COLUMN", help="The column that holds the classes.")] = (
+        "label"
+    )
     ids: Ids = None
     labels: Annotated[
         list[Path] | None,
@@ -109,6 +118,13 @@ class TrainingOptions:
         list[str] | None,
         Option(metavar="COLUMN", help="Holds categories, exactly as they are spelt. Repeatable."),
     ] = None
+    free_text: Annotated[
+        list[str] | None,
+        Option(
+            metavar="COLUMN", help="Holds free text, though it was not taken for it. Repeatable."
+        ),
+    ] = None
+    encoder: Encoder = None
     sheet: Annotated[
         list[str] | None,
         Option(

@@ -11,7 +11,10 @@ from csforest.errors import InputError
 
 def predict(
     train: options.Train,
-    batch: Annotated[Path, Argument(help="Rows to classify: a file, - or a Parquet folder.")],
+    batch: Annotated[
+        Path,
+        Argument(help="Rows to classify: a file, -, or a folder of images or of Parquet files."),
+    ],
     training: options.TrainingOptions,
     forest: options.ForestOptions,
     files: options.FileOptions,
@@ -39,7 +42,7 @@ def predict(
     from csforest.cli.summary import Summary, say_written
     from csforest.conformal.pools import check_level
     from csforest.core import method as core
-    from csforest.core.inputs import batch_rows
+    from csforest.core.inputs import both_files, read_batch, with_vectors
     from csforest.core.settings import Settings
     from csforest.discovery.groups import find_groups
     from csforest.discovery.reasons import explain_rows
@@ -78,10 +81,12 @@ def predict(
         )
         if isinstance(model, Settings):
             with showing():
-                result = core.predict(labelled, new.X, new.group, model, alpha).announced()
+                rows = read_batch(labelled.schema, new.X, "CSForest", new.group)
+                labelled, rows = with_vectors(labelled, rows)
+                result = core.predict(labelled, rows, new.group, model, alpha).announced()
         else:
             result = model.predict_batch(new.X, alpha)
-        rows = batch_rows(new.X, result, labelled)
+            labelled, rows = both_files(new.X, result, labelled)
         alerts = None if fdr is None else result.discoveries(fdr)
         found = find_groups(labelled, rows, result) if groups else None
         explained = (
@@ -110,7 +115,7 @@ def predict(
                 y_true=new.y,
                 groups=found,
                 discoveries=alerts,
-                row_names=row_names(new.ids),
+                row_names=row_names(new.ids.drop(columns=labelled.schema.names, errors="ignore")),
                 command=transcript.current.command,
                 details=explained,
                 other_columns=new.roles | known.roles,

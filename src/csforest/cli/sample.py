@@ -26,10 +26,9 @@ def sample(
 
     from csforest.cli.inputs import reading_from
     from csforest.estimators.functions import rows_to_label
-    from csforest.io.formats.matrix_market import is_matrix_folder
     from csforest.io.grid import arrow_grid
     from csforest.io.joining import as_columns
-    from csforest.io.opening import read_grids
+    from csforest.io.opening import is_parquet_folder, read_grids
     from csforest.io.output.results import check_unfilled, sheet_of
     from csforest.io.output.writing import check_output, output_format, write_pieces
     from csforest.runtime.parquet import parquet_dataset
@@ -37,7 +36,7 @@ def sample(
 
     check_output(output, [batch])
     reading = replace(reading_from(files), sheets=[sheet] if sheet else ())
-    if batch.is_dir() and not is_matrix_folder(batch):
+    if is_parquet_folder(batch):
         dataset = parquet_dataset(batch)
         rows = arrow_grid(dataset.take(rows_to_label(dataset.count_rows(), n, seed)), str(batch))
     else:

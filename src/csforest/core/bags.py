@@ -17,7 +17,7 @@ from csforest.runtime.arrays import Floats, Indices, Mask
 from csforest.runtime.parallel import Threads, choose_workers
 from csforest.runtime.parameters import n_candidates
 from csforest.scorers.ensemble import BagSplit, Ensemble
-from csforest.scorers.space import Coordinates, Space
+from csforest.scorers.space import Placed, Space
 from csforest.scorers.trees import ScoringForest
 
 _BAGS = 12, 24  # the mean number, from few trees to many
@@ -212,6 +212,6 @@ def fit_ensemble(
     space = Space.fit(sample.tables(binned), codes.encoder)
     in_batch = bags.rows >= len(sample.training.labels)
     tables = zip(sample.tables(bags.rows), (~in_batch, in_batch), strict=True)
-    rows = Coordinates.stacked([space.place(t, codes.at(bags.rows[own])) for t, own in tables])
+    rows = Placed.stacked([space.place(t, codes.at(bags.rows[own])) for t, own in tables])
     labels = sample.training.labels[bags.rows[: bags.n_labelled]]
     return Ensemble.fit(space, rows, labels, bags.splits, pooled, Threads(n_jobs))

@@ -101,7 +101,7 @@ class InBagIndex:
         """
         entries = self.keys.searchsorted(self.hasher.keys(batch)).astype(np.int64)
         own = np.flatnonzero(self.kinds[entries] != TIE)
-        if not len(own) or not any(map(n_float_edges, encoder.coders)):
+        if not len(own) or not any(map(n_float_edges, encoder.coders[: batch.n_given])):
             return self
         keys, first = np.unique(rough_keys(batch, encoder)[own], return_index=True)
         return replace(self, rounding=Rounding(encoder, keys, entries[own[first]]))

@@ -1,5 +1,7 @@
 """From what users give to the labelled rows and the batch that the method takes."""
 
+import os
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,15 +12,20 @@ from csforest.core.partitions import Partitions, as_partitions
 from csforest.data.annotated import Annotated, in_common, is_anndata
 from csforest.data.keys import given_once, joined
 from csforest.data.labels import label_array, positions_in, read_labels
-from csforest.data.table import RowSource, Table, read_table, split_off_groups
+from csforest.data.table import Table, read_table, split_off_groups
 from csforest.data.training import Schema, Training
+from csforest.data.vectors import Vectorizer, encodable, suited_to, with_free_text
 from csforest.diagnostics.columns import FEATURES
 from csforest.diagnostics.recent import on_recent_labels
+from csforest.embedding.encoders import embedder_of
+from csforest.embedding.pictures import is_image
 from csforest.errors import InputError, suggestion
 from csforest.findings import Finding
 from csforest.prediction import Prediction
-from csforest.runtime.arrays import Array, Indices
+from csforest.runtime.arrays import Array, Indices, sample_rows
 from csforest.runtime.parameters import RandomState, check_mask, seed_from
+
+_ROWS_FOR_NGRAMS = 30_000
 
 
 def read_training(
@@ -28,6 +35,8 @@ def read_training(
     groups: Any = None,
     calibrate_on: Any = None,
     matrix: str = "X",
+    encoder: Any = None,
+    free_text: Any = "auto",
 ) -> Training:
     """Check and keep the labelled rows. For AnnData, `y` and the like may name columns of `obs`."""
     if is_anndata(X):
@@ -40,15 +49,55 @@ def read_training(
     X, groups, group_column = split_off_groups(X, groups)
     table = read_table(X, groups)
     classes, labels = read_labels(y, len(table))
+    is_auto, embedder = isinstance(free_text, str) and free_text == "auto", embedder_of(encoder)
+    table = suited_to(table if is_auto else with_free_text(table, free_text), embedder)
     schema, seed = Schema.of(table, group_column, matrix), seed_from(random_state)
     marked = check_mask("calibrate_on", calibrate_on, len(labels))
-    training = Training(table, labels, marked, classes, schema, seed)
+    training = Training(table, labels, marked, classes, schema, seed, embedder=embedder)
     return training.take(given_once(table, labels, marked, earlier=np.zeros_like(marked)))
 
 
 def _with_table(training: Training, table: Table, **changes: Any) -> Training:
     schema = Schema.of(table, training.schema.group_column, training.schema.matrix)
     return replace(training, table=table, schema=schema, **changes)
+
+
+def with_encoder(training: Training, encoder: Any, free_text: Any) -> Training:
+    """Follow a change of these two parameters."""
+    embedder, table = embedder_of(encoder), with_free_text(training.table.as_given(), free_text)
+    return _with_table(training, suited_to(table, embedder), embedder=embedder)
+
+
+def with_vectorizer(training: Training, seen: Sequence[Table]) -> Training:
+    """Encode the texts and images of the training rows, and of any rows that its schema reads."""
+    vectorizer = Vectorizer.fit(training.table, training.embedder, seen)
+    if vectorizer is None:
+        return training
+    schema = replace(training.schema, vectorizer=vectorizer)
+    return replace(training, table=vectorizer(training.table), schema=schema)
+
+
+def with_vectors(
+    training: Training, batch: Table | Partitions, freezing: bool = False
+) -> tuple[Training, Table | Partitions]:
+    """Encode the texts and images of both files, unless that is done.
+
+    N-grams are fitted on rows of both files, each with the same chance. A frozen model's later rows
+    cannot be among them, so neither are its calibration rows.
+    """
+    if not encodable(training.table):
+        return training, batch
+    if not training.schema.vectorizer:
+        rng, n_train = np.random.default_rng([training.seed, 3]), len(training.labels)
+        own = np.flatnonzero(~training.marked) if freezing else np.arange(n_train)
+        rows = sample_rows(len(own) + len(batch), _ROWS_FOR_NGRAMS, rng)
+        own, new = own[rows[rows < len(own)]], rows[rows >= len(own)] - len(own)
+        seen = [training.table.take(own), *([batch.take(new)] if len(new) else [])]
+        training = with_vectorizer(training, seen)
+    if isinstance(batch, Partitions):
+        return training, replace(batch, schema=training.schema)
+    vectorizer = training.schema.vectorizer
+    return training, vectorizer(batch) if vectorizer and not batch.n_encoded else batch
 
 
 def matched_to(training: Training, X: Any) -> Training:
@@ -110,6 +159,13 @@ def with_recent(training: Training, X: Any, y: Any, groups: Any = None) -> Train
 
 def read_batch(schema: Schema, X: Any, owner: str, groups: Any = None) -> Table | Partitions:
     """Read rows with the training columns. A Dask frame or a Parquet folder stays where it is."""
+    if isinstance(X, Table):
+        return X
+    is_item = isinstance(X, str | os.PathLike) and list(schema.kinds) in (["text"], ["image"])
+    if is_item and (is_image(X) or not os.path.exists(X)):  # noqa: PTH110
+        raise InputError(
+            f"{str(X)[:60]!r} is no Parquet file. To score one text or image, put it in a list."
+        )
     return as_partitions(X, schema, groups) or schema.read(X, owner, groups)
 
 
@@ -119,11 +175,11 @@ def require_prediction(result: object) -> None:
         raise InputError(f"Expected a Prediction, not {type(result).__name__}. Use predict_batch.")
 
 
-def batch_rows(X: Any, result: Prediction, training: Training | None = None) -> RowSource:
+def batch_rows(X: Any, result: Prediction, training: Training | None = None) -> Table | Partitions:
     """Return the rows behind a result, with the columns of `training` if it is given."""
     require_prediction(result)
     if isinstance(X, Table):
-        rows: RowSource = X
+        rows: Table | Partitions = X
     elif training:
         rows = read_batch(training.schema, X, str(result.settings.get("method")))
     else:
@@ -137,3 +193,10 @@ def batch_rows(X: Any, result: Prediction, training: Training | None = None) -> 
     elif isinstance(rows, Table):
         result._check_order(rows.index)
     return rows
+
+
+def both_files(
+    X: Any, result: Prediction, training: Training
+) -> tuple[Training, Table | Partitions]:
+    """Return the training rows and the rows behind a result, with any vectors."""
+    return with_vectors(training, batch_rows(X, result, training))

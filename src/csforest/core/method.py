@@ -16,7 +16,7 @@ from csforest.conformal.pools import DEFAULT_ALPHA
 from csforest.conformal.split import LabelledScores
 from csforest.core import bags, sampling
 from csforest.core.index import InBagIndex
-from csforest.core.inputs import read_batch
+from csforest.core.inputs import read_batch, with_vectors
 from csforest.core.model import (
     Batch,
     CalibrationRows,
@@ -33,9 +33,10 @@ from csforest.data.geometry import with_neighbours
 from csforest.data.table import RowSource, Table
 from csforest.data.training import Training
 from csforest.diagnostics.checks import check_inputs
+from csforest.diagnostics.encoders import on_frozen_ngrams
 from csforest.diagnostics.result import Inputs
 from csforest.errors import InputError, extra_module
-from csforest.findings import kind_of
+from csforest.findings import announce, kind_of
 from csforest.prediction import Prediction, with_causes
 from csforest.runtime.parallel import Threads, choose_workers
 
@@ -109,17 +110,18 @@ def adapt(
         pool=split.pool,
         n_training=np.bincount(training.labels),
         n_recent=training.n_recent,
-        settings=settings.record(training.seed),
+        settings=settings.record(training.seed) | training.encoder_record,
         findings=findings,
     )
     return model, scored, inputs
 
 
 def _with_batch(
-    training: Training, X: Any, groups: Any, settings: Settings
+    training: Training, X: Any, groups: Any, settings: Settings, freezing: bool = False
 ) -> tuple[Training, Table | Partitions]:
-    """Read the batch, and give both files any neighbour features."""
+    """Read the batch, and give both files any vectors and neighbour features."""
     batch = read_batch(training.schema, X, "CSForest", groups)
+    training, batch = with_vectors(training, batch, freezing)
     if not settings.n_neighbors:
         return training, batch
     if isinstance(batch, Partitions):
@@ -169,13 +171,17 @@ def freeze(training: Training, X: Any, groups: Any, settings: Settings) -> tuple
             "rows together, so a later row would not be treated as the calibration rows were. "
             "Freeze without them."
         )
-    training, batch = _with_batch(training, X, groups, settings)
-    model, _, inputs = adapted = adapt(training, batch, settings, freezing=True)
-    if settings.exact:  # the batch's rows are in the bags, so they need a forest of their own
+    encoded, batch = _with_batch(training, X, groups, settings, freezing=True)
+    model, _, inputs = adapted = adapt(encoded, batch, settings, freezing=True)
+    vectorizer = model.schema.vectorizer
+    if settings.exact or (vectorizer and vectorizer.has_ngrams):
+        # The batch's rows are in the bags or the n-grams, and the calibration rows are not.
         result = predict(training, X, groups, settings, DEFAULT_ALPHA)
     else:
         result = _result(adapted, batch, settings.n_jobs, DEFAULT_ALPHA)
-    lasting = (f for f in model.findings if kind_of(f).outlasts_batch and f.severity != "note")
+    lasting = [f for f in model.findings if kind_of(f).outlasts_batch and f.severity != "note"]
+    if few := announce(on_frozen_ngrams(inputs)):
+        lasting, result = [*lasting, *few], result.with_findings(few)
     # A column that is empty in training takes the kind that it has in the batch.
     kinds = [kind or inputs.batch.columns[at].kind for at, kind in enumerate(model.schema.kinds)]
     schema = model.encoder.schema(replace(model.schema, kinds=kinds))

@@ -32,7 +32,11 @@ _OLD_RATE, _BATCH_PER_RECENT = 0.5, 2
 def describe(method: str, parameters: Mapping[str, Any], seed: int) -> dict[str, Any]:
     """Return the `settings` of a result: the parameters that bear on it, and the seed."""
     given = sorted({**parameters, "random_state": seed}.items())
-    return {"method": method} | {k: v for k, v in given if k not in ("n_jobs", "verbose")}
+    unsaid = {"n_jobs", "verbose", "encoder"}  # `Training.encoder_record` names that
+    own = {name: value for name, value in given if name not in unsaid}
+    if not isinstance(free_text := own.pop("free_text", "auto"), str):
+        own["free_text"] = np.array(list(free_text), object).tolist()
+    return {"method": method} | own
 
 
 class Caps(NamedTuple):

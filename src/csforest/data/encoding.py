@@ -74,7 +74,7 @@ class Encoder:
     def schema(self, like: Schema) -> Schema:
         """Describe the tables that this can encode. A column without bins may hold anything."""
         levels = {at: c.levels for at, c in enumerate(self.coders) if isinstance(c, CategoryCoder)}
-        pairs = zip(like.kinds, self.coders, strict=True)
+        pairs = zip(like.kinds, self.coders, strict=False)  # derived columns have no kind
         kinds = [coder.kind and (kind or coder.kind) for kind, coder in pairs]
         return replace(like, levels=levels, kinds=kinds)
 
@@ -131,11 +131,12 @@ class Framing:
     @classmethod
     def fit(cls, *tables: Table) -> "Framing":
         """Note the names and types of the first table."""
-        return cls(tables[0].names, [column.kind for column in tables[0]])
+        given = tables[0].as_given()
+        return cls(given.names, [column.kind for column in given])
 
     def encode(self, table: Table) -> NDArray[np.object_]:
         """Return the cells, NaN where they are missing."""
-        return np.column_stack([column.cells() for column in table])
+        return np.column_stack([column.cells() for column in table.as_given()])
 
     def frame(self, cells: NDArray[np.object_]) -> pd.DataFrame:
         """Give each column its name and type."""

@@ -14,13 +14,16 @@ from scipy import sparse
 from threadpoolctl import threadpool_info
 
 from csforest.data.encoding import pooled_matrix
-from csforest.data.kinds.numbers import numbers_of
+from csforest.data.kinds.numbers import Numbers, numbers_of
 from csforest.data.table import Table
-from csforest.runtime.arrays import Floats, Matrix, distinct_rows
+from csforest.data.vectors import matrix_of
+from csforest.runtime.arrays import Floats, Matrix, distinct_rows, unit_length
 
-_LAYOUT_COMPONENTS = 30
+_LAYOUT_COMPONENTS, _EMBEDDING_COMPONENTS = 30, 100
+_OTHER_COLUMNS = 0.25  # their variance, where that of the texts or images is 1
 _SIGNAL_COLUMNS = 50  # this many columns of like range are taken for pixels, spectra or embeddings
 _LIKE_RANGE = 4
+_WIDEST_EMBEDDING, _ROWS_JUDGED, _SHARED = 4096, 1_000, 1.5
 _FURTHEST = 3
 _COMPONENTS, _SMOOTHINGS, _COORDINATES = 50, 3, 30
 _ONE_WAY_WEIGHT = 0.15  # of a link that only one end chose: those often cross between classes
@@ -34,6 +37,41 @@ def like_ranges(ranges: Floats) -> bool:
         return False
     low, middle, high = np.percentile(ranges, [25, 50, 100])
     return bool(middle / _LIKE_RANGE <= low and high / _LIKE_RANGE**2 <= middle)
+
+
+def embedding_columns(tables: Sequence[Table]) -> range:
+    """Return the vectors of any texts and images; or all columns, if they are plainly an embedding.
+
+    Those are many floats of like range and without gaps, that are seldom zero or equal. Either each
+    row has the same length, or the columns are correlated: independent ones may be mostly noise.
+    """
+    first = tables[0]
+    if first.n_encoded or not _SIGNAL_COLUMNS <= first.n_given <= _WIDEST_EMBEDDING:
+        return range(first.n_given, first.n_given + first.n_encoded)
+    columns = range(first.n_given)
+    for column in (table.columns[at] for at in columns for table in tables if len(table)):
+        if (
+            not isinstance(column, Numbers)
+            or column.values.dtype.kind != "f"
+            or column.missing.any()
+        ):
+            return range(0)
+    matrix = np.vstack([matrix_of(table, columns) for table in tables])
+    rows = distinct_rows(matrix)[0]  # in an order that depends on their values alone
+    matrix = matrix[rows[:: len(rows) // _ROWS_JUDGED + 1]].astype(np.float64)
+    varied = np.diff(np.sort(matrix, axis=0), axis=0) > 0
+    if (
+        len(matrix) < _SIGNAL_COLUMNS
+        or varied.mean() < 0.5
+        or not like_ranges(np.ptp(matrix, axis=0))
+    ):
+        return range(0)
+    lengths, (n, width) = np.linalg.norm(matrix, axis=1), matrix.shape
+    standard = (matrix - matrix.mean(axis=0)) / (matrix.std(axis=0) + 1e-300)
+    small = standard.T if width < n else standard
+    # A column's squared correlations with all columns add up to 1 + width / n, if by chance alone.
+    shared = np.square(small @ small.T / n).sum() / width - width / n
+    return columns if np.ptp(lengths) < 0.01 * lengths.mean() or shared > _SHARED else range(0)
 
 
 class Layout(NamedTuple):
@@ -92,15 +130,27 @@ def _beyond(matrix: Floats, known: Floats) -> Matrix:
     return np.asarray(np.arcsinh(ranges).clip(-_FURTHEST, _FURTHEST), np.float32)
 
 
+def _with_vectors(tables: Sequence[Table], seed: int) -> Matrix:
+    """Place rows by the directions of their texts or images, and less by their other columns."""
+    vectors = np.vstack([matrix_of(table, embedding_columns(tables)) for table in tables])
+    points = unit_length(principal_components(vectors, _EMBEDDING_COMPONENTS, seed % 2**32))
+    others = on_one_scale(pooled_matrix([table.as_given() for table in tables])).values
+    if not (spread := float(others.var(axis=0).sum())):
+        return points
+    return np.hstack([points, others * np.float32(np.sqrt(_OTHER_COLUMNS / max(spread, 0.25)))])
+
+
 def layout(tables: Sequence[Table], seed: int, against_first: bool = False) -> list[Layout]:
     """Return the rows of each table as points in one space of few dimensions."""
+    ends = np.cumsum([len(table) for table in tables])
+    if tables[0].n_encoded:
+        return [Layout(part, True) for part in np.split(_with_vectors(tables, seed), ends[:-1])]
     scaled = on_one_scale(matrix := pooled_matrix(tables))
     if against_first and not scaled.is_signal:
         scaled = Layout(
             np.hstack([scaled.values, _beyond(matrix, matrix[: len(tables[0])])]), False
         )
     points = principal_components(scaled.values, _LAYOUT_COMPONENTS, seed % 2**32)
-    ends = np.cumsum([len(table) for table in tables])
     parts = np.split(directions(points) if scaled.is_signal else points, ends[:-1])
     return [Layout(part, scaled.is_signal) for part in parts]
 

@@ -46,7 +46,8 @@ class RowHasher:
     @classmethod
     def fit(cls, *tables: Table) -> "RowHasher":
         """Find the precision at which the columns of `tables` can be compared."""
-        return cls([min(c.float_size for c in columns) for columns in zip(*tables, strict=True)])
+        given = zip(*(table.as_given() for table in tables), strict=True)
+        return cls([min(column.float_size for column in columns) for columns in given])
 
     def keys(self, table: Table, exact: bool = False) -> Keys:
         """Return the keys of the rows. Zeros add nothing, so sparse rows cost little.
@@ -79,7 +80,7 @@ def rough_keys(table: Table, encoder: Encoder) -> Keys:
     it, so the cuts are put between the edges.
     """
     keys = np.zeros(len(table), np.uint64)
-    order = np.argsort([-n_float_edges(coder) for coder in encoder.coders], kind="stable")
+    order = np.argsort([-n_float_edges(c) for c in encoder.coders[: table.n_given]], kind="stable")
     for at in order[:_ROUGH_COLUMNS]:
         coder = encoder.coders[at]
         if isinstance(coder, NumberCoder) and coder.edges.dtype.kind == "f":

@@ -11,10 +11,12 @@ import pandas as pd
 from scipy import sparse
 
 from csforest.data.annotated import Annotated, is_anndata
-from csforest.data.kinds import DECLARED, Categories, Column, column_of
+from csforest.data.kinds import DECLARED, Categories, Column, Images, Texts, column_of
 from csforest.data.kinds.numbers import finite, infinite_error, numbers_of
 from csforest.data.labels import column_behind, is_column_name, read_groups
+from csforest.embedding.pictures import is_image
 from csforest.errors import InputError, listing
+from csforest.findings import Finding
 from csforest.runtime.arrays import Array, Indices
 from csforest.runtime.text import counted
 
@@ -47,6 +49,8 @@ class Table:
     named: bool
     groups: Categories | None = None  # never a feature
     n_derived: int = 0  # columns at the end that are not the user's
+    n_encoded: int = 0  # the first of those: the vectors of its texts and images
+    findings: tuple[Finding, ...] = ()  # on making those vectors
 
     def __len__(self) -> int:
         return len(self.index)
@@ -65,22 +69,27 @@ class Table:
         return None if isinstance(self.columns, list) else self.columns.matrix
 
     def select(self, names: Sequence[Hashable]) -> "Table":
-        """Select columns by name."""
+        """Select some of the user's columns by name."""
         places = pd.Index(self.names, dtype=object, tupleize_cols=False).get_indexer(names)
         if self.matrix is None:
-            return replace(self, names=list(names), columns=[self.columns[at] for at in places])
+            columns = [self.columns[at] for at in places]
+            return replace(self, names=list(names), columns=columns, n_derived=0, n_encoded=0)
         return replace(self, names=list(names), columns=MatrixColumns(self.matrix[:, places]))
 
     def extended(self, columns: Sequence[Column]) -> "Table":
         """Append derived columns."""
-        names = [*self.names, *(("derived", at) for at in range(len(columns)))]
-        return replace(self, names=names, columns=[*self, *columns], n_derived=len(columns))
+        n_derived = self.n_derived + len(columns)
+        names = [*self.names, *(("derived", at) for at in range(self.n_derived, n_derived))]
+        return replace(self, names=names, columns=[*self, *columns], n_derived=n_derived)
 
-    def as_given(self) -> "Table":
+    def as_given(self, with_vectors: bool = False) -> "Table":
         """Drop the derived columns."""
-        if not self.n_derived:
+        n_kept = self.n_encoded * with_vectors
+        if self.n_derived == n_kept:
             return self
-        return replace(self.select(self.names[: self.n_given]), n_derived=0)
+        names = self.names[: self.n_given + n_kept]
+        columns = [self.columns[at] for at in range(len(names))]
+        return replace(self, names=names, columns=columns, n_derived=n_kept, n_encoded=n_kept)
 
     def take(self, rows: Indices) -> "Table":
         """Select rows by position."""
@@ -124,6 +133,8 @@ def as_pandas(X: Any) -> Any:
             if long
             else frame
         )
+    if library in ("polars", "pyarrow") and not hasattr(X, "schema") and hasattr(X, "to_pandas"):
+        return X.to_pandas()
     if library == "pyarrow" and hasattr(X, "schema"):
         return X.to_pandas(types_mapper=pd.ArrowDtype)
     return X
@@ -208,7 +219,29 @@ def with_groups(table: Table, groups: Any) -> Table:
     return table if groups is None else replace(table, groups=read_groups(groups, len(table)))
 
 
+def are_items(X: Any) -> bool:
+    """Say whether `X` is a flat sequence of texts or images, one for each row."""
+    is_flat = isinstance(X, list | tuple) or (getattr(X, "ndim", 0) == 1 and not sparse.issparse(X))
+    if not is_flat or getattr(getattr(X, "dtype", None), "kind", "O") not in "OUT":
+        return False
+    present = (v for v in X if not (pd.api.types.is_scalar(v) and pd.isna(v)))
+    first = next(present, "" if len(X) else None)
+    return isinstance(first, str | os.PathLike) or is_image(first)
+
+
+def _of_items(X: Any) -> Table:
+    values = pd.Series(np.fromiter(X, object, len(X)), dtype=object)
+    if any(isinstance(value, list | tuple | np.ndarray) for value in values):
+        raise InputError("The rows differ in length. Give every row every column.")
+    column, index = column_of(values, 0), X.index if isinstance(X, pd.Series) else values.index
+    return Table(
+        [0], [column if isinstance(column, Images) else Texts.conform(column, 0)], index, False
+    )
+
+
 def _read_features(X: Any) -> Table:
+    if are_items(X):
+        return _of_items(X)
     X = Annotated.of(X) if is_anndata(X) else X
     if isinstance(X, Annotated):
         return replace(_read_features(X.matrix), names=list(X.names), index=X.obs.index, named=True)

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from csforest.data.annotated import Annotated, is_anndata
-from csforest.data.kinds import KINDS, Categories, Column, Numbers, Times
+from csforest.data.kinds import KINDS, Categories, Column, Images, Numbers, Texts, Times
 from csforest.data.table import (
     Table,
     as_pandas,
@@ -17,6 +17,8 @@ from csforest.data.table import (
     split_off_groups,
     with_groups,
 )
+from csforest.data.vectors import Vectorizer
+from csforest.embedding.encoders import Embedder
 from csforest.errors import InputError, named, suggestion
 from csforest.findings import Finding
 from csforest.runtime.arrays import Array, Indices, Mask
@@ -35,6 +37,7 @@ class Schema:
     group_column: Hashable | None = None  # gives a batch its groups, if it has that column
     matrix: str = "X"  # which one, of an AnnData object
     knows_times: bool = True  # the first release did not tell them from other numbers
+    vectorizer: Vectorizer | None = None  # once it is fitted, rows are read with their vectors
 
     @classmethod
     def of(cls, table: Table, group_column: Hashable | None = None, matrix: str = "X") -> "Schema":
@@ -44,11 +47,16 @@ class Schema:
         levels = {at: column.levels for at, column in listed if isinstance(column, Categories)}
         return cls(table.names, table.named, kinds, levels, group_column, matrix)
 
+    def _is_one_row(self, X: pd.Series) -> bool:
+        if self.kinds[0] in (Texts.kind, Images.kind) and len(self.names) == 1:
+            return isinstance(self.names[0], str) and self.names[0] in X.index
+        return len(self.names) > 1 or self.names[0] in X.index
+
     def as_rows(self, X: Any) -> Any:
         """Turn records, a single row or AnnData into what `read` works on."""
         if is_anndata(X):
             return Annotated.of(X, self.matrix)
-        if isinstance(X, pd.Series) and (len(self.names) > 1 or self.names[0] in X.index):
+        if isinstance(X, pd.Series) and self._is_one_row(X):
             X = [X.to_dict()] if self.named else [X.tolist()]
         if isinstance(X, Mapping) and not sparse.issparse(X):  # a DOK matrix is a dict
             lengths = {len(v) if pd.api.types.is_list_like(v) else None for v in X.values()}
@@ -86,7 +94,8 @@ class Schema:
         table = replace(table, names=self.names, named=self.named)
         if table.matrix is not None and set(self.kinds) <= {Numbers.kind, None}:
             return table
-        return replace(table, columns=[self._conform(at, c) for at, c in enumerate(table)])
+        table = replace(table, columns=[self._conform(at, c) for at, c in enumerate(table)])
+        return self.vectorizer(table) if self.vectorizer else table
 
     def _places(self, frame: pd.DataFrame) -> list[int] | None:
         found = frame.columns.tolist()
@@ -126,11 +135,18 @@ class Training:
     schema: Schema
     seed: int
     findings: tuple[Finding, ...] = ()  # on these rows, to be repeated with each result
+    embedder: Embedder | None = None  # the user's encoder
 
     @property
     def n_recent(self) -> int:
         """The number of rows that calibrate alone; 0 if there are no others."""
         return 0 if self.marked.all() else int(self.marked.sum())
+
+    @property
+    def encoder_record(self) -> dict[str, str]:
+        """What a result's `settings` say of the user's encoder."""
+        own = self.embedder
+        return {"encoder": own.name, "encoder_revision": own.revision} if own else {}
 
     def take(self, rows: Indices) -> "Training":
         """Select rows by position."""

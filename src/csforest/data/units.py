@@ -60,7 +60,7 @@ class Units:
 
         A group or a row that is in both files is one unit.
         """
-        tables, n_classes = (training.table, batch), len(training.classes)
+        tables, n_classes = (training.table.as_given(), batch.as_given()), len(training.classes)
         hasher, n_train = RowHasher.fit(*tables), len(training.labels)
         values = np.concatenate([hasher.keys(table) for table in tables])
         groups = np.concatenate([group_keys(table) for table in tables])

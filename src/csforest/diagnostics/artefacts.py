@@ -1,6 +1,7 @@
 """Find columns that alone tell the batch from the training rows."""
 
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -140,7 +141,6 @@ def _find_artefacts(
     """Return a finding, with the evidence, for each column that separates the two tables."""
     kept = _thinned(len(train))
     known, new, labels = train.take(kept), batch.take(_thinned(len(batch))), labels[kept]
-    # `batch` and `encoder` may go on with derived columns, which are not the user's to correct.
     encoder = encoder or Encoder.fit(known, new)
     sizes = np.bincount(labels)
     # The Kolmogorov-Smirnov bound on what chance alone gives in one of the columns.
@@ -187,7 +187,8 @@ def _find_artefacts(
 
 def on_columns(inputs: Inputs) -> Iterator[Finding]:
     """Check each column. Artefacts matter only to a method that learns from the batch."""
-    training, batch = inputs.training, inputs.batch
+    training = replace(inputs.training, table=inputs.training.table.as_given())
+    batch = inputs.batch.as_given()
     recent = training.take(np.flatnonzero(training.marked))
     found = {}
     if scales := list(_find_scales(recent.table, batch)):

@@ -8,6 +8,7 @@ import numpy as np
 
 from csforest.diagnostics.artefacts import on_columns
 from csforest.diagnostics.drift import FEWEST_ROWS, has_moved, on_clusters, on_drift, on_unchecked
+from csforest.diagnostics.encoders import on_encoders
 from csforest.diagnostics.recent import on_mix, on_recent, on_recent_mix
 from csforest.diagnostics.result import Inputs, Result
 from csforest.diagnostics.sizes import on_overlap, on_sizes, on_small_classes
@@ -26,6 +27,7 @@ from csforest.scorers.trees import SupervisedBaseline
 # These see the rows of both files, before a tree is grown.
 INPUT_CHECKS: list[Callable[[Inputs], Iterable[Finding]]] = [
     on_sizes,
+    on_encoders,
     on_copies,
     on_recent,
     on_groups,
@@ -67,7 +69,9 @@ def check_losses(
     is_unreliable = any(finding.severity == "unreliable" for finding in result.raised)
     if len(result) < FEWEST_ROWS or not (found or is_unreliable or has_moved(result)):
         return (), None
-    training, batch = inputs.training, inputs.batch.as_given()
-    baseline = SupervisedBaseline.fit(replace(training, table=training.table.as_given()), threads)
+    training, batch = inputs.training, inputs.batch.as_given(with_vectors=True)
+    baseline = SupervisedBaseline.fit(
+        replace(training, table=training.table.as_given(True)), threads
+    )
     some = batch.take(sample_rows(len(batch), _ROWS_FOR_A_SHARE, np.random.default_rng(0)))
     return found, baseline.flagged_share(some, result.alpha)

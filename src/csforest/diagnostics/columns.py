@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from csforest.data.kinds import Categories, Column, Numbers, joined_columns
+from csforest.data.kinds import Categories, Column, Encodable, Numbers, joined_columns
 from csforest.data.kinds.categories import FEWEST_TAGS, is_mostly_rare, level_counts
 from csforest.data.table import RowSource, Table
 from csforest.errors import listing
@@ -57,8 +57,8 @@ def rate_columns(train: Table, labels: Indices, batch: RowSource) -> pd.DataFram
         np.random.default_rng(0),
         min(_MOST_RATED, max(_MOST_VALUES // len(train.names), 200)),
     )
-    own = sample_rows(len(train), most, rng)
-    new = batch.take(sample_rows(len(batch), most, rng))
+    train, own = train.as_given(), sample_rows(len(train), most, rng)
+    new = batch.take(sample_rows(len(batch), most, rng)).as_given()
     # As many rows of each file, so that their sizes do not matter.
     even = min(len(own), len(new))
     paired = np.append(
@@ -66,6 +66,9 @@ def rate_columns(train: Table, labels: Indices, batch: RowSource) -> pd.DataFram
     )
     rows: list[tuple[Any, ...]] = []
     for first, second in zip(train.take(own), new, strict=True):
+        if isinstance(first, Encodable):  # its values alone show nothing
+            rows.append((first.kind, np.nan, np.nan))
+            continue
         codes = joined_columns(first, second).bands(_BINS)
         by_class = association(codes[: len(own)], labels[own])
         rows.append(
@@ -145,7 +148,7 @@ def find_leaks(train: Table, labels: Indices) -> Iterator[Finding]:
         others = rate_columns(train.as_given().take(rows), labels, train.as_given())[
             "classes"
         ].drop(ids)
-        is_alone = bool(len(others) and others.max() < _LITTLE)
+        is_alone = bool(len(others) and (others < _LITTLE).all())
         yield LEAK(
             "warning" if is_alone else "note",
             f"In training, each class has its own blocks of the numbers in {listing(ids)}, which "

@@ -222,7 +222,7 @@ def _on_unexplained(result: Result) -> Iterator[Finding]:
 
 def on_clusters(result: Result, inputs: Inputs) -> Iterator[Finding]:
     """If known rows are being lost and no plainer cause is known, see if rows come in clusters."""
-    training, batch = inputs.training, inputs.batch.as_given()
+    training, batch = inputs.training, inputs.batch.as_given(with_vectors=True)
     if len(result) < FEWEST_ROWS or training.table.groups or batch.groups or result.n_recent:
         return
     if any(found.severity == "unreliable" for found in result.raised):
@@ -234,7 +234,7 @@ def on_clusters(result: Result, inputs: Inputs) -> Iterator[Finding]:
         # An absent class has only its own rows for neighbours, clustered or not.
         asked = (suspect & ~result.drift_test.absent) | is_resent | moved
         yield from _find_clusters(
-            training.table.as_given(), training.labels, result.classes, batch, asked
+            training.table.as_given(True), training.labels, result.classes, batch, asked
         )
 
 

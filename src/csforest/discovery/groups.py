@@ -15,7 +15,8 @@ from csforest.data.table import RowSource, Table
 from csforest.data.training import Training
 from csforest.diagnostics.result import Result
 from csforest.diagnostics.units import REPEATS
-from csforest.discovery.reasons import Trait, find_traits, shortlists
+from csforest.discovery.examples import Examples
+from csforest.discovery.reasons import Trait, find_traits, shortlists, telling_columns
 from csforest.runtime.arrays import Array, Floats, Indices, Mask, Matrix, sample_rows
 from csforest.runtime.text import counted
 
@@ -265,7 +266,14 @@ def find_groups(training: Training, batch: RowSource, result: Result) -> NovelGr
     known = _Side(old, worth[labels[kept]], _units(tables[0], has_copies))
     new = _Side(fresh, np.where(is_novel[read], *thinning), _units(tables[1], has_copies))
     search = search_among(old, 5)
-    wanted, weighed = shortlists(train, rows.take(grouped), found[grouped]), []
+    names = telling_columns(train, examples := Examples.of(training))
+    places = np.array(
+        [train.names.index(name) for name in names] if examples else range(len(names)), np.intp
+    )
+    wanted, weighed = (
+        places[shortlists(train.select(names), rows.take(grouped).select(names), found[grouped])],
+        [],
+    )
     for at, columns in enumerate(wanted):
         own = np.flatnonzero(found == at)
         central = own[np.argsort(np.linalg.norm(points[own] - points[own].mean(axis=0), axis=1))]
@@ -279,6 +287,8 @@ def find_groups(training: Training, batch: RowSource, result: Result) -> NovelGr
         is_new = bool(log_p < np.log(level) and n_found >= _EXCESS * expected)
         nearest = train.take(np.flatnonzero(labels == k))
         traits = find_traits(rows.take(own), train, nearest, str(classes[k]), columns)
+        if examples:
+            traits = (Trait(0, examples.phrases(rows.take(central[:1]))[0]), *traits)
         typical, name = flagged[central[:_N_TYPICAL]].tolist(), classes.tolist()[k]
         group = Group(at, len(own), typical, name, traits, is_new, n_found, expected)
         weighed.append(((not is_new, log_p), group))

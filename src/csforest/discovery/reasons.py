@@ -1,6 +1,6 @@
 """Say, in the user's names and units, which values set a flagged row or a group of them apart."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,9 @@ from csforest.data.kinds import Column, Numbers
 from csforest.data.kinds.base import rarity
 from csforest.data.table import RowSource, Table
 from csforest.data.training import Training
+from csforest.data.vectors import encodable
 from csforest.diagnostics.result import class_names
+from csforest.discovery.examples import Examples
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import Floats, Indices
 from csforest.runtime.parallel import Threads, blocks
@@ -20,6 +22,7 @@ from csforest.scorers.trees import SupervisedBaseline
 _MOST_TRAITS, _SHORTLIST = 3, 40
 _RARE = 0.1  # a trait that is commoner than this in training is set against the nearest class
 _SMALLEST_GAP, _COMMON = 0.25, 0.35
+_MILD = "no one value is extreme, but "
 _VALUES_AT_ONCE = 20_000_000
 _STANDS_OUT = np.log(50)  # a value that one row in fifty has, or exceeds
 
@@ -52,6 +55,14 @@ def usual(column: Column, hedged: bool) -> str:
 def column_name(name: object) -> str:
     """Name a column so that a bare number is not taken for a value."""
     return f"column {name}" if str(name).isdigit() else str(name)
+
+
+def telling_columns(table: Table, examples: Examples | None) -> list[Hashable]:
+    """Return the columns whose single values mean something to a reader."""
+    if examples and not table.n_encoded:
+        return []
+    encoded = dict(encodable(table))
+    return [name for at, name in enumerate(table.names[: table.n_given]) if at not in encoded]
 
 
 def shortlists(train: Table, rows: Table, groups: Indices) -> Indices:
@@ -128,9 +139,7 @@ def _find_reasons(
                 place = "training" if k < 0 else f"class {names[k]}"
                 some = known if k < 0 else known.take(np.flatnonzero(labels == k))
                 described[k] = f"in {place} it is {usual(some, hedged=True)}"
-            mild = (
-                "" if rare[row] or in_class[row] >= _STANDS_OUT else "no one value is extreme, but "
-            )
+            mild = "" if rare[row] or in_class[row] >= _STANDS_OUT else _MILD
             reasons[row] = f"{mild}{name} is {new.quoted(int(row))}; {described[k]}"
     return list(reasons)
 
@@ -141,16 +150,21 @@ def explain_rows(
     """Return each row's novelty rank, best guess and reason."""
     baseline = SupervisedBaseline.fit(training, threads)
     guesses, reasons = baseline.scores(batch).argmax(axis=1), np.full(len(result), "", object)
-    known = (
-        training.table.take(baseline.rows),
-        baseline.reference.labels,
-        class_names(result.classes),
-    )
+    columns = telling_columns(training.table, examples := Examples.of(training))
+    train = training.table.take(baseline.rows).select(columns)
+    known = train, baseline.reference.labels, class_names(result.classes)
     flagged = np.flatnonzero(result.is_unmatched)
     for part in blocks(len(flagged), _VALUES_AT_ONCE // len(training.table.names) + 1):
-        rows = flagged[part]
-        reasons[rows] = _find_reasons(*known, batch.take(rows), guesses[rows])
+        table = batch.take(rows := flagged[part])
+        if columns:
+            reasons[rows] = _find_reasons(*known, table.select(columns), guesses[rows])
+        if examples:  # they come first, and a value is added only if it stands out
+            values = [
+                "" if not own or own.startswith(_MILD) else f". Also, {own}"
+                for own in reasons[rows]
+            ]
+            reasons[rows] = list(map(str.__add__, examples.phrases(table), values))
     if not result.can_flag:
         reasons[flagged] = "fits no class that could be tested: " + reasons[flagged]
-    columns = {"novelty_rank": result.novelty_rank, "best_guess": result.classes[guesses]}
-    return pd.DataFrame(columns | {"reason": reasons}, index=result.index)
+    answers = {"novelty_rank": result.novelty_rank, "best_guess": result.classes[guesses]}
+    return pd.DataFrame(answers | {"reason": reasons}, index=result.index)

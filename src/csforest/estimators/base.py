@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from csforest.core.inputs import batch_rows, matched_to
+from csforest.core.inputs import both_files, matched_to, with_encoder
 from csforest.core.settings import describe
 from csforest.data.annotated import is_anndata
 from csforest.data.labels import label_array, positions_in
@@ -25,6 +25,7 @@ from csforest.estimators import predicting
 from csforest.prediction import Prediction
 from csforest.runtime.parallel import Threads
 from csforest.runtime.parameters import RandomState, seed_from
+from csforest.runtime.progress import showing
 from csforest.storage.upgrades import estimator_state
 
 
@@ -34,6 +35,8 @@ class Estimator(ClassifierMixin, BaseEstimator):
     random_state: RandomState
     n_jobs: int | None
     verbose: bool
+    encoder: Any = None  # these two also serve a model from before they were parameters
+    free_text: Any = "auto"
     _training: Training
     _changed: frozenset[str] = frozenset()  # parameters that were set after `fit`
 
@@ -59,7 +62,7 @@ class Estimator(ClassifierMixin, BaseEstimator):
 
     def _keep(self, training: Training) -> None:
         with self._all_or_nothing():
-            self._training, self._changed, names = training, frozenset(), training.table.names
+            self._training, self._changed, names = training, frozenset(), training.schema.names
             self.classes_, self.seed_, self.n_features_in_ = (
                 training.classes,
                 training.seed,
@@ -78,6 +81,8 @@ class Estimator(ClassifierMixin, BaseEstimator):
             with self._all_or_nothing():
                 if "random_state" in self._changed:
                     self.seed_ = seed_from(self.random_state)
+                if self._changed & {"encoder", "free_text"}:
+                    self._training = with_encoder(self._training, self.encoder, self.free_text)
                 self._changed = frozenset()
                 self._refit()
         # A subclass, or a user, may have changed these two attributes since `fit`.
@@ -150,8 +155,8 @@ class Estimator(ClassifierMixin, BaseEstimator):
         NovelGroups
             Each row's group number, and the groups in order of the evidence that they are new.
         """
-        training = self._suited_to(X)._training
-        return find_groups(training, batch_rows(X, result, training), result)
+        with showing(bool(self.verbose)):
+            return find_groups(*both_files(X, result, self._suited_to(X)._training), result)
 
     def explain(self, X: Any, result: Prediction) -> pd.DataFrame:
         """Say why each row of the batch `X` got its answer. None of this carries a guarantee.
@@ -167,10 +172,11 @@ class Estimator(ClassifierMixin, BaseEstimator):
         pandas.DataFrame
             On the batch's index. `novelty_rank` is 1 for the strangest row. `best_guess` is from
             a supervised forest that has not seen the batch, and so stands up to drift better than
-            `predict`. For a novel row, `reason` names its most unusual value; else it is empty.
+            `predict`. For a novel row, `reason` names its most unusual value, or for a text or an
+            image the nearest training examples. For any other row it is empty.
         """
-        training = self._suited_to(X)._training
-        return explain_rows(training, batch_rows(X, result, training), result, Threads(self.n_jobs))
+        training, batch = both_files(X, result, self._suited_to(X)._training)
+        return explain_rows(training, batch, result, Threads(self.n_jobs))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

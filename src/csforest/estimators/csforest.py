@@ -61,6 +61,13 @@ class CSForest(Estimator):
         Whom the promise is for. "pooled" keeps it for each class of 60 calibration rows or more,
         and makes one for all smaller classes together. "overall" makes one for all known rows
         together. Such a promise is an average, and needs the same mix of its classes in the batch.
+    encoder : str, path, function or None
+        What turns texts or images into vectors: a Hugging Face name, a local folder, an .onnx file,
+        or a function from a list of items to a matrix. A function must not have learned from the
+        labels of the training rows. Without one, text gets n-grams and images their pixels.
+    free_text : "auto" or list
+        The columns that hold free text. "auto" takes those whose values are many, and are phrases
+        rather than codes. Any other text is a category.
     n_jobs : int or None
         The number of threads; -1 is one for each core. An active Dask client is used instead.
         Neither changes a result.
@@ -110,6 +117,8 @@ class CSForest(Estimator):
         calibration: Literal["jackknife", "exact"] = "jackknife",
         evidence: Literal["auto", "forest"] = "auto",
         coverage: Coverage = "class",
+        encoder: Any = None,
+        free_text: Any = "auto",
         n_jobs: int | None = -1,
         random_state: RandomState = None,
         verbose: bool = False,
@@ -123,6 +132,8 @@ class CSForest(Estimator):
         self.calibration = calibration
         self.evidence = evidence
         self.coverage = coverage
+        self.encoder = encoder
+        self.free_text = free_text
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
@@ -146,7 +157,8 @@ class CSForest(Estimator):
         Parameters
         ----------
         X : array, sparse matrix or frame of shape (n_rows, n_features)
-            Numbers, booleans, times, text or categories. Values may be missing.
+            Numbers, booleans, times, categories, free text or images (`pathlib.Path` objects or PIL
+            images). Values may be missing. A flat list of texts or of images is one column.
         y : array-like of shape (n_rows,)
             Labels of any type.
         calibrate_on : bool array-like of shape (n_rows,), optional
@@ -164,8 +176,8 @@ class CSForest(Estimator):
         self
         """
         self._settings()
-        matrix = matrix_name(layer, use_rep)
-        self._keep(read_training(X, y, self.random_state, groups, calibrate_on, matrix))
+        how = matrix_name(layer, use_rep), self.encoder, self.free_text
+        self._keep(read_training(X, y, self.random_state, groups, calibrate_on, *how))
         return self
 
     def calibrate(self, X: Any, y: ArrayLike, groups: Any = None) -> Self:

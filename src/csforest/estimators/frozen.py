@@ -9,7 +9,7 @@ import pandas as pd
 
 from csforest.core.inputs import read_batch
 from csforest.core.model import Model, Scored
-from csforest.data.kinds import CategoryCoder, Numbers, Times
+from csforest.data.kinds import KINDS, CategoryCoder, Encodable, NumberCoder, Numbers, Times
 from csforest.data.table import Table
 from csforest.diagnostics.units import on_known_groups, on_later_groups, on_reference_rows
 from csforest.estimators import predicting
@@ -18,6 +18,7 @@ from csforest.prediction import Prediction
 from csforest.runtime.arrays import Array
 from csforest.runtime.atomic import PathLike, checked_path
 from csforest.runtime.parallel import Threads
+from csforest.storage.encoders import with_given_encoder
 from csforest.storage.model_file import read_model, write_model
 from csforest.storage.upgrades import frozen_state
 
@@ -58,15 +59,15 @@ class FrozenCSForest:
 
     @property
     def columns_(self) -> dict[Any, list[str] | str]:
-        """Each feature's name, with its known categories or "number", "boolean" or "time"."""
+        """Each feature's name, with its known categories or else its kind, such as "number"."""
         schema, coders = self._model.schema, self._model.encoder.coders
         return {
             name: coder.levels
-            if isinstance(coder, CategoryCoder)
+            if isinstance(coder, CategoryCoder) and not issubclass(KINDS[str(kind)], Encodable)
             else coder.reads_as
-            if kind in (None, Numbers.kind, Times.kind)
-            else kind
-            for name, kind, coder in zip(schema.names, schema.kinds, coders, strict=True)
+            if isinstance(coder, NumberCoder) and kind in (None, Numbers.kind, Times.kind)
+            else str(kind)
+            for name, kind, coder in zip(schema.names, schema.kinds, coders, strict=False)
         }
 
     @property
@@ -98,6 +99,7 @@ class FrozenCSForest:
         )
         found = [
             *model.findings,
+            *rows.findings,
             *on_later_groups(
                 rows,
                 model.reference_groups is not None,
@@ -129,13 +131,16 @@ class FrozenCSForest:
         return f"<FrozenCSForest of {len(self.classes_):,} classes and {n_trees:,} trees>"
 
 
-def load(path: PathLike) -> FrozenCSForest:
+def load(path: PathLike, encoder: Any = None) -> FrozenCSForest:
     """Read a model that `FrozenCSForest.save` wrote.
 
     Parameters
     ----------
     path : str or path
         A file from this release or any earlier one.
+    encoder : str, path or function, optional
+        The encoder that the model was frozen with. Give it if it is a function, has moved, or is
+        yet to be downloaded: the file alone never causes a download. Any other is refused.
 
     Returns
     -------
@@ -147,4 +152,7 @@ def load(path: PathLike) -> FrozenCSForest:
         If the file is damaged, altered or from a newer release.
     """
     model, metadata = read_model(checked_path(path))
+    if encoder is not None:
+        vectorizer = with_given_encoder(model.schema, encoder)
+        model = replace(model, schema=replace(model.schema, vectorizer=vectorizer))
     return FrozenCSForest(model, metadata=metadata)

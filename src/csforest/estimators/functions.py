@@ -8,7 +8,7 @@ import pandas as pd
 
 from csforest.conformal.pools import DEFAULT_ALPHA
 from csforest.data.annotated import is_anndata
-from csforest.data.table import as_pandas
+from csforest.data.table import are_items, as_pandas
 from csforest.errors import InputError
 from csforest.findings import warn
 from csforest.prediction import Prediction
@@ -54,6 +54,8 @@ def sample(
     ['label', 'size']
     """
     X = X.obs if is_anndata(X) else as_pandas(X)
+    if are_items(X):
+        X = X.to_frame() if isinstance(X, pd.Series) else pd.DataFrame(np.fromiter(X, object))
     if not isinstance(X, pd.DataFrame | np.ndarray) or X.ndim != 2 or not len(X):
         raise InputError(
             "sample takes a frame or a two-dimensional array, with at least one row. Of a sparse "

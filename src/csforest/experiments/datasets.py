@@ -1,5 +1,6 @@
 """The paper's data sets, from a local folder or through scikit-learn's cache."""
 
+import tempfile
 import zipfile
 from pathlib import Path
 from typing import NamedTuple
@@ -8,8 +9,13 @@ import numpy as np
 import pandas as pd
 from sklearn.datasets import fetch_kddcup99, fetch_openml
 
+from csforest.embedding.encoders import Pretrained
+from csforest.embedding.pictures import Picture
 from csforest.errors import InputError
 from csforest.experiments.protocols import Dataset
+from csforest.io.formats.images import image_paths
+
+_N_CLASSES = 10
 
 
 class Source(NamedTuple):
@@ -50,6 +56,24 @@ def _fetch(name: str) -> Dataset | None:
         return None
     X, y = fetch_openml(data_id=SOURCES[name].openml_id, return_X_y=True, as_frame=False)
     return Dataset(X.astype(np.uint8), y.astype(int))
+
+
+def encoded_images(path: Path, encoder: str) -> Dataset:
+    """Encode a folder or a zip archive with a subfolder for each class, numbered by their names."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = path
+        if zipfile.is_zipfile(path):
+            with zipfile.ZipFile(path) as archive:
+                archive.extractall(folder := Path(scratch))
+        paths = image_paths(folder) if folder.is_dir() else []
+        names, y = np.unique([own.parent.name for own in paths], return_inverse=True)
+        if len(names) != _N_CLASSES:
+            raise InputError(f"{path} must hold the images in a subfolder for each of 10 classes.")
+        embedder = Pretrained(encoder)
+        if "image" not in embedder.kinds:
+            raise InputError(f"The encoder {encoder} does not read images. Choose one that does.")
+        found = embedder("image", [Picture.of(folder / own) for own in paths])
+    return Dataset(found.matrix, y).take(np.flatnonzero(~found.is_unread))
 
 
 def load_dataset(name: str, folder: Path | None) -> Dataset:

@@ -14,7 +14,7 @@ import pandas as pd
 from csforest.estimators.catalogue import PAPER_METHODS, make_method
 from csforest.estimators.csforest import CSForest
 from csforest.experiments import protocols
-from csforest.experiments.datasets import load_dataset
+from csforest.experiments.datasets import encoded_images, load_dataset
 from csforest.experiments.protocols import Dataset, Task
 from csforest.findings import listening
 from csforest.metrics import HEADINGS, Rates, evaluate
@@ -115,6 +115,7 @@ class Runner:
     data_folder: Path | None = None
     trees: int | None = None
     n_jobs: int = -1
+    cifar: tuple[Path, str] | None = None  # its images and their encoder, in place of features
     _loaded: dict[str, tuple[Dataset, str]] = field(default_factory=dict)
 
     def load(self, name: str) -> str:
@@ -122,7 +123,10 @@ class Runner:
         if name == "Example 1":
             return ""
         if name not in self._loaded:
-            data = load_dataset(name, self.data_folder)
+            if name == "CIFAR-10" and self.cifar:
+                data = encoded_images(*self.cifar)
+            else:
+                data = load_dataset(name, self.data_folder)
             is_frame = isinstance(data.X, pd.DataFrame)
             content = pd.util.hash_pandas_object(data.X).to_numpy() if is_frame else data.X
             self._loaded[name] = data, joblib.hash((content, data.y))

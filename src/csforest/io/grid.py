@@ -41,6 +41,7 @@ class Reading:
     decimal: str | None = None  # "." or ","
     missing: Sequence[str] = ()  # further spellings of a missing value
     text: Sequence[str] = ()  # columns to take as categories, exactly as spelt
+    free_text: Sequence[str] = ()  # columns of free text, beside those that are recognised
     separator: str | None = None  # a space stands for runs of spaces and tabs
     transpose: bool = False
     matrix: str = "X"  # of an AnnData file
@@ -73,6 +74,7 @@ class Grid:
     n_aside: int = 0  # leading columns that are known not to be features
     repeated: list[str] = field(default_factory=list)  # names that had to be numbered
     header: list[str] = field(default_factory=list)  # all names as they were, if any had to be
+    kinds: dict[str, str] = field(default_factory=dict)  # of columns, where the format knows them
 
     def __post_init__(self) -> None:
         check_width(len(self.names), self.source)
@@ -114,7 +116,11 @@ class Grid:
             return at
         if name == "1" and (at := self.find("Unnamed: 0")) == 0:
             return at
-        if self.numbered:
+        if "image" in self.kinds.values() and option == "--label":
+            remedy = (
+                "The classes of images are their subfolders. Make one for each, and drop --label."
+            )
+        elif self.numbered:
             remedy = f"Give a position from 1 to {len(self.names)}, or -1 for the last."
         else:
             remedy = suggestion(name, self.names).strip() or (

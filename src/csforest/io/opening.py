@@ -11,6 +11,8 @@ from csforest.data.annotated import distinct_names
 from csforest.errors import CSForestWarning, InputError, listing
 from csforest.findings import notice
 from csforest.io.formats import BINARY, TEXT
+from csforest.io.formats.images import is_image_folder
+from csforest.io.formats.matrix_market import is_matrix_folder
 from csforest.io.formats.source import Source
 from csforest.io.grid import Block, Grid, Reading
 from csforest.io.sources import (
@@ -154,3 +156,8 @@ def read_grids(paths: Sequence[Path], reading: Reading, expected: Iterable[str] 
         raise InputError("Standard input can stand for one file only. Give the other by name.")
     contents = (path if path.is_dir() else read_bytes(path) for path in paths)
     return grids_from_bytes(contents, [source_name(path) for path in paths], reading, expected)
+
+
+def is_parquet_folder(path: Path) -> bool:
+    """Say whether a path is a folder that no other format claims."""
+    return path.is_dir() and not is_matrix_folder(path) and not is_image_folder(path)

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from csforest.core.partitions import Partitions
-from csforest.data.kinds import column_of
+from csforest.data.kinds import DECLARED, Images, Texts, column_of
 from csforest.errors import InputError
 from csforest.estimators.frozen import FrozenCSForest
 from csforest.io.grid import Grid, Reading, arrow_grid, numbered_names
@@ -54,7 +54,9 @@ class ReadingOptions:
         train, batch = tables[:2]
 
         def kind(name: str) -> Kind:
-            column = train.X[name]
+            column, declared = train.X[name], train.X.attrs.get(DECLARED, {}).get(name)
+            if declared in (Texts.kind, Images.kind):
+                return str(declared)
             if isinstance(column.dtype, pd.CategoricalDtype):
                 return [level for table in tables for level in table.X[name].cat.categories]
             return column_of(column, name).reads_as

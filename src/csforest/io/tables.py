@@ -11,7 +11,8 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from csforest.data.annotated import Annotated
-from csforest.data.kinds import DECLARED, Categories
+from csforest.data.kinds import DECLARED, Categories, Images, Texts
+from csforest.data.kinds.texts import is_prose
 from csforest.diagnostics.columns import IDENTIFIER
 from csforest.errors import InputError, listing, named, suggestion
 from csforest.findings import notice
@@ -19,7 +20,7 @@ from csforest.io.grid import Grid, Reading
 from csforest.io.joining import aligned, from_batch, joined
 from csforest.io.opening import read_grids
 from csforest.io.output.results import unguarded
-from csforest.io.values.cells import Cells
+from csforest.io.values.cells import Cells, matching
 from csforest.io.values.parsing import identifier_reason, read_together
 from csforest.io.values.spellings import (
     agree_on_spellings,
@@ -133,7 +134,11 @@ class _Sorter:
         self.skipped = self.ids | _named(grids, roles.ignore, "--ignore")
         self.skipped |= {(i, at) for i, grid in enumerate(grids) for at in range(grid.n_aside)}
         self.exact = _named(grids, reading.text, "--text")
-        self.kept = self.exact | _named(grids, roles.keep, "--keep")
+        self.texts = _named(grids, reading.free_text, "--free-text")
+        if self.texts & self.exact:
+            raise InputError("--text and --free-text name one column. Choose categories or text.")
+        self.kept = self.exact | self.texts | _named(grids, roles.keep, "--keep")
+        self.kinds: dict[str, str] = {}  # of the features that are not left to be recognised
         self.seen: set[tuple[int, int]] = set()
         self.set_aside: list[str] = []
 
@@ -160,11 +165,35 @@ class _Sorter:
             return False
         columns = list(files.values())  # a third file is a shuffled sample, and shows no counter
         nested = any(pa.types.is_nested(cells.raw.type) for cells in columns)
-        if places & self.kept or nested or not (reason := identifier_reason(columns[:2])):
+        if nested:
             return True
-        self.ids |= places
-        self.set_aside.append(f"{columns[0].name!r} ({reason})")
-        return False
+        kind = self._kind(files, places)
+        self.kinds |= {columns[0].name: kind} if kind else {}
+        if kind == Images.kind or (places & self.kept and not places & self.texts):
+            return True
+        if reason := identifier_reason(columns[:2]):
+            self.ids |= places  # a text that names its row is a feature, and is carried along too
+            self.set_aside += [] if kind else [f"{columns[0].name!r} ({reason})"]
+        return bool(kind or not reason)
+
+    def _kind(self, files: dict[int, Cells], places: set[tuple[int, int]]) -> str | None:
+        """Return a column's kind, if the user or the format has named it or it is free text."""
+        if places & self.texts:
+            return Texts.kind
+        if (first := files.get(0)) is None or first.is_typed_number:
+            return Categories.kind if places & self.exact else None
+        if declared := first.grid.kinds.get(first.name):
+            return declared
+        may_be = len(first.words) > 2 and matching(first.words[:200], r"(?s).*[^\d.,eE+-].*").any()
+        is_text = may_be and is_prose(first.listed(~first.blank), len(first.raw))
+        if places & self.exact:
+            if is_text:
+                notice(
+                    f"--text makes each distinct value of {first.name!r} a category, but it holds "
+                    "sentences. To compare them by their words, you probably want --free-text."
+                )
+            return Categories.kind
+        return Texts.kind if is_text and len(files) == len(self.grids) else None
 
     def roles_in(self, i: int, features: Iterable[str], special: dict[str, str]) -> dict[str, str]:
         """Say what became of each column of one file that is no feature."""
@@ -178,7 +207,7 @@ class _Sorter:
 
     def read(self, files: dict[int, Cells]) -> list[Any]:
         """Return a feature's values in each file."""
-        if any((i, cells.at) in self.exact for i, cells in files.items()):
+        if files[0].name in self.kinds:
             return [read_categories(cells) for cells in files.values()]
         return read_together(list(files.values()))
 
@@ -198,7 +227,7 @@ def _read_features(sorter: _Sorter) -> dict[str, list[Any]]:
     if not features:
         raise InputError(
             f"{grids[0].source} has no feature left beside the label and the identifiers. "
-            "Check its separator, or pass --keep COLUMN."
+            "Check its separator, or pass --keep COLUMN or --free-text COLUMN."
         )
     for grid in grids[1:]:
         if extra := [name for name in grid.names if sorter.is_feature(sorter.across_files(name))]:
@@ -270,8 +299,8 @@ def tables_from(grids: Sequence[Grid], roles: NamedColumns, reading: Reading) ->
         else:
             X = features_frame({name: values[i] for name, values in features.items()}, grid)
             X = with_column(X, group, groups[i]) if facts else X
-            if exact := [name for name in features if (i, grid.find(name)) in sorter.exact]:
-                X.attrs[DECLARED] = dict.fromkeys(exact, Categories.kind)
+            if sorter.kinds:
+                X.attrs[DECLARED] = sorter.kinds
         ids = id_frame(grid, sorted(at for file, at in sorter.ids if file == i))
         others = [at for at in range(len(grid.names)) if (i, at) not in sorter.ids]
         rest = id_frame(grid, others * (roles.copy_all and i == 1))

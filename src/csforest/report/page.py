@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from csforest.core.inputs import batch_rows, require_prediction
+from csforest.core.inputs import batch_rows, require_prediction, with_vectors
 from csforest.data.kinds import Column
 from csforest.data.labels import label_array
 from csforest.data.table import RowSource, Table
 from csforest.data.training import Training
 from csforest.diagnostics.columns import rate_columns
 from csforest.diagnostics.result import class_names
+from csforest.discovery.examples import Examples
 from csforest.discovery.groups import CAVEAT, NovelGroups, find_groups
 from csforest.discovery.reasons import explain_rows
 from csforest.estimators.catalogue import DESCRIPTIONS
@@ -27,6 +28,7 @@ from csforest.io.output.writing import write_text
 from csforest.metrics import Rates, evaluate
 from csforest.prediction import Prediction
 from csforest.report import plots
+from csforest.report.items import Shown, items_of
 from csforest.report.plots import plot_map
 from csforest.report.rendering import MOST_CLASSES, height_for, picture, write_page
 from csforest.runtime.arrays import Array, Indices, Mask
@@ -43,7 +45,7 @@ class Review(NamedTuple):
     """A table of text."""
 
     header: list[str]
-    rows: list[Sequence[str]]
+    rows: list[Sequence[Shown]]
     positions: list[int]  # in the batch
     total: int  # rows that are not "single"
     sorted_by: int  # a column
@@ -69,6 +71,7 @@ class Reviewer(NamedTuple):
     groups: NovelGroups | None
     extra: dict[str, Array]  # further columns, by name
     ratings: pd.DataFrame | None
+    is_embedding: bool  # no column means anything alone
 
     def _sizes(self) -> Indices:
         """Return the size of each set; 0 if it holds only classes that could not be tested."""
@@ -114,7 +117,13 @@ class Reviewer(NamedTuple):
         columns: list[tuple[str, Any]] = [(str(self.names.name or "row"), self.names[rows])]
         if self.batch is not None and len(rows):
             table = _in_order(self.batch, rows)
-            columns += [(str(table.names[at]), table.columns[at].texts()) for at in self._telling()]
+            items = items_of(table)
+            columns += [
+                (str(table.names[at]) if table.named else table.columns[at].kind, own)
+                for at, own in items.items()
+            ]
+            telling = [] if self.is_embedding else [at for at in self._telling() if at not in items]
+            columns += [(str(table.names[at]), table.columns[at].texts()) for at in telling]
         sorted_by = len(columns)
         answers, labels = (
             self._answers(rows, ranks),
@@ -126,7 +135,8 @@ class Reviewer(NamedTuple):
         else:
             answers["reason, or plausible classes"] = np.where(reasons == "", sets, reasons)
         columns += answers.items()
-        cells = zip(*(map(str, values) for _, values in columns), strict=True)
+        shown = ([v if isinstance(v, Shown) else Shown(str(v)) for v in own] for _, own in columns)
+        cells = zip(*shown, strict=True)
         total = int((self._sizes() != 1).sum())
         return Review([name for name, _ in columns], list(cells), rows.tolist(), total, sorted_by)
 
@@ -140,8 +150,8 @@ class Reviewer(NamedTuple):
         ]
         features: list[tuple[Any, Column]] = []
         if self.batch is not None:
-            rows = rows[: _MOST_CELLS // len(self.batch.take(rows[:1]).names) + 1]
-            table = _in_order(self.batch, rows)
+            rows = rows[: _MOST_CELLS // self.batch.take(rows[:1]).n_given + 1]
+            table = _in_order(self.batch, rows).as_given()
             features += zip(table.names, table, strict=True)
         answers = {name.replace(" ", "_"): v for name, v in self._answers(rows, ranks).items()}
         columns = {
@@ -153,6 +163,17 @@ class Reviewer(NamedTuple):
         write_text(pd.DataFrame(columns), text := io.StringIO(), "csv")
         encoded = base64.b64encode(text.getvalue().encode("utf-8-sig", "backslashreplace")).decode()
         return Download(f"data:text/csv;base64,{encoded}", len(rows))
+
+
+def _typical(batch: RowSource | None, groups: NovelGroups | None) -> dict[int, list[Shown]]:
+    """Return the texts and images of the groups' typical rows, by position in the batch."""
+    rows = [
+        row for group in (groups.groups[:_MOST_GROUPS] if groups else ()) for row in group.typical
+    ]
+    if batch is None or not rows:
+        return {}
+    columns = items_of(_in_order(batch, np.array(rows))).values()
+    return {row: [own[at] for own in columns] for at, row in enumerate(rows)} if columns else {}
 
 
 def _confused(result: Prediction) -> list[tuple[Any, Any, int]]:
@@ -169,7 +190,9 @@ def _columns(ratings: pd.DataFrame | None, others: Mapping[str, str]) -> list[li
     """List the features, the most telling first, and then the columns that are not."""
     if ratings is None:
         return []
-    order = np.argsort(-ratings[["classes", "batch"]].max(axis=1).to_numpy(), kind="stable")
+    order = np.argsort(
+        -ratings[["classes", "batch"]].max(axis=1).fillna(1).to_numpy(), kind="stable"
+    )
     return [
         [str(name), kind, "feature", percent(classes), percent(batch)]
         for name, kind, classes, batch in ratings.iloc[order[:_MOST_COLUMNS]].itertuples()
@@ -239,8 +262,10 @@ def write_report(
     training = model._suited_to(X)._training if hasattr(model, "_training") else model
     training = training if isinstance(training, Training) else None  # the command has no estimator
     batch = None if X is None else batch_rows(X, result, training)
-    ratings = None
+    ratings, is_embedding = None, False
     if batch is not None and training:
+        training, batch = with_vectors(training, batch)
+        is_embedding = not training.table.n_encoded and bool(Examples.of(training))
         threads = Threads(getattr(model, "n_jobs", -1))
         groups = find_groups(training, batch, result) if groups is None else groups
         details = explain_rows(training, batch, result, threads) if details is None else details
@@ -255,7 +280,7 @@ def write_report(
         optional["best p-value"] = result.novelty_p.round(4)
     extra = {name: np.asarray(values) for name, values in optional.items() if values is not None}
     reviewer, findings = (
-        Reviewer(result, names, batch, groups, extra, ratings),
+        Reviewer(result, names, batch, groups, extra, ratings, is_embedding),
         result.all_findings(),
     )
     write_page(
@@ -270,6 +295,7 @@ def write_report(
         truth=truth,
         groups=groups,
         shown_groups=groups.groups[:_MOST_GROUPS] if groups else (),
+        typical=_typical(batch, groups),
         n_grouped=np.count_nonzero(groups.labels) if groups else 0,
         caveat=CAVEAT,
         names=names,

@@ -14,6 +14,7 @@ from sklearn.manifold import TSNE
 
 from csforest.core.inputs import batch_rows
 from csforest.data.geometry import layout
+from csforest.data.vectors import Vectorizer
 from csforest.discovery.groups import NovelGroups
 from csforest.metrics import HEADINGS, Rates, evaluate, per_class
 from csforest.prediction import Prediction
@@ -280,7 +281,10 @@ def plot_map(
     matplotlib.axes.Axes
     """
     rows = np.sort(np.random.default_rng(0).permutation(len(result))[:_MOST_MAPPED])
-    points = _flat(layout([batch_rows(X, result).take(rows)], seed=0)[0].values)
+    table = batch_rows(X, result).take(rows)
+    if not table.n_encoded and (vectorizer := Vectorizer.fit(table, None, [table])):
+        table = vectorizer(table)
+    points = _flat(layout([table], seed=0)[0].values)
     ax, status, sets = axes_or_new(ax, 4.5), result.status[rows], result.sets[rows]
     single = sets & (status == "single")[:, None]
     largest = np.sort(np.argsort(-single.sum(axis=0), kind="stable")[: len(CLASS_COLOURS)])

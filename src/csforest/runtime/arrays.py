@@ -46,3 +46,9 @@ def has_form(array: Array, dtype: DTypeLike, *shape: int | None) -> bool:
     lengths = zip(array.shape, shape, strict=False)
     fits = array.ndim == len(shape) and all(wanted in (None, n) for n, wanted in lengths)
     return fits and array.dtype == dtype and array.flags.c_contiguous
+
+
+def unit_length(vectors: Matrix) -> Matrix:
+    """Scale each row to length 1. A row of zeros stays."""
+    lengths = np.sqrt(np.square(vectors, dtype=np.float64, order="C").sum(axis=1, keepdims=True))
+    return np.asarray(vectors / np.where(lengths, lengths, 1), np.float32)

@@ -28,7 +28,7 @@ def parquet_parts(path: Path) -> tuple[list[str], str | None]:
     """
     found = [str(p) for p in path.rglob("*") if _is_part(p, path)] if path.is_dir() else [str(path)]
     if not found:
-        raise InputError(f"{path} is a folder with no Parquet files. Name a file.")
+        raise InputError(f"{path} is a folder with no Parquet files or images. Name a file.")
     found.sort(key=lambda name: [int(p) if p.isdigit() else p for p in re.split(r"(\d+)", name)])
     keys = {
         part.partition("=")[0]

@@ -28,14 +28,15 @@ class Constants(NamedTuple):
 
 
 class Points(NamedTuple):
-    """Rows in a bag's two spaces, each of a few dozen dimensions at most."""
+    """Rows in a bag's two spaces, each of a few dozen dimensions at most; and any embedding."""
 
     values: Matrix  # from standardised columns
     ranks: Matrix  # from ranked columns
+    vectors: Matrix  # centred and of unit length, with all their dimensions; there may be none
 
     def take(self, rows: Any) -> "Points":
         """Select rows."""
-        return Points(self.values[rows], self.ranks[rows])
+        return Points(self.values[rows], self.ranks[rows], self.vectors[rows])
 
 
 class Bag(NamedTuple):
@@ -54,7 +55,8 @@ class Weight(NamedTuple):
     strength: float
     is_distance: bool = True  # to a class; it counts less, the worse it tells the classes apart
     reach: float = 0  # added strength far out, for each length of the tail of a class's own rows
-    is_classifier: bool = False  # it keeps no rows, and has one scale for all classes
+    is_classifier: bool = False  # it gets the whole bag, and counts in full in a pool
+    reads_vectors: bool = False  # and not the two spaces; `check` is then given their dimensions
 
 
 class Scorer(Protocol):
@@ -150,6 +152,8 @@ class Scaling(NamedTuple):
         overall = np.float32(max(np.sort(own)[len(own) // 2], own.mean() / 10, 1e-3))
         medians = _quantiles(own, labels, nonconformity.shape[1], 0.5)
         usual = np.where(np.isnan(medians), overall, np.maximum(medians, overall / 10))
+        if weight.reads_vectors:  # a loose class is no more likely for being loose
+            usual[:] = overall
         wrong = _share_let_in(nonconformity / usual, labels) if weight.is_distance else 0
         earned = weight.strength / (1 + (wrong / _HALF_WEIGHT) ** 2)
         # The lighter the validation rows' tail, the sooner and the more it means to be past it.

@@ -181,7 +181,7 @@ class Ellipsoid:
         return n_classes
 
 
-def _coefficients(points: Matrix, labels: Indices, n_classes: int) -> Matrix:
+def logistic_coefficients(points: Matrix, labels: Indices, n_classes: int) -> Matrix:
     """Return a column for each class; the last row holds the intercepts."""
     from scipy.optimize import minimize
 
@@ -226,7 +226,9 @@ class Linear:
         labels = np.append(bag.labels, np.full(len(batch), bag.n_classes))
         spread = bag.labelled.values.std(axis=0) + np.float32(1e-3)
         scale, centre = 1 / np.sqrt(spread * spread.mean()), bag.labelled.values.mean(axis=0)
-        found = _coefficients(((points - centre) * scale).clip(-30, 30), labels, bag.n_classes + 1)
+        found = logistic_coefficients(
+            ((points - centre) * scale).clip(-30, 30), labels, bag.n_classes + 1
+        )
         weights = found[:-1] * scale[:, None]
         return cls(
             Affine.of(weights, found[-1] - centre @ weights),

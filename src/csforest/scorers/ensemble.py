@@ -13,10 +13,15 @@ from csforest.runtime.arrays import Bytes, Indices, Mask, Matrix, require
 from csforest.runtime.parallel import Threads, Workers, blocks
 from csforest.scorers.base import Bag, Constants, Points, Scaling, Scorer, softmax
 from csforest.scorers.builtin import Crowding, Discriminant, Ellipsoid, Linear, Nearest, Relevant
-from csforest.scorers.space import Coordinates, Projection, Space
+from csforest.scorers.embeddings import Cosine, Logistic
+from csforest.scorers.space import Placed, Projection, Space
 
 SCORERS: dict[str, type[Scorer]] = {
-    kind.NAME: kind for kind in (Nearest, Discriminant, Relevant, Ellipsoid, Linear, Crowding)
+    kind.NAME: kind
+    for kind in (
+        *(Nearest, Discriminant, Relevant, Ellipsoid, Linear, Crowding),
+        *(Logistic, Cosine),
+    )
 }
 
 _KEPT_ROWS, _KEPT_OF_A_CLASS = 3_000, 20  # shared out among very many classes, and at least
@@ -30,6 +35,33 @@ def _contrast(distances: list[Matrix], constants: Constants) -> Matrix:
     sharpness = np.float32(constants.sharpness) / len(distances)
     nearness = softmax(-sharpness * np.add.reduce(distances)) + np.float32(constants.least_share)
     return np.asarray(np.float32(constants.contrast) * np.log(nearness), np.float32)
+
+
+def _offset(scorer: Scorer, constants: Constants) -> float:
+    """Distances in an embedding count by their plain ratios."""
+    return 0 if scorer.WEIGHT.reads_vectors else constants.offset
+
+
+def _balanced(scorers: list[tuple[Scorer, Scaling]]) -> list[tuple[Scorer, Scaling]]:
+    """Of an embedding and the columns, weigh down the one that tells the classes apart less well.
+
+    A comment field must not drown a table, nor a few weak columns a text. The measure of each is
+    the share of its strength that its best distance has earned on the validation rows.
+    """
+    best = {False: 0.0, True: 0.0}
+    for scorer, scaling in scorers:
+        if scaling.is_distance:
+            side, earned = scorer.WEIGHT.reads_vectors, scaling.terms[0] / scorer.WEIGHT.strength
+            best[side] = max(best[side], earned)
+    if not all(best.values()):
+        return scorers
+    factors = {
+        side: np.array([(own / max(best.values())) ** 2, 1, 1], "f4") for side, own in best.items()
+    }
+    return [
+        (scorer, own._replace(terms=own.terms * factors[scorer.WEIGHT.reads_vectors]))
+        for scorer, own in scorers
+    ]
 
 
 def _lighter(bag: Bag, rng: np.random.Generator) -> Bag:
@@ -60,7 +92,7 @@ class BaggedScorer(NamedTuple):
 
     @classmethod
     def fit(
-        cls, rows: Coordinates, labels: Indices, split: BagSplit, space: Space, n_classes: int
+        cls, rows: Placed, labels: Indices, split: BagSplit, space: Space, n_classes: int
     ) -> "BaggedScorer | None":
         """Fit on the rows of `split`, and read no others. None if they are too few."""
         validation, fit_rows, batch, seed, has_variety = split
@@ -68,8 +100,10 @@ class BaggedScorer(NamedTuple):
             return None
         is_measured = space.is_measured
         rng, own = np.random.default_rng(seed), rows.take(np.append(fit_rows, batch))
-        by_value, is_wide = Projection.fit(own.view(False), is_measured, n_classes, rng)
-        by_rank, _ = Projection.fit(own.view(True), np.zeros_like(is_measured), n_classes, rng)
+        by_value, is_wide = Projection.fit(own.coordinates.view(False), is_measured, n_classes, rng)
+        by_rank, _ = Projection.fit(
+            own.coordinates.view(True), np.zeros_like(is_measured), n_classes, rng
+        )
         bagged = cls(by_value, by_rank, [])
         points, validation_points = bagged.points(own), bagged.points(rows.take(validation))
         labelled, unlabelled = slice(len(fit_rows)), slice(len(fit_rows), None)
@@ -78,18 +112,21 @@ class BaggedScorer(NamedTuple):
         )
         lighter = _lighter(bag, rng)
         for kind in SCORERS.values():
+            if not (space.embedding if kind.WEIGHT.reads_vectors else space.has_coordinates):
+                continue
             weight = kind.WEIGHT if has_variety else kind.WEIGHT._replace(reach=0)
             if scorer := kind.fit(bag if weight.is_classifier else lighter):
                 seen = scorer.nonconformity(validation_points), labels[validation]
-                if scaling := Scaling.fit(*seen, weight, space.constants.offset):
+                if scaling := Scaling.fit(*seen, weight, _offset(scorer, space.constants)):
                     bagged.scorers.append((scorer, scaling))
-        return bagged
+        return bagged._replace(scorers=_balanced(bagged.scorers))
 
-    def points(self, rows: Coordinates) -> Points:
+    def points(self, rows: Placed) -> Points:
         """Project rows."""
-        return Points(self.by_value(rows.view(False)), self.by_rank(rows.view(True)))
+        own, vectors = rows
+        return Points(self.by_value(own.view(False)), self.by_rank(own.view(True)), vectors)
 
-    def scores(self, rows: Coordinates, pooled: Mask, constants: Constants) -> Matrix:
+    def scores(self, rows: Placed, pooled: Mask, constants: Constants) -> Matrix:
         """Return each row's score for each class, higher for a better fit.
 
         It abstains, by a NaN, on a pooled class that the bag lacks. Such a class pays no penalty
@@ -103,7 +140,7 @@ class BaggedScorer(NamedTuple):
         distances, is_absent = [], np.zeros(total.shape, bool)
         for scorer, scaling in self.scorers:
             nonconformity = scorer.nonconformity(points)
-            logarithms = scaling.logarithms(nonconformity, constants.offset)
+            logarithms = scaling.logarithms(nonconformity, _offset(scorer, constants))
             is_absent |= ~np.isfinite(nonconformity)
             total -= scaling.penalty(logarithms, 1 if scaling.is_classifier else share)
             if scaling.is_distance:
@@ -115,11 +152,12 @@ class BaggedScorer(NamedTuple):
             total[is_absent & pooled] = np.nan
         return total
 
-    def check(self, width: int, n_classes: int) -> None:
+    def check(self, width: int, n_vector: int, n_classes: int) -> None:
         """Raise ValueError unless this can score coordinates of `width` for `n_classes`."""
         dimensions = self.by_value.check(width), self.by_rank.check(width)
         for scorer, scaling in self.scorers:
-            require(scorer.check(*dimensions) == scaling.check() in (1, n_classes), scorer.NAME)
+            own = (n_vector, n_vector) if scorer.WEIGHT.reads_vectors else dimensions
+            require(scorer.check(*own) == scaling.check() in (1, n_classes), scorer.NAME)
 
 
 @cache
@@ -127,12 +165,12 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
-def _fit_one(shared: tuple[Coordinates, Indices, Space, int], split: BagSplit) -> Any:
+def _fit_one(shared: tuple[Placed, Indices, Space, int], split: BagSplit) -> Any:
     rows, labels, space, n_classes = shared
     return BaggedScorer.fit(rows, labels, split, space, n_classes)
 
 
-def _score_some(shared: tuple["Ensemble", Coordinates, Mask], piece: tuple[slice, slice]) -> Matrix:
+def _score_some(shared: tuple["Ensemble", Placed, Mask], piece: tuple[slice, slice]) -> Matrix:
     (ensemble, coordinates, mask), (block, some) = shared, piece
     rows, mask = coordinates.window(block), mask[block, some]
     scores = np.zeros((mask.shape[1], len(mask), ensemble.n_classes), np.float32)
@@ -162,14 +200,14 @@ class Ensemble:
     def fit(
         cls,
         space: Space,
-        rows: Coordinates,
+        rows: Placed,
         labels: Indices,
         splits: Sequence[BagSplit],
         pooled: Mask,
         threads: Threads,
     ) -> "Ensemble":
         """Fit the scorers on each bag of `rows`."""
-        if len(rows.values) < _WORTH_THREADS:
+        if len(rows.coordinates.values) + rows.vectors.size < _WORTH_THREADS:
             threads = Threads(1)
         # How BLAS rounds depends on its threads, and the result must not.
         with _thread_pools().limit(limits=1, user_api="blas"):

@@ -14,13 +14,24 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from csforest.data.encoding import Encoder, first_codes
-from csforest.data.geometry import like_ranges
+from csforest.data.geometry import embedding_columns, like_ranges
 from csforest.data.kinds import CategoryCoder, Column, Numbers
 from csforest.data.kinds.base import comparable
 from csforest.data.kinds.numbers import all_values
 from csforest.data.table import Table
+from csforest.data.vectors import matrix_of
 from csforest.forest.records import MISSING, digest
-from csforest.runtime.arrays import Array, Bytes, Floats, Indices, Mask, Matrix, has_form, require
+from csforest.runtime.arrays import (
+    Array,
+    Bytes,
+    Floats,
+    Indices,
+    Mask,
+    Matrix,
+    has_form,
+    require,
+    unit_length,
+)
 from csforest.runtime.jit import kernel
 from csforest.scorers.base import Constants
 from csforest.scorers.kernels import Affine, SparseRows, write_remainders
@@ -151,6 +162,51 @@ class Axis(NamedTuple):
         return cls(median, float(unit), ranks.astype(np.float32), has_gaps), float(most - least)
 
 
+class Placed(NamedTuple):
+    """Some rows as the scorers take them."""
+
+    coordinates: Coordinates
+    vectors: Matrix  # without columns, if the table has no embedding
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Placed"]) -> "Placed":
+        """Join them, one below another."""
+        coordinates, vectors = zip(*parts, strict=True)
+        return cls(Coordinates.stacked(coordinates), np.vstack(vectors))
+
+    def window(self, block: slice) -> "Placed":
+        """Return a block of rows, without copying."""
+        return Placed(self.coordinates.window(block), self.vectors[block])
+
+    def take(self, rows: Indices) -> "Placed":
+        """Select rows by position."""
+        return Placed(self.coordinates.take(rows), self.vectors[rows])
+
+
+class Embedding(NamedTuple):
+    """The columns of a table that together are one vector for each row."""
+
+    columns: range
+    centre: Matrix
+    step: float = 2**-11  # sums of products of such multiples are exact in float32, in any order
+
+    @classmethod
+    def fit(cls, tables: Sequence[Table]) -> "Embedding | None":
+        """Find the columns, and the mean direction of the rows of `tables`, pooled."""
+        if not (columns := embedding_columns(tables)):
+            return None
+        # Whole numbers add up to the same total in any order.
+        total = sum(
+            np.rint(unit_length(matrix_of(t, columns)) * 2.0**20).sum(0, "f8") for t in tables
+        )
+        return cls(columns, np.asarray(total / 2**20 / sum(map(len, tables)), np.float32))
+
+    def directions(self, table: Table) -> Matrix:
+        """Return the vectors, centred and of unit length."""
+        centred = unit_length(unit_length(matrix_of(table, self.columns)) - self.centre)
+        return np.asarray(np.rint(centred / np.float32(self.step)) * np.float32(self.step))
+
+
 @dataclass(frozen=True, eq=False)
 class Space:
     """The coordinates of a table: an axis for a numeric column, and indicators for categories."""
@@ -161,6 +217,7 @@ class Space:
     is_signal: bool  # many columns share a unit, such as pixels, and keep their relative sizes
     entries_per_row: int  # about
     constants: Constants
+    embedding: Embedding | None = None
 
     @classmethod
     def fit(cls, tables: Sequence[Table], encoder: Encoder) -> "Space":
@@ -180,7 +237,14 @@ class Space:
         if is_signal := like_ranges(ranges[ranges > 0]):
             unit = float(np.median(ranges[ranges > 0]))
             axes = [axis and axis._replace(unit=unit) for axis in axes]
-        return cls(encoder, order, axes, is_signal, int(filled) + 1, Constants())
+        embedding = Embedding.fit(tables)
+        filled += len(embedding.columns) / 3 if embedding else 0  # an entry is three numbers
+        return cls(encoder, order, axes, is_signal, int(filled) + 1, Constants(), embedding)
+
+    @property
+    def has_coordinates(self) -> bool:
+        """Whether there is more to a row than its embedding."""
+        return not self.embedding or any(self.axes) or any(map(self._n_levels, self.order))
 
     @cached_property
     def is_measured(self) -> Mask:
@@ -227,9 +291,11 @@ class Space:
                 yield Entries(everyone[gaps], places + 1, indicator, indicator)
             first += 1 + axis.has_gaps
 
-    def place(self, table: Table, codes: Bytes) -> Coordinates:
-        """Return the coordinates of rows, given also by their `codes`."""
-        return Coordinates.of(list(self._entries(table, codes)), len(table))
+    def place(self, table: Table, codes: Bytes) -> Placed:
+        """Place rows, given also by their `codes`."""
+        none = np.zeros((len(table), 0), np.float32)
+        vectors = self.embedding.directions(table) if self.embedding else none
+        return Placed(Coordinates.of(list(self._entries(table, codes)), len(table)), vectors)
 
 
 @kernel

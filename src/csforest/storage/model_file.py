@@ -18,6 +18,7 @@ from csforest.errors import InputError
 from csforest.findings import Finding
 from csforest.runtime.arrays import Array, require, within
 from csforest.runtime.atomic import PathLike
+from csforest.storage.encoders import describe_encoders, read_encoders
 from csforest.storage.parts import describe_ensemble, forest_arrays, read_ensemble, read_forest
 from csforest.storage.schema import (
     VERSION,
@@ -44,7 +45,7 @@ def _describe_column(
     return {"name": plain(name), "kind": kind, **own}
 
 
-def _read_columns(description: dict[str, Any]) -> tuple[Schema, Encoder]:
+def _read_columns(description: dict[str, Any], arrays: Arrays) -> tuple[Schema, Encoder]:
     columns = description["columns"]
     names, kinds = restored([column["name"] for column in columns]), [c["kind"] for c in columns]
     require(0 < len(set(names)) == len(names) and set(kinds) <= {*KINDS, None}, "columns")
@@ -52,12 +53,16 @@ def _read_columns(description: dict[str, Any]) -> tuple[Schema, Encoder]:
     encoder = Encoder(
         [
             CategoryCoder(list(c["levels"])) if "levels" in c else NumberCoder(read_numbers(c))
-            for c in columns
+            for c in [*columns, *description.get("vectors", ())]
         ]
     )
     (group_column,) = restored([description["group_column"]])
     rest = group_column, str(description["matrix"]), bool(description["knows_times"])
-    return encoder.schema(Schema(names, bool(description["named"]), kinds, {}, *rest)), encoder
+    schema = encoder.schema(Schema(names, bool(description["named"]), kinds, {}, *rest))
+    vectorizer = read_encoders(description.get("encoders", []), arrays, schema)
+    n_encoded = sum(vectorizer.widths.values()) if vectorizer else 0
+    require(len(encoder.coders) == len(names) + n_encoded, "vectors")
+    return replace(schema, vectorizer=vectorizer), encoder
 
 
 def _index_arrays(index: InBagIndex) -> dict[str, Array]:
@@ -98,7 +103,9 @@ def _read_index(
 def write_model(model: Model, metadata: dict[str, Any], path: PathLike) -> None:
     """Write a model file."""
     schema, groups = model.schema, model.reference_groups
-    columns = zip(schema.names, schema.kinds, model.encoder.coders, strict=True)
+    columns = zip(schema.names, schema.kinds, model.encoder.coders, strict=False)
+    encoders, encoder_arrays = describe_encoders(schema)
+    derived: list[Any] = model.encoder.coders[len(schema.names) :]
     description: dict[str, Any] = {
         "metadata": metadata,
         "settings": {name: plain(value) for name, value in model.settings.items()},
@@ -108,6 +115,8 @@ def write_model(model: Model, metadata: dict[str, Any], path: PathLike) -> None:
         "few_groups_factor": model.few_groups_factor,
         "fingerprint": model.fingerprint,
         "columns": [_describe_column(*column) for column in columns],
+        "encoders": encoders,
+        "vectors": [describe_numbers(coder.edges) for coder in derived],  # the bins of theirs
         "named": schema.named,
         "knows_times": schema.knows_times,
         "matrix": schema.matrix,
@@ -124,6 +133,7 @@ def write_model(model: Model, metadata: dict[str, Any], path: PathLike) -> None:
         "reference/scores": model.reference.scores,
         "reference/labels": model.reference.labels.astype("i8"),
         **_index_arrays(model.index),
+        **encoder_arrays,
     }
     if groups is not None:
         arrays["reference/groups"] = groups.astype("i8")
@@ -147,7 +157,7 @@ def _read(description: dict[str, Any], arrays: dict[str, Array]) -> Model:
     forests, ensemble = description["forests"], description["ensemble"]
     served = sorted(k for forest in forests for k in forest["classes"])
     require(classes.ndim == 1 and served and served == list(range(len(classes))), "classes")
-    schema, encoder = _read_columns(description)
+    schema, encoder = _read_columns(description, arrays)
     n_trees = max(arrays[f"forest{at}/roots"].shape[-1] for at in range(len(forests)))
     n_bags = [n_trees, len(ensemble["bags"])] if ensemble else [n_trees]
     check_arrays(arrays, classes=len(classes), columns=len(schema.names), bags=n_bags[-1])
@@ -155,6 +165,7 @@ def _read(description: dict[str, Any], arrays: dict[str, Array]) -> Model:
     require(within(labels, 0, len(classes)), "labels")
     pool = Pool(arrays["pool/classes"], arrays["pool/rows"]) if "pool/classes" in arrays else None
     pooled = pool.involved(labels) if pool else np.zeros(len(classes), bool)
+    settings = description["settings"]
     n_rows, checksum = map(int, description["fingerprint"])
     model = Model(
         schema=schema,
@@ -169,7 +180,7 @@ def _read(description: dict[str, Any], arrays: dict[str, Array]) -> Model:
         pool=pool,
         n_training=np.array(description["n_training"], np.intp).reshape(len(classes)),
         n_recent=int(description["n_recent"]),
-        settings=dict(description["settings"]),
+        settings=dict(zip(settings, restored(list(settings.values())), strict=True)),
         findings=tuple(Finding(*finding) for finding in description["findings"]),
         few_groups_factor=int(description["few_groups_factor"]),
         fingerprint=(n_rows, checksum),

@@ -16,7 +16,7 @@ from csforest.runtime.arrays import Array, Bytes, Mask, Matrix, require, within
 from csforest.scorers.base import Constants, Scaling, Scorer
 from csforest.scorers.ensemble import SCORERS, BaggedScorer, Ensemble
 from csforest.scorers.kernels import Affine, Landmarks
-from csforest.scorers.space import Axis, Projection, Space
+from csforest.scorers.space import Axis, Embedding, Projection, Space
 from csforest.scorers.trees import ScoringForest
 from csforest.storage.schema import CONSTANTS, Arrays, describe_numbers, read_numbers
 
@@ -197,6 +197,7 @@ def describe_ensemble(ensemble: Ensemble) -> tuple[dict[str, Any], dict[str, Arr
     """Return a description and its arrays."""
     space, ranks = ensemble.space, [axis.ranks for axis in ensemble.space.axes if axis]
     arrays = {"space/ranks": np.concatenate([np.zeros(0, np.float32), *ranks])}
+    arrays |= {"space/centre": space.embedding.centre} if space.embedding else {}
     for at, bagged in enumerate(ensemble.bags):
         for part in _bag_arrays(f"bag{at}", bagged) if bagged else ():
             arrays |= part
@@ -206,14 +207,15 @@ def describe_ensemble(ensemble: Ensemble) -> tuple[dict[str, Any], dict[str, Arr
         "axes": [axis and _describe_axis(axis) for axis in space.axes],
         "is_signal": space.is_signal,
         "entries_per_row": space.entries_per_row,
+        "embedding": space.embedding and [space.embedding.columns.start, space.embedding.step],
         "bags": [own and list(map(_describe_scorer, own.scorers)) for own in ensemble.bags],
     }
     return description, arrays
 
 
-def _read_space(description: dict[str, Any], ranks: Array, encoder: Encoder) -> Space:
-    order, axes, start = list(description["order"]), [], 0
-    require(sorted(order) == list(range(len(encoder.coders))), "order of columns")
+def _read_space(description: dict[str, Any], arrays: Arrays, encoder: Encoder) -> Space:
+    order, axes, start, ranks = list(description["order"]), [], 0, arrays["space/ranks"]
+    require(order and sorted(order) == list(range(len(order))), "order of columns")
     for at, axis in zip(order, description["axes"], strict=True):
         require(bool(axis) == isinstance(encoder.coders[at], NumberCoder), "axes")
         if axis:
@@ -225,18 +227,25 @@ def _read_space(description: dict[str, Any], ranks: Array, encoder: Encoder) -> 
     is_signal, entries = bool(description["is_signal"]), int(description["entries_per_row"])
     constants = Constants(*(description["constants"][name] for name in CONSTANTS))
     require(isinstance(constants.most_indicators, int) and min(constants) >= 0, "constants")
-    return Space(encoder, order, axes, is_signal, entries, constants)
+    embedding = None
+    if description.get("embedding"):
+        (first, step), centre = description["embedding"], arrays["space/centre"]
+        embedding = Embedding(range(first, first + len(centre)), centre, float(step))
+        require(
+            first >= 0 and embedding.columns.stop == len(encoder.coders) and step > 0, "vectors"
+        )
+    return Space(encoder, order, axes, is_signal, entries, constants, embedding)
 
 
 def read_ensemble(
     description: dict[str, Any], arrays: Arrays, encoder: Encoder, pooled: Mask
 ) -> Ensemble:
     """Undo `describe_ensemble`, and check every shape, since the kernels check none."""
-    space = _read_space(description, arrays["space/ranks"], encoder)
+    space = _read_space(description, arrays, encoder)
     bags = [
         None if listed is None else _read_bag(arrays, f"bag{at}", listed)
         for at, listed in enumerate(description["bags"])
     ]
     for bagged in filter(None, bags):
-        bagged.check(len(space.is_measured), len(pooled))
+        bagged.check(len(space.is_measured), len(arrays.get("space/centre", ())), len(pooled))
     return Ensemble(space, bags, pooled)

@@ -47,7 +47,9 @@ ARRAYS: dict[str, tuple[Any, ...]] = {
     "index/seeds#": ("u8", None),
     "index/rough_keys": ("u8", "rough"),
     "index/rough_entries": ("i8", "rough"),
-    "space/ranks": ("f4", None),
+    "encoder#/(weights|probe)": ("f4", None),  # of each n-gram; an item's vector, to know it by
+    "encoder#/components": ("f2", None, None),
+    "space/(ranks|centre)": ("f4", None),  # the second of any embedding
     "bag#/*/(matrix|points)": ("f4", None, None),  # of a linear map; of landmarks
     "bag#/*/sizes": ("i8", None),  # the landmarks in each class
     "bag#/*/scaling/terms": ("f4", 3),

@@ -9,13 +9,26 @@ import pandas as pd
 from csforest.data.kinds.base import Column, content_of
 from csforest.data.kinds.categories import Categories, CategoryCoder
 from csforest.data.kinds.numbers import NumberCoder, Numbers, numbers_of
+from csforest.data.kinds.texts import Encodable, Images, Texts
 from csforest.data.kinds.times import Times
 from csforest.errors import InputError, listing
 
-__all__ = ["Categories", "CategoryCoder", "Column", "NumberCoder", "Numbers", "Times"]
+__all__ = [
+    "Categories",
+    "CategoryCoder",
+    "Column",
+    "Encodable",
+    "Images",
+    "NumberCoder",
+    "Numbers",
+    "Texts",
+    "Times",
+]
 
 # The first kind that recognises a column takes it, and the last takes any.
-KINDS: dict[str, type[Column]] = {kind.kind: kind for kind in (Times, Numbers, Categories)}
+KINDS: dict[str, type[Column]] = {
+    kind.kind: kind for kind in (Times, Numbers, Images, Texts, Categories)
+}
 
 DECLARED = "csforest_kinds"  # the key in a frame's `attrs` under which a reader may name kinds
 _CONTENTS = {"m": "timedelta", "M": "datetime", "f": "floating"} | dict.fromkeys("biu", "integer")

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -23,12 +23,11 @@ _MOST_INDICATORS = 100  # for one categorical column; rarer categories are all z
 
 
 @dataclass(eq=False)
-class Categories(Column):
+class Coded(Column):
     """Positions in `levels`, or -1 where missing."""
 
     codes: Indices
     levels: list[str]
-    kind: ClassVar[str] = "category"
 
     @classmethod
     def of(cls, codes: NDArray[np.integer], names: Sequence[str]) -> Self:
@@ -60,7 +59,7 @@ class Categories(Column):
         return np.append(text_bits(self.levels), np.uint64(GAP_BITS))[self.codes]
 
     @classmethod
-    def recognise(cls, series: pd.Series, content: str, name: object) -> Self:
+    def recognise(cls, series: pd.Series, content: str, name: object) -> Any:
         if isinstance(series.dtype, pd.CategoricalDtype):
             codes, uniques = series.array.codes, series.dtype.categories.to_numpy()
         else:
@@ -83,16 +82,16 @@ class Categories(Column):
     def take(self, rows: Indices) -> Self:
         return type(self)(self.codes[rows], self.levels)
 
-    def joined(self, other: "Categories") -> Self:
+    def joined(self, other: "Coded") -> Self:
         levels = list(dict.fromkeys([*self.levels, *other.levels]))
         return type(self)(np.append(self.codes, other.recoded(_places(levels), -1)), levels)
 
     @classmethod
-    def coder(cls, columns: Sequence["Categories"], max_bins: int) -> "CategoryCoder":
+    def coder(cls, columns: Sequence["Coded"], max_bins: int) -> "CategoryCoder":
         return CategoryCoder(_useful_levels(columns)[:MAX_CATEGORIES])
 
     @classmethod
-    def expander(cls, columns: Sequence["Categories"]) -> "Indicators | Measurement":
+    def expander(cls, columns: Sequence["Coded"]) -> "Indicators | Measurement":
         if levels := _useful_levels(columns)[:_MOST_INDICATORS]:
             return Indicators(_places(levels))
         return Measurement(0, 0.0, any(column.missing.any() for column in columns))
@@ -116,11 +115,11 @@ class Categories(Column):
     def agrees(self, first: Indices, second: Indices) -> Mask:
         return np.asarray(self.codes[first] == self.codes[second])
 
-    def surprise(self, new: "Categories") -> Floats:
+    def surprise(self, new: "Coded") -> Floats:
         n_levels = len(self.levels)
         return rarity(self.codes + 1, new.recoded(_places(self.levels), n_levels) + 1, n_levels + 2)
 
-    def likeness(self, other: "Categories") -> tuple[float, str]:
+    def likeness(self, other: "Coded") -> tuple[float, str]:
         return other.counts().get(self.commonest()[0], 0) / len(other.codes), "the same"
 
     def texts(self, exact: bool = False) -> list[str]:
@@ -139,11 +138,17 @@ class Categories(Column):
         return listing(levels[:1]), share
 
 
+class Categories(Coded):
+    """Each level stands for itself."""
+
+    kind = "category"
+
+
 def _places(levels: Sequence[str]) -> dict[str, int]:
     return {level: at for at, level in enumerate(levels)}
 
 
-def level_counts(columns: Sequence[Categories]) -> list[tuple[str, int]]:
+def level_counts(columns: Sequence[Coded]) -> list[tuple[str, int]]:
     """Count the categories of some columns, commonest first; ties go by name, not by row."""
     counts: Counter[str] = Counter()
     for column in columns:
@@ -157,7 +162,7 @@ def is_mostly_rare(counts: Sequence[tuple[str, int]]) -> bool:
     return len(sizes) >= FEWEST_TAGS and bool(sizes[sizes <= _RARE].sum() > sizes.sum() / 2)
 
 
-def _useful_levels(columns: Sequence[Categories]) -> list[str]:
+def _useful_levels(columns: Sequence[Coded]) -> list[str]:
     """Return the categories worth telling apart, commonest first.
 
     Trees would learn rare tags by heart, and little else. In other columns the rare categories

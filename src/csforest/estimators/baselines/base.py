@@ -21,7 +21,7 @@ from csforest.conformal.pools import (
     pooled_classes,
 )
 from csforest.conformal.split import LabelledScores, hold_out
-from csforest.core.inputs import read_training
+from csforest.core.inputs import read_training, with_vectorizer
 from csforest.data.annotated import matrix_name
 from csforest.data.encoding import Design, Encoder, Framing
 from csforest.data.table import Table
@@ -181,7 +181,8 @@ class SplitClassifier(Estimator):
         self
         """
         self._check_parameters()
-        self._keep(read_training(X, y, self.random_state, matrix=matrix_name(layer, use_rep)))
+        how = matrix_name(layer, use_rep), self.encoder, self.free_text
+        self._keep(read_training(X, y, self.random_state, None, None, *how))
         return self
 
     def _refit(self) -> None:
@@ -194,6 +195,9 @@ class SplitClassifier(Estimator):
         self._fitting, self._calibrating = np.flatnonzero(~held), np.flatnonzero(held)
         self._pool = Pool.of(pooled, labels[held], rng)
         with showing(bool(self.verbose)):
+            self._training = with_vectorizer(
+                self._training, [self._training.table.take(self._fitting)]
+            )
             self._fit_half(rng)
 
     def _check_parameters(self) -> None:
@@ -217,8 +221,9 @@ class SplitClassifier(Estimator):
         inputs = Inputs(*rows, baseline=name, learns_from_batch=self._learns_from_batch)
         raised, labels = check_inputs(inputs), training.labels[model._calibrating]
         sizes = calibration_sizes(labels, len(self.classes_), model._pool)
+        settings = self._recorded() | training.encoder_record
         own: dict[str, Any] = {"p_values": None, "pool": model._pool, "n_calibration": sizes}
-        own |= {"notes": tuple(map(str, raised)), "raised": raised, "settings": self._recorded()}
+        own |= {"notes": tuple(map(str, raised)), "raised": raised, "settings": settings}
         own |= {"index": batch.index, "n_training": np.bincount(training.labels)}
         result = Prediction(self.classes_, alpha=alpha, **own | model._predict(batch))
         return with_causes(result, inputs, Threads(self.n_jobs))
@@ -241,6 +246,8 @@ class ForestBaseline(SplitClassifier):
         *,
         n_estimators: int = 500,
         coverage: Coverage = "class",
+        encoder: Any = None,
+        free_text: Any = "auto",
         n_jobs: int | None = -1,
         random_state: RandomState = None,
         verbose: bool = False,
@@ -248,6 +255,8 @@ class ForestBaseline(SplitClassifier):
         self.estimator = estimator
         self.n_estimators = n_estimators
         self.coverage = coverage
+        self.encoder = encoder
+        self.free_text = free_text
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose

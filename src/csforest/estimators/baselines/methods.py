@@ -41,7 +41,7 @@ class CRF(ProbabilityBaseline):
         their own units, the median for a gap, and indicators for gaps and categories.
     n_estimators : int
         The number of trees, if `estimator` is None.
-    coverage, n_jobs, random_state, verbose
+    coverage, encoder, free_text, n_jobs, random_state, verbose
         As for `CSForest`.
     """
 
@@ -62,7 +62,7 @@ class BCOPS(ForestBaseline):
 
     Parameters
     ----------
-    estimator, n_estimators, coverage, n_jobs, random_state, verbose
+    estimator, n_estimators, coverage, encoder, free_text, n_jobs, random_state, verbose
         As for `CRF`.
     """
 
@@ -134,7 +134,7 @@ class DC(SplitClassifier):
 
     Parameters
     ----------
-    coverage, n_jobs, random_state, verbose
+    coverage, encoder, free_text, n_jobs, random_state, verbose
         As for `CSForest`.
     """
 
@@ -144,11 +144,15 @@ class DC(SplitClassifier):
         self,
         *,
         coverage: Coverage = "class",
+        encoder: Any = None,
+        free_text: Any = "auto",
         n_jobs: int | None = -1,
         random_state: RandomState = None,
         verbose: bool = False,
     ) -> None:
         self.coverage = coverage
+        self.encoder = encoder
+        self.free_text = free_text
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
@@ -191,7 +195,7 @@ class ACRF(ProbabilityBaseline):
     randomized : bool
         If false, a class's score is the probability ranked strictly ahead of it, so no set is
         empty. If true, a uniform share of its own probability is added.
-    estimator, n_estimators, n_jobs, random_state, verbose
+    estimator, n_estimators, encoder, free_text, n_jobs, random_state, verbose
         As for `CRF`.
     """
 
@@ -201,6 +205,8 @@ class ACRF(ProbabilityBaseline):
         *,
         randomized: bool = False,
         n_estimators: int = 500,
+        encoder: Any = None,
+        free_text: Any = "auto",
         n_jobs: int | None = -1,
         random_state: RandomState = None,
         verbose: bool = False,
@@ -208,6 +214,8 @@ class ACRF(ProbabilityBaseline):
         super().__init__(estimator, n_estimators=n_estimators, n_jobs=n_jobs, verbose=verbose)
         self.random_state = random_state
         self.randomized = randomized
+        self.encoder = encoder
+        self.free_text = free_text
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
@@ -244,7 +252,7 @@ class ACRFShift(ACRF):
 
     Parameters
     ----------
-    randomized, estimator, n_estimators, n_jobs, random_state, verbose
+    randomized, estimator, n_estimators, encoder, free_text, n_jobs, random_state, verbose
         As for `ACRF`.
     """
 

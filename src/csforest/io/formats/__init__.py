@@ -10,6 +10,7 @@ from csforest.io.formats import (
     delimited,
     foreign,
     h5ad,
+    images,
     jsonl,
     libsvm,
     matrix_market,
@@ -19,5 +20,5 @@ from csforest.io.formats import (
     zeek,
 )
 
-BINARY = (matrix_market, parquet, h5ad, arrays, workbook, statistical, foreign)
+BINARY = (matrix_market, images, parquet, h5ad, arrays, workbook, statistical, foreign)
 TEXT = (jsonl, zeek, arff, libsvm, delimited)

@@ -134,7 +134,7 @@ def read_as(cells: Cells, kind: Kind) -> Any:
     """Return a column whose type is already fixed. No row's reading depends on another's words."""
     if not isinstance(kind, str):
         return read_categories(cells, spelt_as(kind, cells))
-    if cells.is_typed_number:
+    if cells.is_typed_number and kind != "text":
         return typed_numbers(cells)
     if kind not in ("number", "boolean", "time"):
         return read_categories(cells)

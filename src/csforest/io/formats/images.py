@@ -1,0 +1,58 @@
+"""A folder of images. Each subfolder is a class; the folder may also be flat."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from urllib.parse import quote
+
+import pyarrow as pa
+
+from csforest.data.kinds import Images
+from csforest.embedding.pictures import SUFFIXES
+from csforest.io.formats.source import Source
+from csforest.io.grid import Grid
+
+LABEL = "label"
+
+
+def _files(folder: Path, above: tuple[Path, ...]) -> Iterator[Path]:
+    """Walk a folder, but for hidden files. Links are followed, unless they lead to one `above`."""
+    if (real := folder.resolve()) not in above:
+        for path in folder.iterdir():
+            if not path.name.startswith(".") and path.name != "__MACOSX":
+                yield from _files(path, (*above, real)) if path.is_dir() else [path]
+
+
+def image_paths(folder: Path) -> list[Path]:
+    """Return the images in and below `folder`, relative to it."""
+    return sorted(p.relative_to(folder) for p in _files(folder, ()) if p.suffix.lower() in SUFFIXES)
+
+
+def is_image_folder(folder: Path) -> bool:
+    """Say whether most of a folder's files, but for captions and the like, are images."""
+    suffixes = [path.suffix.lower() for path in _files(folder, ())]
+    n_images = sum(suffix in SUFFIXES for suffix in suffixes)
+    return n_images > sum(suffix in (".parquet", ".pq", "") for suffix in suffixes)
+
+
+def recognises(source: Source) -> bool:
+    """Look for images."""
+    return source.folder is not None and is_image_folder(source.folder)
+
+
+def _spelt(path: Path) -> str:
+    """Write a path as text that can be opened again, even if its name is not Unicode."""
+    is_unicode = str(path).encode(errors="replace").decode() == str(path)
+    return str(path) if is_unicode else "file://" + quote(bytes(path.absolute()))
+
+
+def read(source: Source) -> Grid:
+    """Return `path` within the folder, `label` if there are subfolders, and the `image` itself."""
+    assert source.folder
+    paths = image_paths(source.folder)
+    names = [path.as_posix().encode(errors="backslashreplace").decode() for path in paths]
+    columns = {"path": names}
+    if any("/" in name for name in names):
+        columns[LABEL] = [name.partition("/")[0] if "/" in name else "" for name in names]
+    columns["image"] = [_spelt(source.folder / path) for path in paths]
+    arrays = [pa.array(values, pa.string()) for values in columns.values()]
+    return Grid(source.name, list(columns), arrays, key=0, kinds={"image": Images.kind})
