@@ -1,4 +1,5 @@
 import os
+import uuid
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +19,12 @@ def data_folder():
     if not folder.is_dir():
         pytest.skip("set CSFOREST_DATA to the folder of real data sets")
     return folder.resolve()
+
+
+@pytest.fixture(autouse=True)
+def own_cache(monkeypatch, tmp_path_factory):
+    """Keep vectors out of the user's cache, and out of other tests'."""
+    monkeypatch.setenv("CSFOREST_CACHE", str(tmp_path_factory.getbasetemp() / uuid.uuid4().hex))
 
 
 @pytest.fixture

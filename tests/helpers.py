@@ -127,3 +127,65 @@ def adapt(model, X, groups=None, freezing=False):
         batch = model._training.schema.read(X, "CSForest", groups)
         fitted, _, inputs = method.adapt(model._training, batch, model._settings(), freezing)
     return SimpleNamespace(**vars(seen), **vars(fitted), sample=inputs.batch)
+
+
+TOPICS = [
+    "refund charge invoice fee payment billing overpaid receipt",
+    "login password locked reset account username token signin",
+    "parcel courier delivery tracking shipped address late package",
+    "virus phishing hacked malware stolen breach scam fraud",
+]
+FILLERS = "please help my the is now again today very urgent hello thanks"
+
+
+def tickets(counts, rng, n_words=4):
+    """Texts in which class k has some words of its topic, some of any, and one of its own."""
+    y, texts = np.repeat(np.arange(len(counts)), counts), []
+    for k in y:
+        own = "".join(rng.choice(list("abcdefghijklmnopqrstuvwxyz"), 6))
+        words = [*rng.choice(TOPICS[k].split(), n_words), *rng.choice(FILLERS.split(), 4), own]
+        texts.append(" ".join(rng.permutation(words)))
+    return Dataset(texts, y)
+
+
+def embedded(counts, rng, width=64, gap=4.0):
+    """Vectors of unit length. Each class has a direction that is spread over all columns."""
+    y = np.repeat(np.arange(len(counts)), counts)
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(width, width)))[0]
+    X = rng.normal(size=(len(y), width)) + gap * axes[y]
+    return Dataset(X / np.linalg.norm(X, axis=1, keepdims=True), y)
+
+
+def onnx_text_model(folder, seed=0, most=32):
+    """Write a model whose tokens have random vectors, laid out as the hub's are."""
+    import json
+
+    import onnx
+    from tokenizers import Tokenizer, models, pre_tokenizers
+
+    words = ["[PAD]", "[UNK]", *" ".join([*TOPICS, FILLERS]).split()]
+    tokenizer = Tokenizer(models.WordLevel({w: at for at, w in enumerate(words)}, "[UNK]"))
+    tokenizer.pre_tokenizer = pre_tokenizers.Whitespace()
+    (folder / "onnx").mkdir(parents=True)
+    tokenizer.save(str(folder / "tokenizer.json"))
+    (folder / "config.json").write_text(json.dumps({"max_position_embeddings": most}))
+    model = onnx.parser.parse_model("""<ir_version: 8, opset_import: ["" : 13]>
+        lookup (int64[N, T] input_ids, int64[N, T] attention_mask) => (float[N, T, 24] tokens) {
+            tokens = Gather(table, input_ids)
+        }""")
+    table = np.random.default_rng(seed).normal(size=(len(words), 24)).astype("f4")
+    model.graph.initializer.append(onnx.numpy_helper.from_array(table, "table"))
+    onnx.save(model, folder / "onnx" / "model.onnx")
+    return dict(zip(words, table, strict=True))
+
+
+def pictures(counts, rng):
+    """Small noisy images. Class k is bright in one quarter."""
+    from PIL import Image
+
+    y, images = np.repeat(np.arange(len(counts)), counts), []
+    for k in y:
+        pixels = rng.integers(0, 120, (8, 8, 3), np.uint8)
+        pixels[k // 2 * 4 :, k % 2 * 4 :][:4, :4] += 100
+        images.append(Image.fromarray(pixels))
+    return Dataset(images, y)

@@ -67,7 +67,7 @@ def test_a_model_gets_normalised_images(run, folder, extra, expected):
 @pytest.mark.parametrize(
     ("extra", "message"),
     [
-        (["--model", "images"], "Cannot load"),
+        (["--model", "images"], "no model.safetensors or model.onnx"),
         (["--model", "model.onnx", "--size", 9], "Check --size"),
         (["--model", "model.onnx", "--model-output", "poled"], "mean 'pooled'"),
         (["--std", "0"], "--std takes"),

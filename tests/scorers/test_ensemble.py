@@ -60,14 +60,17 @@ def test_a_bag_scores_no_row_of_a_unit_that_it_holds(calibration):
 def test_scorers_read_no_row_or_label_outside_their_bag(monkeypatch):
     calls, real = [], BaggedScorer.fit
     monkeypatch.setattr(BaggedScorer, "fit", lambda *a: calls.append(a) or real(*a))
-    train, batch = blob_task([90, 90], [90, 90], n_features=70)
+    train, batch = (embedded([90, 90], np.random.default_rng(seed)) for seed in range(2))
     CSForest(50, random_state=0).fit(*train).predict_p(batch.X)
     rows, labels, drawn_bags, *rest = calls[0]
-    outside = ~np.isin(np.arange(len(rows.starts) - 1), np.concatenate(drawn_bags[:3]))
-    changed = np.where(np.repeat(outside, np.diff(rows.starts)), np.float32(9), rows[2:])
-    other = rows._replace(values=changed[0], ranks=changed[1]), labels ^ outside[: len(labels)]
+    own, vectors = rows
+    outside = ~np.isin(np.arange(len(vectors)), np.concatenate(drawn_bags[:3]))
+    changed = np.where(np.repeat(outside, np.diff(own.starts)), np.float32(9), own[2:])
+    own, vectors = own._replace(values=changed[0], ranks=changed[1]), vectors * ~outside[:, None]
+    other = type(rows)(own, vectors), labels ^ outside[: len(labels)]
     first, second = (real(*given, drawn_bags, *rest) for given in ((rows, labels), other))
-    assert {"nearest", "linear", "crowding"} <= {scorer.NAME for scorer, _ in first.scorers}
+    names = {"nearest", "linear", "crowding", "logistic", "cosine"}
+    assert names <= {scorer.NAME for scorer, _ in first.scorers}
     np.testing.assert_array_equal(
         *(own.scores(rows, np.zeros(2, bool), Constants()) for own in (first, second))
     )

@@ -78,7 +78,7 @@ def placed(X):
     encoder = Encoder.fit(table)
     codes = encoder.encode(table)
     space = Space.fit([table], encoder)
-    rows, shape = space.place(table, codes), (len(table), len(space.is_measured))
+    rows, shape = space.place(table, codes).coordinates, (len(table), len(space.is_measured))
     dense = [sparse.csr_array((v, rows.columns, rows.starts), shape).toarray() for v in rows[2:]]
     return rows, *(matrix[:, dense[0].any(axis=0)] for matrix in dense)
 

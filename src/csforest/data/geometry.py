@@ -48,17 +48,25 @@ def embedding_columns(tables: Sequence[Table]) -> range:
     first = tables[0]
     if first.n_encoded or not _SIGNAL_COLUMNS <= first.n_given <= _WIDEST_EMBEDDING:
         return range(first.n_given, first.n_given + first.n_encoded)
-    columns = range(first.n_given)
-    for column in (table.columns[at] for at in columns for table in tables if len(table)):
+    columns, tables = range(first.n_given), [table for table in tables if len(table)]
+    if sparse.issparse(first.matrix):
+        return range(0)
+    for column in (table.columns[at] for at in columns for table in tables):
         if (
             not isinstance(column, Numbers)
             or column.values.dtype.kind != "f"
             or column.missing.any()
         ):
             return range(0)
-    matrix = np.vstack([matrix_of(table, columns) for table in tables])
-    rows = distinct_rows(matrix)[0]  # in an order that depends on their values alone
-    matrix = matrix[rows[:: len(rows) // _ROWS_JUDGED + 1]].astype(np.float64)
+    # Some rows are judged, and which ones depends on their values alone.
+    rows = distinct_rows(np.vstack([matrix_of(t, range(_SIGNAL_COLUMNS)) for t in tables]))[0]
+    rows, starts = (
+        np.sort(rows[:: len(rows) // _ROWS_JUDGED + 1]),
+        np.cumsum([0, *map(len, tables)]),
+    )
+    parts = np.split(rows, rows.searchsorted(starts[1:-1]))
+    some = (t.take(own - start) for t, own, start in zip(tables, parts, starts, strict=False))
+    matrix = np.vstack([matrix_of(table, columns) for table in some], dtype=np.float64)
     varied = np.diff(np.sort(matrix, axis=0), axis=0) > 0
     if (
         len(matrix) < _SIGNAL_COLUMNS

@@ -23,6 +23,7 @@ ENCODER = FindingKind("encoder", "the encoder has too little to go by", outlasts
 CUT_OFF = FindingKind("cut_off", counts_rows=True)
 UNREADABLE = FindingKind("unreadable", "some images cannot be read", counts_rows=True)
 _SIDE = 16  # of an image that has no encoder
+_HUGE = 1e15  # its square fits in float32
 
 
 def with_free_text(table: Table, free_text: Any) -> Table:
@@ -161,9 +162,9 @@ def matrix_of(table: Table, columns: range) -> Matrix:
     if table.matrix is not None:
         part = table.matrix[:, columns.start : columns.stop]
         part = part.toarray() if hasattr(part, "toarray") else part
-        return np.nan_to_num(np.clip(part, -1e15, 1e15).astype(np.float32, order="C"))
+        return np.nan_to_num(np.clip(part.astype(float), -_HUGE, _HUGE).astype("f4", order="C"))
     matrix = np.zeros((len(columns), len(table)), np.float32)
     for row, at in zip(matrix, columns, strict=True):
         if isinstance(column := table.columns[at], Numbers):
-            row[:] = np.where(column.missing, 0, column.values)
-    return np.ascontiguousarray(matrix.T.clip(-1e15, 1e15))
+            row[:] = np.where(column.missing, 0, column.values).astype(float).clip(-_HUGE, _HUGE)
+    return np.ascontiguousarray(matrix.T)

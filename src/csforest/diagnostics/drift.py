@@ -74,7 +74,10 @@ def has_moved(result: Result) -> bool:
         return False
     drift, (*known, new) = result.drift_test, np.nan_to_num(result.shares.share)
     many = result.is_novel.mean() >= result.alpha + _MANY_FLAGGED
-    if np.dot(known, ~drift.suspect) < _FEW_IN_PLACE:
+    # Once a class is seen to have moved, one that is too small to test cannot vouch for the rest.
+    untested = untested_classes(result)
+    in_place = ~drift.suspect & ~(untested & (drift.suspect & ~untested).any())
+    if np.dot(known, in_place) < _FEW_IN_PLACE:
         return bool(many or (new >= _MOSTLY_NEW and result.reference.counts().all()))
     return bool(many and (drift.suspect & ~drift.absent).sum() > max(len(known) / 2, 1))
 

@@ -235,7 +235,7 @@ def on_overlap(result: Result) -> Iterator[Finding]:
     if np.count_nonzero(sizes) < 2 or any(on_small_classes(result)):
         return
     # Each class's scores are taken relative to one another, so that a large class is not favoured.
-    guesses = (scores - scores.mean(axis=0)).argmax(axis=1)
+    guesses = (scores - np.median(scores, axis=0)).argmax(axis=1)
     right = float(np.mean(np.bincount(labels, guesses == labels)[sizes > 0] / sizes[sizes > 0]))
     chance = 1 / np.count_nonzero(sizes)
     several = f"{percent(counts['multiple'] / len(result))} of the rows have several classes"

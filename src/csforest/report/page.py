@@ -95,7 +95,8 @@ class Reviewer(NamedTuple):
                 votes[trait.column] += group.size * (10 if group.likely_new else 1) // place
         rated: list[int] = []
         if self.ratings is not None:
-            rated += np.argsort(-(2 * self.ratings["batch"] + self.ratings["classes"])).tolist()
+            worth = 2 * self.ratings["batch"] + self.ratings["classes"]
+            rated += np.argsort(-worth.to_numpy()).tolist()
         return list(dict.fromkeys([*(at for at, _ in votes.most_common()), *rated]))[
             :_MOST_FEATURES
         ]

@@ -56,11 +56,14 @@ class Weight(NamedTuple):
     is_distance: bool = True  # to a class; it counts less, the worse it tells the classes apart
     reach: float = 0  # added strength far out, for each length of the tail of a class's own rows
     is_classifier: bool = False  # it gets the whole bag, and counts in full in a pool
-    reads_vectors: bool = False  # and not the two spaces; `check` is then given their dimensions
+    has_one_scale: bool = False  # for all classes: a loose one is no more likely for being loose
 
 
 class Scorer(Protocol):
-    """A dataclass that is fitted on one bag, and measures how badly rows fit each class."""
+    """A dataclass that is fitted on one bag, and measures how badly rows fit each class.
+
+    One that sets `READS_VECTORS` reads the embedding, and `check` is given its dimensions.
+    """
 
     NAME: ClassVar[str]  # in model files
     WEIGHT: ClassVar[Weight]
@@ -152,7 +155,7 @@ class Scaling(NamedTuple):
         overall = np.float32(max(np.sort(own)[len(own) // 2], own.mean() / 10, 1e-3))
         medians = _quantiles(own, labels, nonconformity.shape[1], 0.5)
         usual = np.where(np.isnan(medians), overall, np.maximum(medians, overall / 10))
-        if weight.reads_vectors:  # a loose class is no more likely for being loose
+        if weight.has_one_scale:
             usual[:] = overall
         wrong = _share_let_in(nonconformity / usual, labels) if weight.is_distance else 0
         earned = weight.strength / (1 + (wrong / _HALF_WEIGHT) ** 2)

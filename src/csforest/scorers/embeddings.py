@@ -28,9 +28,8 @@ class Logistic:
     floor: Matrix  # one number, added to each probability
 
     NAME: ClassVar[str] = "logistic"
-    WEIGHT: ClassVar[Weight] = Weight(
-        0.5, is_distance=False, is_classifier=True, reads_vectors=True
-    )
+    READS_VECTORS: ClassVar[bool] = True
+    WEIGHT: ClassVar[Weight] = Weight(1, is_distance=False, is_classifier=True, has_one_scale=True)
     STORED: ClassVar[dict[str, Any]] = {"logits": Affine, "floor": Matrix}
 
     @classmethod
@@ -84,9 +83,10 @@ class Cosine:
     floor: Matrix  # one number, added to each distance
 
     NAME: ClassVar[str] = "cosine"
-    WEIGHT: ClassVar[Weight] = Weight(6, is_classifier=True, reads_vectors=True)
+    READS_VECTORS: ClassVar[bool] = True
+    WEIGHT: ClassVar[Weight] = Weight(6, is_classifier=True, has_one_scale=True)
     STORED: ClassVar[dict[str, Any]] = dict.fromkeys(
-        ("vectors", "sizes", "neighbours", "floor"), Matrix
+        ("vectors", "counts", "neighbours", "floor"), Matrix
     )
 
     @classmethod

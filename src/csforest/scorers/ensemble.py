@@ -37,31 +37,37 @@ def _contrast(distances: list[Matrix], constants: Constants) -> Matrix:
     return np.asarray(np.float32(constants.contrast) * np.log(nearness), np.float32)
 
 
+def _reads_vectors(scorer: Any) -> bool:
+    return getattr(scorer, "READS_VECTORS", False)
+
+
 def _offset(scorer: Scorer, constants: Constants) -> float:
     """Distances in an embedding count by their plain ratios."""
-    return 0 if scorer.WEIGHT.reads_vectors else constants.offset
+    return 0 if _reads_vectors(scorer) else constants.offset
 
 
-def _balanced(scorers: list[tuple[Scorer, Scaling]]) -> list[tuple[Scorer, Scaling]]:
+def _balanced(
+    scorers: list[tuple[Scorer, Scaling]], has_numbers: bool
+) -> list[tuple[Scorer, Scaling]]:
     """Of an embedding and the columns, weigh down the one that tells the classes apart less well.
 
     A comment field must not drown a table, nor a few weak columns a text. The measure of each is
-    the share of its strength that its best distance has earned on the validation rows.
+    the share of its strength that its best distance has earned on the validation rows. Being far
+    out in a number still counts in full; a rare category is not far out.
     """
     best = {False: 0.0, True: 0.0}
     for scorer, scaling in scorers:
         if scaling.is_distance:
-            side, earned = scorer.WEIGHT.reads_vectors, scaling.terms[0] / scorer.WEIGHT.strength
+            side, earned = _reads_vectors(scorer), scaling.terms[0] / scorer.WEIGHT.strength
             best[side] = max(best[side], earned)
     if not all(best.values()):
         return scorers
-    factors = {
-        side: np.array([(own / max(best.values())) ** 2, 1, 1], "f4") for side, own in best.items()
-    }
-    return [
-        (scorer, own._replace(terms=own.terms * factors[scorer.WEIGHT.reads_vectors]))
-        for scorer, own in scorers
-    ]
+    balanced = []
+    for scorer, scaling in scorers:
+        share = (best[_reads_vectors(scorer)] / max(best.values())) ** 2
+        factors = np.array([share, 1, 1 if has_numbers else share], np.float32)
+        balanced.append((scorer, scaling._replace(terms=scaling.terms * factors)))
+    return balanced
 
 
 def _lighter(bag: Bag, rng: np.random.Generator) -> Bag:
@@ -112,14 +118,16 @@ class BaggedScorer(NamedTuple):
         )
         lighter = _lighter(bag, rng)
         for kind in SCORERS.values():
-            if not (space.embedding if kind.WEIGHT.reads_vectors else space.has_coordinates):
+            if not (space.embedding if _reads_vectors(kind) else space.has_coordinates):
                 continue
             weight = kind.WEIGHT if has_variety else kind.WEIGHT._replace(reach=0)
             if scorer := kind.fit(bag if weight.is_classifier else lighter):
                 seen = scorer.nonconformity(validation_points), labels[validation]
                 if scaling := Scaling.fit(*seen, weight, _offset(scorer, space.constants)):
                     bagged.scorers.append((scorer, scaling))
-        return bagged._replace(scorers=_balanced(bagged.scorers))
+        return bagged._replace(
+            scorers=_balanced(bagged.scorers, any(axis and axis.unit for axis in space.axes))
+        )
 
     def points(self, rows: Placed) -> Points:
         """Project rows."""
@@ -156,7 +164,7 @@ class BaggedScorer(NamedTuple):
         """Raise ValueError unless this can score coordinates of `width` for `n_classes`."""
         dimensions = self.by_value.check(width), self.by_rank.check(width)
         for scorer, scaling in self.scorers:
-            own = (n_vector, n_vector) if scorer.WEIGHT.reads_vectors else dimensions
+            own = (n_vector, n_vector) if _reads_vectors(scorer) else dimensions
             require(scorer.check(*own) == scaling.check() in (1, n_classes), scorer.NAME)
 
 

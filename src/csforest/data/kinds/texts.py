@@ -21,6 +21,7 @@ from csforest.runtime.arrays import Indices, Keys
 
 _FEWEST_TEXTS, _MOST_READ = 30, 500  # distinct values
 _FEWEST_WORDS = 2.5  # on average: a person's name, or a code with a unit, has two
+_SENTENCE, _FEWEST_SENTENCES = 5, 15  # words; and such values among those that are read
 _LETTERS_PER_WORD = 5  # in a script such as Thai, which has no spaces
 _UNSPACED = re.compile("[\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff]")
 _DATE_WORD = re.compile(
@@ -44,7 +45,9 @@ def is_prose(values: Sequence[str], n_rows: int) -> bool:
     if len(values) < max(min(_FEWEST_TEXTS, n_rows / 2), 3):
         return False
     some = sorted(values)[:: len(values) // _MOST_READ + 1]
-    if np.mean([min(_n_words(text), 10) for text in some]) < _FEWEST_WORDS:
+    lengths = np.array([min(_n_words(text), 2 * _SENTENCE) for text in some])
+    # In a log, one short line with a counter may make up most of the distinct values.
+    if lengths.mean() < _FEWEST_WORDS and (lengths >= _SENTENCE).sum() < _FEWEST_SENTENCES:
         return False
     return not all(_DATE_WORD.fullmatch(w) for t in some for w in words_of(t) if w.isalpha())
 

@@ -185,7 +185,7 @@ class SplitClassifier(Estimator):
         self._keep(read_training(X, y, self.random_state, None, None, *how))
         return self
 
-    def _refit(self) -> None:
+    def _refit(self, batch: Table | None = None) -> None:
         self._check_parameters()
         rng, labels = np.random.default_rng(self.seed_), self._training.labels
         held = hold_out(labels, 0.5, rng)
@@ -195,9 +195,10 @@ class SplitClassifier(Estimator):
         self._fitting, self._calibrating = np.flatnonzero(~held), np.flatnonzero(held)
         self._pool = Pool.of(pooled, labels[held], rng)
         with showing(bool(self.verbose)):
-            self._training = with_vectorizer(
-                self._training, [self._training.table.take(self._fitting)]
-            )
+            # N-grams come from the fitting half alone, or from all rows of both files alike.
+            table = self._training.table
+            seen = [table.take(self._fitting)] if batch is None else [table, batch]
+            self._training = with_vectorizer(self._training, seen)
             self._fit_half(rng)
 
     def _check_parameters(self) -> None:
@@ -217,6 +218,9 @@ class SplitClassifier(Estimator):
         if groups is not None:
             raise InputError(f"{name} takes rows to be independent. For groups, use CSForest.")
         training, batch = model._training, model._training.schema.read(X, name)
+        if self._learns_from_batch and (fitted := training.schema.vectorizer) and fitted.has_ngrams:
+            model._refit(batch)
+            training, batch = model._training, model._training.schema.read(X, name)
         rows = training, batch, len(batch), Units.of(training, batch)
         inputs = Inputs(*rows, baseline=name, learns_from_batch=self._learns_from_batch)
         raised, labels = check_inputs(inputs), training.labels[model._calibrating]
