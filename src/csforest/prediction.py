@@ -19,6 +19,7 @@ from csforest.conformal.pools import (
 )
 from csforest.data.annotated import PREFIX, annotate
 from csforest.diagnostics.checks import check_losses, check_result
+from csforest.diagnostics.count import far_rows, novel_count
 from csforest.diagnostics.drift import FEWEST_ROWS
 from csforest.diagnostics.result import STATUSES, Inputs, Result, class_names
 from csforest.diagnostics.shares import estimate_shares
@@ -74,6 +75,12 @@ class Prediction(Result):
         same few. It is empty if the promise is for new groups.
     is_frozen : bool
         Whether a frozen model scored the rows.
+    learned : bool ndarray of shape (n_classes,), or None
+        The classes that came from `learn`.
+    beside_new : bool ndarray of shape (n_classes,), or None
+        The classes that the drift test suspects only because new groups lie beside them.
+    n_new_groups : int or None
+        The number of groups that are likely new, if they were looked for with this result.
     supervised_share : float or None
         Where the classes have moved, the share of rows that a supervised forest would flag.
     n_training : int ndarray of shape (n_classes,)
@@ -285,6 +292,29 @@ class Prediction(Result):
         if len(self) and not found.any():
             announce(on_no_discovery(self, fdr))
         return found
+
+    def novel_count(self, confidence: float = 0.95) -> int:
+        """Return a number of rows that the batch has, at least, of classes that are not known.
+
+        It is a lower confidence bound. It holds however the shares of the known classes have
+        shifted, but rows of a class that has itself drifted count as new. 0 means that the
+        p-values cannot show a new class, not that there is none: see also `is_far`.
+
+        Parameters
+        ----------
+        confidence : float
+            The chance that the bound is right, between 0 and 1.
+
+        Returns
+        -------
+        int
+        """
+        return novel_count(self, check_level(confidence, "confidence"))
+
+    @property
+    def is_far(self) -> Mask:
+        """Whether each row lies far beyond all training rows. This carries no guarantee."""
+        return far_rows(self)
 
     def prevalence(self, confidence: float = 0.95) -> pd.DataFrame:
         """Estimate the batch's share of each known class and, in the last row, of new rows.

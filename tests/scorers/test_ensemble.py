@@ -14,7 +14,7 @@ from csforest.scorers import ensemble
 from csforest.scorers.base import Constants
 from csforest.scorers.ensemble import BaggedScorer
 from csforest.storage import schema
-from tests.helpers import adapt, blob_task, blobs, margin, misses, patients, traffic_pair
+from tests.helpers import adapt, blob_task, blobs, embedded, margin, misses, patients, traffic_pair
 
 
 @pytest.mark.parametrize("way", ["jackknife", "exact", "frozen"])

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from csforest.cli.options import FileOptions, ForestOptions, TrainingOptions
-from csforest.core.inputs import matched_to, read_training, with_recent
+from csforest.core.inputs import matched_to, read_training
+from csforest.core.learning import with_recent
 from csforest.core.settings import Settings
 from csforest.data.annotated import matrix_name
 from csforest.data.training import Training

@@ -6,23 +6,20 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from csforest.core.partitions import Partitions, as_partitions
 from csforest.data.annotated import Annotated, in_common, is_anndata
-from csforest.data.keys import given_once, joined
-from csforest.data.labels import label_array, positions_in, read_labels
+from csforest.data.keys import given_once
+from csforest.data.labels import read_labels
 from csforest.data.table import Table, read_table, split_off_groups
 from csforest.data.training import Schema, Training
 from csforest.data.vectors import Vectorizer, encodable, suited_to, with_free_text
 from csforest.diagnostics.columns import FEATURES
-from csforest.diagnostics.recent import on_recent_labels
 from csforest.embedding.encoders import embedder_of
 from csforest.embedding.pictures import is_image
-from csforest.errors import InputError, suggestion
-from csforest.findings import Finding
+from csforest.errors import InputError
 from csforest.prediction import Prediction
-from csforest.runtime.arrays import Array, Indices, sample_rows
+from csforest.runtime.arrays import sample_rows
 from csforest.runtime.parameters import RandomState, check_mask, seed_from
 
 _ROWS_FOR_NGRAMS = 30_000
@@ -57,7 +54,8 @@ def read_training(
     return training.take(given_once(table, labels, marked, earlier=np.zeros_like(marked)))
 
 
-def _with_table(training: Training, table: Table, **changes: Any) -> Training:
+def with_table(training: Training, table: Table, **changes: Any) -> Training:
+    """Put another table in the place of the training rows'."""
     schema = Schema.of(table, training.schema.group_column, training.schema.matrix)
     return replace(training, table=table, schema=schema, **changes)
 
@@ -65,7 +63,7 @@ def _with_table(training: Training, table: Table, **changes: Any) -> Training:
 def with_encoder(training: Training, encoder: Any, free_text: Any) -> Training:
     """Follow a change of these two parameters."""
     embedder, table = embedder_of(encoder), with_free_text(training.table.as_given(), free_text)
-    return _with_table(training, suited_to(table, embedder), embedder=embedder)
+    return with_table(training, suited_to(table, embedder), embedder=embedder)
 
 
 def with_vectorizer(training: Training, seen: Sequence[Table]) -> Training:
@@ -110,50 +108,7 @@ def matched_to(training: Training, X: Any) -> Training:
         return training
     training = replace(training, findings=(FEATURES("note", overlap), *training.findings))
     return (
-        _with_table(training, training.table.select(shared)) if len(shared) < len(own) else training
-    )
-
-
-def _recent_labels(y: Any, n_rows: int, classes: Array) -> tuple[Indices, tuple[Finding, ...]]:
-    """Return each row's class, or -1 if it has no label or a new one; and what to say of those."""
-    given = label_array(y)
-    if len(given) != n_rows:
-        raise InputError(f"X has {n_rows:,} rows but y has {len(given):,}. Give one label a row.")
-    blank = pd.isna(given) | [isinstance(label, str) and not label.strip() for label in given]
-    if blank.all():
-        raise InputError("No recent row has a label. Fill in the label column, from the top.")
-    labels = np.full(n_rows, -1)
-    labels[~blank] = positions_in(classes, given[~blank])
-    if (labels < 0).all():
-        first = given[~blank].tolist()[0]
-        raise InputError(
-            f"No recent row is of a training class: the first label is {first!r}, and the first "
-            f"class {classes.tolist()[0]!r}.{suggestion(first, classes)} Spell them alike."
-        )
-    return labels, tuple(on_recent_labels(given, blank, labels))
-
-
-def with_recent(training: Training, X: Any, y: Any, groups: Any = None) -> Training:
-    """Add labelled rows from the batch's own period, and let them alone calibrate."""
-    training = matched_to(training, X)
-    if not training.schema.named and isinstance(X, pd.DataFrame) and isinstance(y, pd.Series):
-        # A sheet from `sample` has the labels beside an array's columns.
-        X = X.drop(columns=[y.name] if isinstance(y.name, str) else [], errors="ignore")
-    recent = training.schema.read(X, "CSForest", groups)
-    y = training.schema.as_rows(X)[y] if is_anndata(X) and isinstance(y, str) else y
-    if (recent.groups is None) != (training.table.groups is None):
-        raise InputError("The training rows and the recent rows must both have groups, or neither.")
-    labels, findings = _recent_labels(y, len(recent), training.classes)
-    rows = np.flatnonzero(labels >= 0)
-    table, labels = (
-        joined(training.table, recent.take(rows)),
-        np.append(training.labels, labels[rows]),
-    )
-    marked = np.arange(len(labels)) >= len(training.labels)
-    earlier = np.pad(training.marked & bool(training.n_recent), (0, len(rows)))
-    kept = given_once(table, labels, marked, earlier)
-    return _with_table(
-        training, table.take(kept), labels=labels[kept], marked=marked[kept], findings=findings
+        with_table(training, training.table.select(shared)) if len(shared) < len(own) else training
     )
 
 
@@ -178,6 +133,8 @@ def require_prediction(result: object) -> None:
 def batch_rows(X: Any, result: Prediction, training: Training | None = None) -> Table | Partitions:
     """Return the rows behind a result, with the columns of `training` if it is given."""
     require_prediction(result)
+    if training and len(training.classes) != len(result.classes):
+        raise InputError("The model's classes have changed since this result. Predict again.")
     if isinstance(X, Table):
         rows: Table | Partitions = X
     elif training:

@@ -35,6 +35,7 @@ from csforest.data.training import Training
 from csforest.diagnostics.checks import check_inputs
 from csforest.diagnostics.encoders import on_frozen_ngrams
 from csforest.diagnostics.result import Inputs
+from csforest.discovery.groups import with_drift_explained
 from csforest.errors import InputError, extra_module
 from csforest.findings import announce, kind_of
 from csforest.prediction import Prediction, with_causes
@@ -110,6 +111,7 @@ def adapt(
         pool=split.pool,
         n_training=np.bincount(training.labels),
         n_recent=training.n_recent,
+        learned=training.learned,
         settings=settings.record(training.seed) | training.encoder_record,
         findings=findings,
     )
@@ -138,6 +140,7 @@ def _with_batch(
 def _result(adapted: Adapted, batch: Any, n_jobs: int | None, alpha: float) -> Prediction:
     model, scored, inputs = adapted
     result = model.prediction(scored or batch.score(model, n_jobs), alpha)
+    result = with_drift_explained(inputs.training, batch, result)
     return with_causes(result, inputs, Threads(n_jobs))
 
 

@@ -266,6 +266,7 @@ class Model:
     findings: tuple[Finding, ...]
     few_groups_factor: int = FEW_GROUPS_FACTOR
     fingerprint: tuple[int, int] = (0, 0)  # how a version 1 model knows its reference batch
+    learned: Mask | None = None
 
     def score(self, table: Table, workers: Workers) -> Scored:
         """Score rows that have the columns of `schema`."""
@@ -293,6 +294,7 @@ class Model:
             reference_evidence=self.reference_evidence,
             pool=self.pool,
             n_recent=self.n_recent,
+            learned=self.learned,
             sites=self.index.sites,
             is_frozen=is_frozen,
             few_groups_factor=self.few_groups_factor,

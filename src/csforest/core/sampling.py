@@ -63,7 +63,7 @@ def _sampled_sites(training: Training, batch: Table) -> tuple[str, ...]:
     The recent rows are then a sample of the batch's own rows, and exchangeable with them one by
     one. The promise is for those rows, and says nothing of a further group.
     """
-    if training.marked.all() or training.table.groups is None or batch.groups is None:
+    if not training.n_recent or training.table.groups is None or batch.groups is None:
         return ()
     recent = training.table.groups.take(np.flatnonzero(training.marked)).counts()
     sizes, n_recent = batch.groups.counts(), int(training.marked.sum())
@@ -86,8 +86,9 @@ def read_sample(
     table, rows = training.table, batch.take(wanted)
     if sites := _sampled_sites(training, rows):
         table, rows = replace(table, groups=None), replace(rows, groups=None)
-    if training.n_recent:  # a recent row is one unit with its twin, even if it was rounded
-        table = unrounded(table, np.flatnonzero(training.marked), rows)
+    from_sheets = training.is_picked | (training.marked & bool(training.n_recent))
+    if from_sheets.any():  # such a row is one unit with its twin, even if it was rounded
+        table = unrounded(table, np.flatnonzero(from_sheets), rows)
     units = Units.of(training := replace(training, table=table), rows)
     return Sample(training, rows, units, in_bags[wanted], in_bins[wanted], chance, sites)
 
@@ -165,14 +166,21 @@ class CalibrationSplit(NamedTuple):
 
 
 def _hold_out(
-    labels: Indices, marked: Mask, groups: Indices, most: int, rng: np.random.Generator
+    labels: Indices,
+    marked: Mask,
+    picked: Mask,
+    groups: Indices,
+    most: int,
+    rng: np.random.Generator,
 ) -> Mask:
     """Hold out all marked rows of a class that has others to train on, or else a share of it.
 
     Groups are held out whole. Classes that share groups are therefore chosen from together.
     """
-    has_others = np.bincount(labels, ~marked) > 0
-    rows = np.flatnonzero(~has_others[labels])
+    has_others = (np.bincount(labels, ~marked & ~picked) > 0) | (
+        np.bincount(labels, picked) >= np.bincount(labels, marked)
+    )
+    rows = np.flatnonzero(~has_others[labels] & marked)
     own, positions = labels[rows], pd.factorize(groups[rows])[0]
     of_group = own[np.unique(positions, return_index=True)[1]]
     is_mixed = np.bincount(positions, own != of_group[positions]) > 0
@@ -205,18 +213,27 @@ def split_rows(
     coverage: str,
     most: int,
     rng: np.random.Generator,
+    learned: Mask | None = None,
+    picked: Mask | None = None,
 ) -> CalibrationSplit:
     """Choose at most `most` random marked rows of each class to calibrate.
 
     The jackknife draws them like any others. The exact mode holds them out. A row that has no
-    siblings is a group of its own. A pool's rows are chosen as if they were of one class.
+    siblings is a group of its own. A pool's rows are chosen as if they were of one class. A
+    `learned` class shares a pool until it has enough rows to calibrate alone.
     """
-    n_classes = int(labels.max()) + 1
-    held = _hold_out(labels, marked, groups, most, rng) if exact else np.zeros(len(labels), bool)
+    n_classes, picked = int(labels.max()) + 1, np.zeros_like(marked) if picked is None else picked
+    held = (
+        _hold_out(labels, marked, picked, groups, most, rng)
+        if exact
+        else np.zeros(len(labels), bool)
+    )
     alone = np.bincount(labels[held if exact else marked], minlength=n_classes)
     pooled = pooled_classes(coverage, alone)
+    if learned is not None:
+        pooled |= learned & (alone < _HELD_FOR_DEFAULT_ALPHA)
     if exact and pooled.any():
-        held = _hold_out(cohorts(labels, pooled), marked, groups, most, rng)
+        held = _hold_out(cohorts(labels, pooled), marked, picked, groups, most, rng)
     able = np.flatnonzero(held if exact else marked)
     shared = able[pooled[labels[able]]]
     shared = shared[_choose_evenly(0 * shared, groups[shared], most, rng)]
@@ -238,6 +255,12 @@ def split_training(
     groups = np.where(units.groups[rows] == NO_GROUP, ~rows, units.unit[rows])
     how = settings.exact, settings.coverage, settings.caps(len(training.classes)).calibration_rows
     fitting, sizes, held, calibrating, pool = split_rows(
-        training.labels[rows], training.marked[rows], groups, *how, rng
+        training.labels[rows],
+        training.marked[rows],
+        groups,
+        *how,
+        rng,
+        training.learned,
+        training.is_picked[rows],
     )
     return CalibrationSplit(rows[fitting], sizes, rows[held], rows[calibrating], pool)

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from scipy import sparse
 
@@ -136,11 +137,18 @@ class Training:
     seed: int
     findings: tuple[Finding, ...] = ()  # on these rows, to be repeated with each result
     embedder: Embedder | None = None  # the user's encoder
+    picked: Mask | None = None  # the rows that came from `learn`, and never calibrate
+    learned: Mask | None = None  # the classes that did
+
+    @property
+    def is_picked(self) -> Mask:
+        """For each row, whether it came from `learn`."""
+        return np.zeros_like(self.marked) if self.picked is None else self.picked
 
     @property
     def n_recent(self) -> int:
         """The number of rows that calibrate alone; 0 if there are no others."""
-        return 0 if self.marked.all() else int(self.marked.sum())
+        return 0 if (self.marked | self.is_picked).all() else int(self.marked.sum())
 
     @property
     def encoder_record(self) -> dict[str, str]:
@@ -151,4 +159,5 @@ class Training:
     def take(self, rows: Indices) -> "Training":
         """Select rows by position."""
         table, labels, marked = self.table.take(rows), self.labels[rows], self.marked[rows]
-        return replace(self, table=table, labels=labels, marked=marked)
+        picked = None if self.picked is None else self.picked[rows]
+        return replace(self, table=table, labels=labels, marked=marked, picked=picked)

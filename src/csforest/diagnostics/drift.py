@@ -14,6 +14,7 @@ from csforest.data.geometry import layout
 from csforest.data.table import Table
 from csforest.diagnostics.columns import rate_columns
 from csforest.diagnostics.result import Inputs, Result
+from csforest.diagnostics.shares import check_drift
 from csforest.errors import listing
 from csforest.findings import Finding, FindingKind
 from csforest.runtime.arrays import Array, Indices, Mask, distinct_rows, sample_rows
@@ -50,6 +51,7 @@ ABSENT = FindingKind(
     caveat="A class seems absent, which cannot be told from its having moved onto another.",
     counts_rows=True,
 )
+BESIDE_NEW = FindingKind("beside_new")
 UNCHECKED = FindingKind("unchecked", caveat="{text}")
 _MOST_ROWS, _MOST_VALUES = 10_000, 4_000_000  # of each file
 _ASKED = 300  # rows of each class
@@ -95,7 +97,22 @@ def displaced(result: Result) -> tuple[Mask, Mask]:
     has_trace = beside >= np.maximum(_A_TRACE * training, 2 * result.alpha)
     is_gone = result.shares.high[:-1] < _A_TRACE * np.minimum(training, 2 * beside)
     absent = drift.absent & ~has_trace
-    return (drift.suspect & ~absent) | (is_gone & has_trace & (not result.n_recent)), absent
+    suspect = drift.suspect if result.beside_new is None else drift.suspect & ~result.beside_new
+    return (suspect & ~absent) | (is_gone & has_trace & (not result.n_recent)), absent
+
+
+def explained_classes(result: Result, rest: Indices, beside: Mask) -> Mask:
+    """Mark the suspect classes that pass the drift test on the `rest`: the rows outside new groups.
+
+    `beside` marks the classes that accept any of those groups' rows. A class that has moved away
+    forms a group too, but then leaves too little of itself behind.
+    """
+    sizes = result.sample_sizes
+    sizes = sizes._replace(n_rows=len(rest), batch=sizes.batch * len(rest) / len(result))
+    again = check_drift(result.scores[rest], result.reference, sizes)
+    return np.asarray(
+        result.drift_test.suspect & ~result.drift_test.absent & beside & ~again.suspect
+    )
 
 
 def flagged_shares(result: Result) -> str:
@@ -131,6 +148,14 @@ def on_drift(result: Result) -> Iterator[Finding]:
             "near such a class do not lie as its calibration rows do: it has drifted, or a new "
             "class lies beside it.",
             RELABEL,
+        )
+    if result.beside_new is not None and result.beside_new.any():
+        yield BESIDE_NEW(
+            "note",
+            f"New groups lie close to {listing(result.classes[result.beside_new], 5)}. Some of "
+            "their rows are not flagged, and get such a class. Apart from those groups, the class "
+            "lies where it did in training.",
+            "Name the groups and learn them (--review, then --learn).",
         )
     if absent.any():
         text = f"The batch seems to have no rows of {listing(result.classes[absent])}."

@@ -20,6 +20,7 @@ UNLABELLED = FindingKind(
     "unlabelled", "recent rows were skipped in labelling", voids_proof=True, outlasts_batch=True
 )
 NEW_CLASSES = FindingKind("new_classes")
+LEARNED = FindingKind("learned")
 SHIFTED_MIX = FindingKind(
     "label_shift",
     "the mix of the pooled classes has changed",
@@ -53,7 +54,7 @@ def _on_new_classes(new: Array, n_labelled: int) -> Finding:
         f"Confirmed new classes, which training lacks: {named}{more}. That is {len(new):,} of "
         f"{counted(n_labelled, 'labelled recent row')} ({percent(len(new) / n_labelled)}). Such "
         "rows do not calibrate.",
-        "To have a class recognised, add rows of it to training.",
+        "To have a class recognised, learn it: --review, then --learn (in Python, `learn`).",
     )
 
 
@@ -69,7 +70,7 @@ def on_recent(inputs: Inputs) -> Iterator[Finding]:
     """Say how many of the recent rows were found in the batch."""
     units, marked = inputs.units, inputs.training.marked
     own, batch = np.split(units.values, [units.n_train])
-    if not marked.all() and (found := int(np.isin(own[marked], batch).sum())):
+    if inputs.training.n_recent and (found := int(np.isin(own[marked], batch).sum())):
         yield RECENT(
             "note",
             f"Found in the batch too: {found:,} of the {counted(int(marked.sum()), 'recent row')} "

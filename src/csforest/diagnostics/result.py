@@ -66,6 +66,9 @@ class Result:
     sites: tuple[str, ...] = ()
     is_frozen: bool = False
     few_groups_factor: int = FEW_GROUPS_FACTOR
+    learned: Mask | None = None
+    beside_new: Mask | None = None
+    n_new_groups: int | None = None
     supervised_share: float | None = None
     n_independent: float | None = None
     notes: tuple[str, ...] = ()

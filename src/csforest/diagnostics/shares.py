@@ -110,10 +110,14 @@ def _nonnegative_fit(matrix: Floats, target: Floats) -> Array:
 
 
 def estimate_shares(
-    scores: Floats, reference: LabelledScores, sizes: SampleSizes, confidence: float
+    scores: Floats,
+    reference: LabelledScores,
+    sizes: SampleSizes,
+    confidence: float,
+    tail: float = _TAIL,
 ) -> Shares:
     """Unmix the batch. A class without calibration rows gets NaN, and its rows count as new."""
-    regions = Regions.above(_TAIL, scores, reference)
+    regions = Regions.above(tail, scores, reference)
     known = _nonnegative_fit(regions.by_class, regions.batch)
     effects = regions.members @ regions.unmixing().T
     effects = np.column_stack([effects, effects.sum(axis=1)])

@@ -6,17 +6,24 @@ Both follow from what was done and what was found, and from nothing else.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import bdtrc
 
 from csforest.conformal.pools import group_weights
-from csforest.diagnostics.drift import UNCHECKED, flagged_shares, why_batch_is_untested
+from csforest.diagnostics.count import FEWEST_IN_A_GROUP, far_rows, novel_count
+from csforest.diagnostics.drift import (
+    UNCHECKED,
+    displaced,
+    flagged_shares,
+    untested_classes,
+    why_batch_is_untested,
+)
 from csforest.diagnostics.result import Result
 from csforest.diagnostics.sizes import SMALL_CLASS
 from csforest.errors import listing
 from csforest.findings import Finding, FindingKind, kind_of
+from csforest.runtime.arrays import Mask
 from csforest.runtime.text import counted, percent
 
-_MOST_CAUSES, _LEVEL = 3, 0.01
+_MOST_CAUSES = 3
 _ONE_SPLIT = "CRF", "DC"  # all batch rows are ranked among the same held-out rows
 _HELD_OUT = *_ONE_SPLIT, "BCOPS", "ACRF"
 DISCOVERIES = FindingKind("discoveries")  # a note that their rate is not proved
@@ -28,15 +35,42 @@ def _outcome(result: Result, is_sound: bool = False) -> str:
         f"Of {counted(len(result), 'row')}, {counts['single']:,} got one class, "
         f"{counts['multiple']:,} several and {counts['novel']:,} none"
     )
-    if why_batch_is_untested(result) or not result.reference.counts().all():
+    if sign := _sign_of_news(result):
+        return f"{text}. {sign}"
+    if not is_sound or why_batch_is_untested(result) or not result.reference.counts().all():
         return text + "."
-    share, low, _ = (values[-1] for values in result.shares)
-    if low > 0:
-        return f"{text}; about {percent(share)} of the batch seems new."
-    chance = bdtrc(counts["novel"] - 1, len(result), 1.5 * result.alpha)
-    if is_sound and chance < _LEVEL:
-        return f"{text}; that is more than chance would flag."
-    return f"{text}; there is no clear sign of a new class." if is_sound else text + "."
+    # Without the groups, only the number of flagged rows has been looked at.
+    how = " in these numbers" if result.n_new_groups is None else ""
+    return f"{text}; there is no clear sign of a new class{how}."
+
+
+def _sign_of_news(result: Result) -> str | None:
+    """Give one answer from the count, the rows that are far out, and any groups."""
+    count, n_far, n_groups = (
+        novel_count(result, 0.95),
+        int(far_rows(result).sum()),
+        result.n_new_groups,
+    )
+    signs = []
+    if count:
+        share = max(float(result.shares.share[-1]), count / len(result))
+        about = (
+            ""
+            if untested_classes(result).any()
+            else f", and about {percent(share)} of the batch seems new"
+        )
+        signs.append(f"at least {counted(count, 'row is', 'rows are')} of no known class{about}")
+    if n_far:
+        signs.append(f"{counted(n_far, 'row lies', 'rows lie')} far beyond all training rows")
+    if n_groups:
+        signs.append(f"{counted(n_groups, 'group of rows is', 'groups of rows are')} likely new")
+    if not signs:
+        return None
+    if not (count or n_groups or n_far >= FEWEST_IN_A_GROUP):
+        return f"There is no clear sign of a new class, but {signs[0]}."
+    has_moved = displaced(result)[0].any() or why_batch_is_untested(result)
+    start = "Unless the known classes have changed, something" if has_moved else "Something"
+    return f"{start} is new: {'; '.join(signs)}."
 
 
 def _caveats(findings: Sequence[Finding]) -> list[str]:
@@ -98,6 +132,22 @@ def _outside_the_proof(result: Result, findings: Sequence[Finding]) -> str | Non
     return None
 
 
+def _unpromised(result: Result) -> Mask:
+    """Mark the learned classes that have no calibration rows to stand for them."""
+    if result.learned is None or not result.pool:
+        return np.zeros(len(result.classes), bool)
+    return np.asarray(result.learned & result.pool.classes & (result.reference.counts() == 0))
+
+
+def _on_learned(result: Result) -> str:
+    if not (unpromised := _unpromised(result)).any():
+        return ""
+    return (
+        f"This leaves out the learned {listing(result.classes[unpromised], 5)}: no random row of "
+        "such a class calibrates yet, so it uses other classes' threshold and has no promise."
+    )
+
+
 def _for_whom(result: Result) -> str:
     level, pool = f"about {_level(result.alpha)}", result.pool
     grouped = result.reference_groups is not None
@@ -110,11 +160,11 @@ def _for_whom(result: Result) -> str:
             f"Coverage is overall: {level} of {rows} have their class in their set, if {mix}. "
             "A single class may fare far worse."
         )
-    if pool:
+    if pool and (pool.classes & ~_unpromised(result)).any():
         mix = mix or "their mix is as in training"
         return (
             f"Coverage is {level} for each large class, and on average over "
-            f"{listing(result.classes[pool.classes], 5)}, if {mix}."
+            f"{listing(result.classes[pool.classes & ~_unpromised(result)], 5)}, if {mix}."
         )
     rows = "its rows in a group" if grouped else "its rows"
     condition = ", if its recent rows are a random sample of them" if result.n_recent else ""
@@ -124,7 +174,9 @@ def _for_whom(result: Result) -> str:
 def _on_borrowing(result: Result) -> str:
     """Bound the misses of a pool that was topped up. The borrowed votes may all be wasted."""
     pool, groups = result.pool, result.reference_groups
-    if not pool or (is_own := pool.classes[result.reference.labels[pool.rows]]).all():
+    if not pool or not (pool.classes & ~_unpromised(result)).any():
+        return ""
+    if (is_own := pool.classes[result.reference.labels[pool.rows]]).all():
         return ""
     votes = np.ones(len(is_own)) if groups is None else group_weights(groups[pool.rows])
     n_own, n_borrowed = votes[is_own].sum(), votes[~is_own].sum()
@@ -162,6 +214,7 @@ def coverage_promise(result: Result, findings: Sequence[Finding]) -> str:
     """Say whom the sets cover, and how much of that is proved."""
     parts = (
         _for_whom(result),
+        _on_learned(result),
         _on_borrowing(result),
         _on_groups(result),
         _on_proof(result, findings),

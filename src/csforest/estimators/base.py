@@ -20,11 +20,13 @@ from csforest.data.labels import label_array, positions_in
 from csforest.data.training import Training
 from csforest.discovery.groups import NovelGroups, find_groups
 from csforest.discovery.reasons import explain_rows
+from csforest.discovery.review import order_of_review
 from csforest.errors import InputError
 from csforest.estimators import predicting
 from csforest.prediction import Prediction
+from csforest.runtime.arrays import Indices
 from csforest.runtime.parallel import Threads
-from csforest.runtime.parameters import RandomState, seed_from
+from csforest.runtime.parameters import RandomState, check_count, seed_from
 from csforest.runtime.progress import showing
 from csforest.storage.upgrades import estimator_state
 
@@ -157,6 +159,31 @@ class Estimator(ClassifierMixin, BaseEstimator):
         """
         with showing(bool(self.verbose)):
             return find_groups(*both_files(X, result, self._suited_to(X)._training), result)
+
+    def to_review(self, X: Any, result: Prediction, n: int = 20) -> Indices:
+        """Choose rows of the batch `X` to look at, so that a few looks meet many new classes.
+
+        A typical row of each group that is likely new comes first. Then come novel rows that are
+        unlike those before them.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, frame or AnnData of shape (n_rows, n_features)
+        result : Prediction
+            What `predict_batch` returned for `X`.
+        n : int
+            How many rows; fewer if the batch has fewer.
+
+        Returns
+        -------
+        int ndarray of shape (n,)
+            Positions in the batch, the most worthwhile first.
+        """
+        n, (training, batch) = (
+            check_count("n", n),
+            both_files(X, result, self._suited_to(X)._training),
+        )
+        return order_of_review(training, batch, result, find_groups(training, batch, result), n)
 
     def explain(self, X: Any, result: Prediction) -> pd.DataFrame:
         """Say why each row of the batch `X` got its answer. None of this carries a guarantee.

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from csforest.conformal.pools import DEFAULT_ALPHA, Coverage, check_level
 from csforest.core import method
-from csforest.core.inputs import read_training, with_recent
+from csforest.core.inputs import read_training
+from csforest.core.learning import with_picked, with_recent
 from csforest.core.settings import Settings
 from csforest.data.annotated import matrix_name
 from csforest.estimators import predicting
@@ -205,6 +206,32 @@ class CSForest(Estimator):
             This model.
         """
         self._training = with_recent(self._suited_to(None)._training, X, y, groups)
+        return self
+
+    def learn(self, X: Any, y: ArrayLike, groups: Any = None) -> Self:
+        """Add rows that you picked and named, such as those of a novel group.
+
+        Such rows are no random sample of their class, so they train and never calibrate. A new
+        name becomes a class if it has five rows or more. That class shares other classes'
+        threshold, and has no promise until random rows of it are given to `calibrate`. A row that
+        is given again counts once, under its latest name. `fit` forgets all that was learned.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, frame or list of shape (n_rows, n_features)
+            With the training columns; other columns of a frame are ignored.
+        y : array-like of shape (n_rows,)
+            New names, or known classes for rows that were flagged wrongly. Blanks are skipped.
+        groups : array-like of shape (n_rows,), or the name of a column of `X`, optional
+            Needed if, and only if, `fit` had groups.
+
+        Returns
+        -------
+        CSForest
+            This model.
+        """
+        self._training = with_picked(self._suited_to(None)._training, X, y, groups)
+        self.classes_ = self._training.classes
         return self
 
     def _run(self, function: Callable[..., Any], X: Any, groups: Any, *more: Any) -> Any:

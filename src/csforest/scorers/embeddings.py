@@ -29,7 +29,9 @@ class Logistic:
 
     NAME: ClassVar[str] = "logistic"
     READS_VECTORS: ClassVar[bool] = True
-    WEIGHT: ClassVar[Weight] = Weight(1, is_distance=False, is_classifier=True, has_one_scale=True)
+    WEIGHT: ClassVar[Weight] = Weight(
+        0.75, is_distance=False, is_classifier=True, has_one_scale=True
+    )
     STORED: ClassVar[dict[str, Any]] = {"logits": Affine, "floor": Matrix}
 
     @classmethod

@@ -137,6 +137,8 @@ def write_model(model: Model, metadata: dict[str, Any], path: PathLike) -> None:
     }
     if groups is not None:
         arrays["reference/groups"] = groups.astype("i8")
+    if model.learned is not None:
+        arrays["learned"] = model.learned
     if model.pool:
         arrays |= {"pool/classes": model.pool.classes, "pool/rows": model.pool.rows}
     for at, forest in enumerate(model.forests):
@@ -182,6 +184,7 @@ def _read(description: dict[str, Any], arrays: dict[str, Array]) -> Model:
         n_recent=int(description["n_recent"]),
         settings=dict(zip(settings, restored(list(settings.values())), strict=True)),
         findings=tuple(Finding(*finding) for finding in description["findings"]),
+        learned=arrays.get("learned"),
         few_groups_factor=int(description["few_groups_factor"]),
         fingerprint=(n_rows, checksum),
     )

@@ -30,7 +30,7 @@ ARRAYS: dict[str, tuple[Any, ...]] = {
     "reference/scores": ("f8", "rows", "classes"),  # of the calibration rows, by the trees
     "reference/evidence": ("f8", "rows", "classes"),  # the same with the other scorers
     "reference/(labels|groups)": ("i8", "rows"),
-    "pool/classes": ("?", "classes"),
+    "pool/classes|learned": ("?", "classes"),
     "pool/rows": ("?", "rows"),
     "forest#/(roots|entries)": ("u1", 4, None),  # 32-bit integers, as four planes of bytes
     "forest#/nodes": ("u1", 4, 4, None),

@@ -1,0 +1,76 @@
+"""Cut points into communities of their shared-neighbour graph, by the Leiden algorithm."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from csforest.runtime.arrays import Indices, Matrix
+
+_NEIGHBOURS = 15
+_RESOLUTION = 2  # too fine on purpose: parts of one class are then joined again
+_JOINED_FROM = 0.05  # the share of a community's links that lead to one other
+
+
+def nearest_rows(points: Matrix, n: int, asked: Matrix | None = None) -> tuple[Matrix, Indices]:
+    """Return the distances to the `n` nearest of `points`, and their positions, the nearest first.
+
+    They are those of the points `asked`, or else of `points` themselves, each without itself.
+    """
+    from sklearn.neighbors import NearestNeighbors
+
+    search = NearestNeighbors(n_neighbors=min(n, len(points) - (asked is None)), algorithm="brute")
+    return search.fit(points).kneighbors(asked)  # type: ignore[no-any-return]
+
+
+def _links(targets: Indices, n_columns: int) -> sparse.csr_array:
+    starts = np.arange(len(targets) + 1) * targets.shape[1]
+    return sparse.csr_array(
+        (np.ones(targets.size), targets.ravel(), starts), (len(targets), n_columns)
+    )
+
+
+def shared_neighbours(points: Matrix, is_signal: bool) -> sparse.csr_array:
+    """Link neighbours, by the Jaccard index of their neighbourhoods."""
+    k, own = min(_NEIGHBOURS, max(int(len(points) ** 0.5), 2)), np.arange(len(points))[:, None]
+    near = _links(np.hstack([own, nearest_rows(points, k)[1]]), len(points))
+    if (
+        is_signal
+    ):  # in many dimensions, clusters have no edges until their points are drawn together
+        near = _links(np.hstack([own, nearest_rows(near @ points, k)[1]]), len(points))
+    graph = sparse.csr_array((near @ near.T).multiply(near + near.T > 0))
+    graph.data /= 2 * near.indptr[1] - graph.data
+    graph.setdiag(0)
+    graph.eliminate_zeros()
+    return graph
+
+
+def joined(graph: sparse.csr_array, labels: Indices) -> Indices:
+    """Join communities while a fair share of one's links lead to another; the closest first."""
+    members = _links(labels[:, None], labels.max() + 1)
+    between, labels = (members.T @ graph @ members).toarray(), labels.copy()
+    totals = between.sum(axis=1) + 1e-9
+    np.fill_diagonal(between, 0)
+    while (shares := between / np.minimum.outer(totals, totals)).max() >= _JOINED_FROM:
+        first, second = divmod(int(shares.argmax()), len(shares))
+        labels[labels == second] = first
+        totals[first] += totals[second]
+        between[first] += between[second]
+        between[:, first] = between[first]
+        between[second] = between[:, second] = between[first, first] = 0
+    return np.asarray(pd.factorize(labels)[0])
+
+
+def communities(points: Matrix, is_signal: bool, seed: int) -> Indices:
+    """Return each point's community, from 0."""
+    from graspologic_native import leiden_csr
+
+    if len(points) < 3:
+        return np.zeros(len(points), np.intp)
+    graph = shared_neighbours(points, is_signal)
+    arrays: Any = graph.indptr.astype(np.int64), graph.indices.astype(np.int32), graph.data
+    found = leiden_csr(
+        *arrays, len(points), resolution=_RESOLUTION, iterations=2, seed=seed % 2**32
+    )[1]
+    return joined(graph, np.array([found[at] for at in range(len(points))]))
