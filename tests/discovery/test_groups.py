@@ -4,7 +4,8 @@ import pytest
 
 from csforest import CSForest, InputError
 from csforest.discovery import groups as grouping
-from tests.helpers import blob_task
+from csforest.discovery.communities import n_neighbours, shared_neighbours
+from tests.helpers import TOPICS, blob_task, tickets
 
 
 def table(counts, seed):
@@ -81,3 +82,36 @@ def test_false_alarms_form_groups_that_are_within_chance():
         ]
     assert len(marks) >= 8
     assert sum(marks) <= 1
+
+
+def test_many_new_classes_come_as_one_group_each_and_are_met_in_few_looks():
+    train, batch = blob_task([100] * 2, [100] * 2 + [150] + [15] * 17, gap=12, n_features=20)
+    model = CSForest(200, random_state=0).fit(*train)
+    result = model.predict_batch(batch.X)
+    groups = model.novel_groups(batch.X, result)
+    likely = [batch.y[group.typical[0]] for group in groups.groups if group.likely_new]
+    assert len(set(likely) - {0, 1}) >= 15 and len(likely) <= 22
+    looks = model.to_review(batch.X, result, 25)
+    assert len(set(looks)) == 25 and len(set(batch.y[looks]) - {0, 1}) >= 17
+    assert sorted(model.to_review(batch.X, result, 10_000)) == list(range(len(batch.y)))
+
+
+def test_groups_of_texts_are_named_by_their_words():
+    rng = np.random.default_rng(0)
+    train, batch = tickets([100, 100], rng), tickets([50] * 4, rng)
+    model = CSForest(100, random_state=0).fit(*train)
+    for group in model.novel_groups(batch.X, model.predict_batch(batch.X)).groups[:2]:
+        topic = batch.y[group.typical[0]]
+        assert topic > 1 and set(group.name.replace(",", "").split()) <= set(TOPICS[topic].split())
+
+
+def test_the_graph_equals_the_jaccard_index_of_plain_neighbourhoods():
+    points = np.random.default_rng(0).normal(size=(30, 3))
+    graph = shared_neighbours(points, False).toarray()
+    order = np.linalg.norm(points[:, None] - points, axis=2).argsort(axis=1)
+    near = [set(row[: n_neighbours(30) + 1]) for row in order]
+    for i, j in np.ndindex(30, 30):
+        linked = i != j and (j in near[i] or i in near[j])
+        assert graph[i, j] == pytest.approx(
+            linked * len(near[i] & near[j]) / len(near[i] | near[j])
+        )

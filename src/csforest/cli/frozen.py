@@ -38,13 +38,16 @@ def freeze(
 
     paths, used = inputs.paths_of(training, train, batch, forest.calibrate_on)
     check_level(alpha, "--alpha")
+    used += forest.learn or []
     check_writable(output, used)
     check_output(results, [*used, output])
     check_writable(verdict.summary, [*used, output, results])
     transcript.current.is_holding = True
     settings = inputs.method_from("csforest", forest, training)
     with connected(forest.scheduler):
-        labelled, known, new = inputs.read_for_batch(settings, paths, training, files, forest.seed)
+        settings, labelled, known, new = inputs.read_for_batch(
+            settings, paths, training, files, forest
+        )
         with showing():
             model, own = core.freeze(labelled, new.X, new.group, settings)
     frozen = FrozenCSForest(model)

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from csforest.cli.options import FileOptions, ForestOptions, TrainingOptions
+from csforest.cli.sheets import calibrated_on, learned_from
 from csforest.core.inputs import matched_to, read_training
-from csforest.core.learning import with_recent
 from csforest.core.settings import Settings
 from csforest.data.annotated import matrix_name
 from csforest.data.training import Training
@@ -21,6 +21,7 @@ from csforest.findings import notice
 from csforest.io.grid import Reading
 from csforest.io.opening import is_parquet_folder
 from csforest.io.options import read_with_folder
+from csforest.io.review import read_sheet
 from csforest.io.tables import FileTable, NamedColumns, read_tables
 from csforest.io.values.spellings import find_classes
 from csforest.runtime.text import counted
@@ -111,15 +112,23 @@ def method_from(name: str, forest: ForestOptions, training: TrainingOptions) -> 
     own: dict[str, Any] = {"n_neighbors": 10} if forest.neighbors else {}
     own |= {"calibration": "exact"} if forest.calibration == "exact" else {}
     own |= {"evidence": "forest"} if forest.evidence == "forest" else {}
-    coverage: dict[str, Any] = {} if forest.coverage == "class" else {"coverage": forest.coverage}
+    coverage: dict[str, Any] = (
+        {} if forest.coverage in (None, "class") else {"coverage": forest.coverage}
+    )
     if name.lower() != "csforest":  # this imports scikit-learn, a third of a short run
         from csforest.estimators.catalogue import METHODS, make_method, method_name
 
         if method_name(name).startswith("CSForest"):
             own = METHODS[method_name(name)][1] | own
-        elif own or forest.scheduler or forest.calibrate_on or training.group_by is not None:
+        elif (
+            own
+            or forest.scheduler
+            or forest.calibrate_on
+            or forest.learn
+            or training.group_by is not None
+        ):
             raise InputError(
-                "--neighbors, --calibration, --evidence, --calibrate-on, --group-by and "
+                "--neighbors, --calibration, --evidence, --calibrate-on, --learn, --group-by and "
                 "--scheduler work with --method csforest only. Drop them, or the method."
             )
         else:
@@ -130,20 +139,13 @@ def method_from(name: str, forest: ForestOptions, training: TrainingOptions) -> 
     return Settings(forest.trees or Settings.n_estimators, n_jobs=forest.jobs, **own | coverage)
 
 
-def _with_sheet(training: Training, table: FileTable, group: str | None) -> Training:
-    if table.group != group:
-        raise InputError(
-            f"--group-by: the training file and {table.source} must both have the column "
-            f"{group or table.group!r}, or neither. Add it to the one that lacks it."
-        )
-    if table.y is None:
-        raise InputError(
-            f"{table.source} has no column {table.label!r}. Give its label column that name."
-        )
-    try:
-        return with_recent(training, table.X, table.y)
-    except InputError as error:
-        raise InputError(f"{table.source}: {error}") from error
+class Files(NamedTuple):
+    """What a command has read, and the method that is to run on it."""
+
+    method: Any  # CSForest's `Settings`, or a fitted baseline
+    training: Training
+    known: FileTable
+    batch: FileTable
 
 
 def read_for_batch(
@@ -151,25 +153,35 @@ def read_for_batch(
     paths: Sequence[Path],
     chosen: TrainingOptions,
     files: FileOptions,
-    seed: int,
-    copying: bool = False,
-) -> tuple[Training, FileTable, FileTable]:
-    """Read the training file, the batch and any recent rows; a baseline is fitted too.
+    forest: ForestOptions,
+    **keeping: bool,
+) -> Files:
+    """Read the training file, the batch and any sheets; a baseline is fitted too.
 
-    Returns the labelled rows, and the first two files. With Dask installed, a batch that is a
-    Parquet folder stays on disk.
+    With Dask installed, a batch that is a Parquet folder stays on disk.
     """
     on_disk = isinstance(method, Settings) and not method.n_neighbors and find_spec("dask")
     is_plain = not chosen.labels and not files.transpose
     reader = (
         read_with_folder if on_disk and is_plain and is_parquet_folder(paths[1]) else read_tables
     )
-    roles = replace(columns_from(chosen), copy_all=copying)
-    known, new, *recent = reader(paths, roles, reading_from(files, chosen))
+    roles, reading = replace(columns_from(chosen), **keeping), reading_from(files, chosen)  # type: ignore[arg-type]
+    # A sheet that is given twice counts at its last place.
+    given = list({path.resolve(): path for path in reversed(forest.learn or [])}.values())[::-1]
+    sheets = [read_sheet(path, reading, chosen.label) for path in given]
+    for path in (path for path, sheet in zip(given, sheets, strict=True) if not any(sheet)):
+        notice(f"{path} has no name filled in, so nothing is learned from it.")
+    picked, random = ([own for sheet in sheets if (own := sheet[at])] for at in range(2))
+    known, new, *rest = reader(paths, roles, reading, [*picked, *random])
     X, y = chosen_classes(labelled(known), chosen)
     if not isinstance(method, Settings):
-        training = method.fit(X, y)._training
-    else:
-        training = read_training(X, y, seed, known.group, encoder=chosen.encoder)
-        training = _with_sheet(training, recent[0], known.group) if recent else training
-    return matched_to(training, new.X), known, new
+        return Files(method, matched_to(method.fit(X, y)._training, new.X), known, new)
+    training = read_training(X, y, forest.seed, known.group, encoder=chosen.encoder)
+    recent = rest.pop(0) if forest.calibrate_on else None
+    if rest:
+        parts = rest[: len(picked)], rest[len(picked) :]
+        training = learned_from(training, *parts, known.group, may_calibrate=not recent)
+    if training.n_recent and forest.coverage is None:  # so few rows do not go round the classes
+        method = replace(method, coverage="overall")
+    training = calibrated_on(training, recent, known.group) if recent else training
+    return Files(method, matched_to(training, new.X), known, new)

@@ -156,9 +156,15 @@ class ForestOptions:
         Option(help="auto adds distances and a linear model; forest is the paper's trees alone."),
     ] = "auto"
     coverage: Annotated[
-        Literal["class", "pooled", "overall"],
-        Option(help="Promise coverage for each class, with small classes pooled, or overall."),
-    ] = "class"
+        Literal["class", "pooled", "overall"] | None,
+        Option(
+            help="Promise coverage for each class (default), with small ones pooled, or overall."
+        ),
+    ] = None
+    learn: Annotated[
+        list[Path] | None,
+        Option(metavar="SHEET", help="Learn the names in a sheet from --review. Repeatable."),
+    ] = None
     calibrate_on: Annotated[
         Path | None,
         Option(metavar="RECENT", help="Labelled rows from `sample`: the cure for drift."),

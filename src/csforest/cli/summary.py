@@ -27,7 +27,7 @@ _MEANING = {
     "multiple": "multiple (several)",
     "novel": "novel (empty set)",
 }
-_MOST_CLASSES, _MOST_GROUPS = 20, 3
+_MOST_CLASSES, _MOST_GROUPS = 20, 5
 
 
 def _plain(value: Any) -> Any:
@@ -92,9 +92,10 @@ class Summary:
     def _show_classes(self) -> None:
         shares, drift = self.result.prevalence(), self.result.drift()
         untested = untested_classes(self.result)
+        beside_new = False if self.result.beside_new is None else self.result.beside_new
         marks = np.select(
-            [drift["absent"], drift["suspect"], untested],
-            ["absent?", "suspect", "not checked"],
+            [drift["absent"], drift["suspect"] & beside_new, drift["suspect"], untested],
+            ["absent?", "beside a new group", "suspect", "not checked"],
             "ok",
         ).tolist()
         rows = [
@@ -143,11 +144,12 @@ class Summary:
         rows = "novel rows" if self.result.can_flag else "rows that fit no testable class"
         say(f"{grouped:,} {rows} form {formed}, {n_new} likely new. {CAVEAT}")
         for group in groups.groups[:_MOST_GROUPS]:
-            trait = f": {visible(group.traits[0].text, 160)}" if group.traits else ""
+            trait = f". {visible(group.traits[0].text, 200)}" if group.traits else ""
             truth = groups.true_labels(group.number, self.truth)
             labels = f" (true labels: {visible(truth, 120)})" if truth else ""
             size = counted(group.size, "row")
-            say(f"  group {group.number}, {size}, {group.standing}{trait}{labels}")
+            about = f"{group.standing}: {visible(group.name, 80)}{trait}{labels}"
+            say(f"  group {group.number}, {size}, {about}")
 
     def write(self, path: Path) -> None:
         """Write the same for programs to read."""
@@ -163,6 +165,7 @@ class Summary:
             "rows": len(result),
             "alpha": result.alpha,
             "counts": result.counts(),
+            "novel_count": result.novel_count(),
             "shares": dict(
                 zip(
                     [*class_names(result.classes), shares.index[-1]],

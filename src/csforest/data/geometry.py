@@ -25,6 +25,7 @@ _SIGNAL_COLUMNS = 50  # this many columns of like range are taken for pixels, sp
 _LIKE_RANGE = 4
 _WIDEST_EMBEDDING, _ROWS_JUDGED, _SHARED = 4096, 1_000, 1.5
 _FURTHEST = 3
+_BEYOND = 3  # the weight of lying outside the training range, where a column's ranks span 1
 _COMPONENTS, _SMOOTHINGS, _COORDINATES = 50, 3, 30
 _ONE_WAY_WEIGHT = 0.15  # of a link that only one end chose: those often cross between classes
 _EXACT_UP_TO = 150_000  # distinct rows
@@ -135,7 +136,7 @@ def _beyond(matrix: Floats, known: Floats) -> Matrix:
     used = (low < high) & outside.any(axis=0)
     with np.errstate(over="ignore"):
         ranges = outside[:, used] / (high - low)[used]
-    return np.asarray(np.arcsinh(ranges).clip(-_FURTHEST, _FURTHEST), np.float32)
+    return np.asarray(_BEYOND * np.arcsinh(ranges).clip(-_FURTHEST, _FURTHEST), np.float32)
 
 
 def _with_vectors(tables: Sequence[Table], seed: int) -> Matrix:

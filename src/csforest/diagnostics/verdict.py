@@ -207,6 +207,8 @@ def _on_proof(result: Result, findings: Sequence[Finding]) -> str:
     level = _level(result.alpha if _is_among(result, _HELD_OUT) else 2 * result.alpha)
     if result.is_frozen:
         return f"At least {level} is proved, but for a frozen model's bins."
+    if result.learned is not None:
+        return f"At least {level} is proved, if no calibration row helped to pick the learned rows."
     return f"At least {level} is proved."
 
 

@@ -8,8 +8,9 @@ from scipy import sparse
 
 from csforest.runtime.arrays import Indices, Matrix
 
-_NEIGHBOURS = 15
-_RESOLUTION = 2  # too fine on purpose: parts of one class are then joined again
+_NEIGHBOURS = 12, 20
+_RESOLUTION = 4  # too fine on purpose: parts of one class are then joined again
+_APART = 3  # times the sum of two deviations; the halves of one class give under 2
 _JOINED_FROM = 0.05  # the share of a community's links that lead to one other
 
 
@@ -31,9 +32,14 @@ def _links(targets: Indices, n_columns: int) -> sparse.csr_array:
     )
 
 
+def n_neighbours(n_points: int) -> int:
+    """Return the root of the number of points, within limits; but at most a quarter of them."""
+    return max(min(int(np.clip(n_points**0.5, *_NEIGHBOURS)), n_points // 4), 2)
+
+
 def shared_neighbours(points: Matrix, is_signal: bool) -> sparse.csr_array:
     """Link neighbours, by the Jaccard index of their neighbourhoods."""
-    k, own = min(_NEIGHBOURS, max(int(len(points) ** 0.5), 2)), np.arange(len(points))[:, None]
+    k, own = n_neighbours(len(points)), np.arange(len(points))[:, None]
     near = _links(np.hstack([own, nearest_rows(points, k)[1]]), len(points))
     if (
         is_signal
@@ -46,14 +52,26 @@ def shared_neighbours(points: Matrix, is_signal: bool) -> sparse.csr_array:
     return graph
 
 
-def joined(graph: sparse.csr_array, labels: Indices) -> Indices:
-    """Join communities while a fair share of one's links lead to another; the closest first."""
+def _are_apart(first: Matrix, second: Matrix) -> bool:
+    """Say whether two sets of points have a wide gap, along the line between their centres."""
+    line = first.mean(axis=0) - second.mean(axis=0)
+    return bool(line @ line > _APART * ((first @ line).std() + (second @ line).std()))
+
+
+def joined(graph: sparse.csr_array, labels: Indices, points: Matrix | None) -> Indices:
+    """Join communities while a fair share of one's links lead to another; the closest first.
+
+    A community of a few rows has to have such links, so its `points` must not lie apart either.
+    """
     members = _links(labels[:, None], labels.max() + 1)
     between, labels = (members.T @ graph @ members).toarray(), labels.copy()
     totals = between.sum(axis=1) + 1e-9
     np.fill_diagonal(between, 0)
     while (shares := between / np.minimum.outer(totals, totals)).max() >= _JOINED_FROM:
         first, second = divmod(int(shares.argmax()), len(shares))
+        if points is not None and _are_apart(points[labels == first], points[labels == second]):
+            between[first, second] = between[second, first] = 0
+            continue
         labels[labels == second] = first
         totals[first] += totals[second]
         between[first] += between[second]
@@ -73,4 +91,7 @@ def communities(points: Matrix, is_signal: bool, seed: int) -> Indices:
     found = leiden_csr(
         *arrays, len(points), resolution=_RESOLUTION, iterations=2, seed=seed % 2**32
     )[1]
-    return joined(graph, np.array([found[at] for at in range(len(points))]))
+    # In many dimensions, any few points seem to lie apart along some line.
+    return joined(
+        graph, np.array([found[at] for at in range(len(points))]), None if is_signal else points
+    )

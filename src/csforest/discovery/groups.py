@@ -28,9 +28,8 @@ UNGROUPED = 0
 _MOST_CLUSTERED = 8_000  # further flagged rows join the group of their nearest clustered row
 _MOST_VALUES = 10_000_000  # flagged rows times columns; any beyond stay ungrouped
 _TRAINING_ROWS, _OTHER_ROWS = 12_000, 6_000  # the second of the batch, and not flagged
-_DRAWN_BY = 5  # a row is drawn to a group if so many nearest rows of it include a member
+_DRAWN_BY = 6  # a row is drawn to a group if so many nearest rows of it include a member
 _EXCESS, _LEVEL = 2, 1e-3  # likely new: this many times the rows expected, with this chance
-_NEARBY = 0.1  # a class is beside a group if it has this share of the nearest class's votes
 _N_TYPICAL, _FEWEST_ROWS = 3, 3
 _JITTER = 1e-4
 
@@ -144,8 +143,7 @@ class _Counts(NamedTuple):
     def weigh(self, cluster: int, usual: float) -> tuple[float, float, float]:
         """Return the batch rows that are drawn to a cluster, those expected, and the chance.
 
-        Whatever training rows are there, the place may belong to the commonest class beside it,
-        whose rows each stand for `usual` batch rows.
+        If nothing were new, a training row there would stand for `usual` batch rows.
         """
         drawn = np.flatnonzero((self.drawn_to == cluster).any(axis=1))
         old, new = drawn[drawn < self.n_known], drawn[drawn >= self.n_known]
@@ -203,15 +201,20 @@ class _Cluster(NamedTuple):
     chance: float
 
 
+def _most_rows(result: Prediction) -> Floats:
+    """Return the most batch rows that each class may have, by its share and by the sets."""
+    accepted = result.sets.sum(axis=0) + 1
+    by_share = np.nan_to_num(result.shares.high[:-1], nan=1) * len(result)
+    return np.asarray(np.minimum(by_share, (accepted + 2 * np.sqrt(accepted)) / (1 - result.alpha)))
+
+
 def _weighed(place: Map, result: Prediction) -> list[_Cluster]:
     """Cluster the flagged rows, and order the clusters by the evidence that they are new."""
     if place.is_flagged.sum() < _FEWEST_ROWS:
         return []
     clusters, counts = _cluster_and_count(place, result)
     labels, is_far = place.training.labels, far_rows(result)[place.rows]
-    # A class may be as common in the batch as the top of its interval.
-    worth = np.nan_to_num(result.shares.high[:-1], nan=1) * len(result) / np.bincount(labels)
-    worth *= len(labels) / counts.n_known
+    worth = _most_rows(result) / np.bincount(labels) * len(labels) / counts.n_known
     found = []
     for at in np.flatnonzero(np.bincount(clusters + 1)[1:] >= _FEWEST_ROWS).tolist():
         own = np.flatnonzero(clusters == at)
@@ -221,9 +224,7 @@ def _weighed(place: Map, result: Prediction) -> list[_Cluster]:
         ]
         near = nearest_rows(place.known, 3, place.points[members[:100]])[1]
         votes = np.bincount(labels[near].ravel(), minlength=len(worth))
-        n_found, expected, chance = counts.weigh(
-            at, max(worth[votes >= _NEARBY * votes.max()].max(), 1e-3)
-        )
+        n_found, expected, chance = counts.weigh(at, max(np.average(worth, weights=votes), 1e-3))
         is_new = chance < _LEVEL and n_found >= _EXCESS * expected
         is_new = bool(is_new or is_far[own].sum() >= max(FEWEST_IN_A_GROUP, len(own) / 2))
         if is_new or len(own) >= FEWEST_IN_A_GROUP:

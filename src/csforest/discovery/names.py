@@ -93,5 +93,5 @@ class Describer:
         values = [_value(train.names[c], own.columns[c], train.columns[c]) for c in columns]
         values.sort(key=lambda value: is_wide and not value.startswith("high"))
         if self.examples:
-            traits = (Trait(0, self.examples.phrases(own.take(np.zeros(1, np.intp)))[0]), *traits)
+            traits = (Trait(-1, self.examples.phrases(own.take(np.zeros(1, np.intp)))[0]), *traits)
         return ", ".join((self.words[at] or values)[:_N_PARTS]) or f"nearest to {label}", traits

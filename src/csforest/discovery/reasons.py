@@ -30,7 +30,7 @@ _STANDS_OUT = np.log(50)  # a value that one row in fifty has, or exceeds
 class Trait(NamedTuple):
     """One column that sets a group apart."""
 
-    column: int  # its position
+    column: int  # its position; -1 for a whole text, image or embedding
     text: str
 
 

@@ -16,6 +16,7 @@ from csforest.io.grid import Block, Grid, Reading
 from csforest.io.sources import MAX_BYTES, check_size
 from csforest.io.values.cells import Cells
 from csforest.io.values.numerals import finite
+from csforest.io.values.parsing import read_as
 from csforest.runtime.arrays import Indices
 from csforest.runtime.text import counted
 
@@ -67,8 +68,8 @@ def aligned(grids: Sequence[Grid], left_out: Sequence[str]) -> list[Grid]:
     blocks = [grid.block for grid in grids if grid.block]
     if len(blocks) < len(grids):
         every = [name for grid in grids for name in (grid.block or grid).names]
-        if grids[2:] and grids[1].block and grids[1].block.is_open and not grids[2].block:
-            grids = [*grids[:2], _with_zeros(grids[2], every)]
+        if grids[2:] and grids[1].block and grids[1].block.is_open:
+            grids = [*grids[:2], *(g if g.block else _with_zeros(g, every) for g in grids[2:])]
         return [as_columns(grid, every) for grid in grids]
     names = blocks[0].names
     if all(block.is_open for block in blocks):
@@ -196,3 +197,21 @@ def from_batch(sheet: Grid, batch: Grid, wanted: Sequence[str]) -> Grid:
         place = sheet.place(int((places < 0).argmax()))
         raise InputError(f"{place}: the id is not in {batch.source}. Use a sample of this batch.")
     return replace(sheet, block=batch.take(places).block)
+
+
+def with_block(sheet: Grid, batch: Grid, wanted: Sequence[str], reading: Reading) -> Grid:
+    """Give a sheet its matrix: from its own columns if it has them, or else from the batch."""
+    assert batch.block
+    places = {name: at for at, name in enumerate(sheet.names)}
+    names = [name for name in batch.block.names if name in places]
+    if len(names) < len(sheet.names) / 2:
+        return from_batch(sheet, batch, wanted)
+    values = [read_as(Cells(sheet, places.pop(name), reading), "number") for name in names]
+    matrix = np.array([pd.Series(own).to_numpy(float, na_value=np.nan) for own in values]).T
+    block = Block(names, matrix.astype(np.result_type(batch.block.matrix.dtype, np.float32)))
+    return replace(
+        sheet,
+        names=list(places),
+        columns=[sheet.columns[at] for at in places.values()],
+        block=block,
+    )

@@ -30,6 +30,7 @@ from csforest.io.tables import (
 from csforest.io.values.cells import Cells
 from csforest.io.values.parsing import Kind, read_as
 from csforest.io.values.spellings import label_key, read_group_names
+from csforest.runtime.arrays import Indices
 from csforest.runtime.parallel import Parcel, delayed, shipped
 from csforest.runtime.parquet import parquet_dataset
 
@@ -138,7 +139,7 @@ def _features(piece: Parcel, common: Parcel) -> pd.DataFrame:
 
 
 def read_with_folder(
-    paths: Sequence[Path], roles: NamedColumns, reading: Reading
+    paths: Sequence[Path], roles: NamedColumns, reading: Reading, sheets: Sequence[Grid] = ()
 ) -> list[FileTable]:
     """Read as `read_tables` does, but leave the second file's features on disk as `Partitions`.
 
@@ -154,7 +155,7 @@ def read_with_folder(
     grids = read_grids([train, *others], reading, [roles.label])
     if grids[0].block:
         grids[0] = as_columns(grids[0], first.names)
-    known, sample, *rest = tables_from([grids[0], first, *grids[1:]], roles, reading)
+    known, sample, *rest = tables_from([grids[0], first, *grids[1:], *sheets], roles, reading)
     options, schema = ReadingOptions.like([known, sample, *rest], reading), dataset.schema
 
     task, common = delayed(_features), shipped((schema, options))
@@ -173,4 +174,8 @@ def read_with_folder(
     if roles.copy_all:
         whole = arrow_grid(dataset.to_table(), str(folder))
         others = id_frame(whole, [whole.names.index(name) for name in sample.rest])
-    return [known, sample._replace(X=batch, y=labels, ids=ids, rest=others), *rest]
+
+    def rows_at(rows: Indices) -> Grid:
+        return arrow_grid(dataset.take(rows), str(folder))
+
+    return [known, sample._replace(X=batch, y=labels, ids=ids, rest=others, rows_at=rows_at), *rest]

@@ -1,6 +1,6 @@
 """From users' files to features, labels and ids."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,9 +17,10 @@ from csforest.diagnostics.columns import IDENTIFIER
 from csforest.errors import InputError, listing, named, suggestion
 from csforest.findings import notice
 from csforest.io.grid import Grid, Reading
-from csforest.io.joining import aligned, from_batch, joined
+from csforest.io.joining import aligned, joined, with_block
 from csforest.io.opening import read_grids
 from csforest.io.output.results import unguarded
+from csforest.io.review import NAME
 from csforest.io.values.cells import Cells, matching
 from csforest.io.values.parsing import identifier_reason, read_together
 from csforest.io.values.spellings import (
@@ -28,6 +29,7 @@ from csforest.io.values.spellings import (
     read_group_names,
     read_label_columns,
 )
+from csforest.runtime.arrays import Indices
 from csforest.runtime.text import counted
 
 
@@ -42,6 +44,7 @@ class NamedColumns:
     group: str | None = None
     label_files: Sequence[Path] = ()  # hold the label and the group, by id
     copy_all: bool = False  # keep the batch's other columns for the output
+    keep_cells: bool = False  # keep the batch's cells as they are written, for a sheet
 
     @property
     def described(self) -> list[str]:
@@ -67,6 +70,7 @@ class FileTable(NamedTuple):
     roles: dict[str, str]  # of the columns that are not features
     rest: pd.DataFrame  # the columns that are not ids, if they were asked for
     group: str | None = None  # the column of `X` that is no feature but each row's group, if any
+    rows_at: Callable[[Indices], Grid] | None = None  # fetches rows as the file has them
 
 
 def id_frame(grid: Grid, positions: Sequence[int]) -> pd.DataFrame:
@@ -252,8 +256,14 @@ def _prepared(
         plain = replace(reading, transpose=False, no_header=False, separator=None, sheets=())
         files = read_grids(roles.label_files, plain, [roles.label])
         grids = joined(grids, files, roles.ids, roles.described)
-    if grids[2:] and grids[1].block and grids[1].key is not None and not grids[2].block:
-        grids[2] = from_batch(grids[2], grids[1], roles.described)
+    for at, sheet in enumerate(grids[2:], start=2):
+        if NAME in sheet.names:
+            label = grids[0].names[grids[0].require(roles.label, "--label")]
+            grids[at] = sheet = replace(
+                sheet, names=[label if n == NAME else n for n in sheet.names]
+            )
+        if grids[1].block and grids[1].key is not None and not sheet.block:
+            grids[at] = with_block(sheet, grids[1], roles.described, reading)
     in_blocks = {name for grid in grids if grid.block for name in grid.block.names}
     grids = aligned(grids, roles.ignore)
     if not grids[0].block:
@@ -280,7 +290,7 @@ def annotated(grid: Grid, facts: dict[str, Any]) -> Annotated:
 def tables_from(grids: Sequence[Grid], roles: NamedColumns, reading: Reading) -> list[FileTable]:
     """Interpret grids together. The first has the label column, and decides the features.
 
-    The second is the batch, and a third is a sheet of recent rows.
+    The second is the batch, and any others are sheets of labelled rows.
     """
     grids, roles = _prepared(grids, roles, reading)
     label_at = grids[0].require(roles.label, "--label")
@@ -316,11 +326,16 @@ def tables_from(grids: Sequence[Grid], roles: NamedColumns, reading: Reading) ->
                 own,
                 rest,
                 group if facts else None,
+                grid.take if i == 1 and roles.keep_cells else None,
             )
         )
     return tables
 
 
-def read_tables(paths: Sequence[Path], roles: NamedColumns, reading: Reading) -> list[FileTable]:
+def read_tables(
+    paths: Sequence[Path], roles: NamedColumns, reading: Reading, sheets: Sequence[Grid] = ()
+) -> list[FileTable]:
     """Read files together, so that each column has one type and one spelling in all of them."""
-    return tables_from(read_grids(paths, reading, roles.expected(reading)), roles, reading)
+    return tables_from(
+        [*read_grids(paths, reading, roles.expected(reading)), *sheets], roles, reading
+    )

@@ -19,6 +19,7 @@ class Shown:
 
     text: str
     address: str = ""  # of a thumbnail
+    is_text: bool = False  # free text, not a column's value
 
     def __str__(self) -> str:
         return self.text
@@ -42,7 +43,7 @@ def items_of(table: Table) -> dict[int, list[Shown]]:
     for at, column in encodable(table):
         pictures = column.pictures if isinstance(column, Images) else {}
         found[at] = [
-            Shown(text, _thumbnail(pictures[text]) if text in pictures else "")
+            Shown(text, _thumbnail(pictures[text]) if text in pictures else "", bool(text))
             for text in column.texts()
         ]
     return found

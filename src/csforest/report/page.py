@@ -19,8 +19,9 @@ from csforest.data.training import Training
 from csforest.diagnostics.columns import rate_columns
 from csforest.diagnostics.result import class_names
 from csforest.discovery.examples import Examples
-from csforest.discovery.groups import CAVEAT, NovelGroups, find_groups
+from csforest.discovery.groups import CAVEAT, NovelGroups, find_groups, with_groups
 from csforest.discovery.reasons import explain_rows
+from csforest.discovery.review import Review
 from csforest.estimators.catalogue import DESCRIPTIONS
 from csforest.findings import Finding
 from csforest.io.output.results import unused_name
@@ -29,6 +30,7 @@ from csforest.metrics import Rates, evaluate
 from csforest.prediction import Prediction
 from csforest.report import plots
 from csforest.report.items import Shown, items_of
+from csforest.report.naming import Naming
 from csforest.report.plots import plot_map
 from csforest.report.rendering import MOST_CLASSES, height_for, picture, write_page
 from csforest.runtime.arrays import Array, Indices, Mask
@@ -38,10 +40,10 @@ from csforest.runtime.text import percent
 
 _MOST_ROWS, _PLACES_FOR_MULTIPLE, _MOST_FEATURES = 1_000, 250, 3
 _MOST_DOWNLOADED, _MOST_CELLS = 20_000, 400_000
-_MOST_PAIRS, _MOST_GROUPS, _MOST_SCENARIOS, _MOST_COLUMNS = 8, 30, 24, 1_000
+_MOST_PAIRS, _MOST_GROUPS, _MOST_SCENARIOS, _MOST_COLUMNS = 8, 300, 24, 1_000
 
 
-class Review(NamedTuple):
+class Listing(NamedTuple):
     """A table of text."""
 
     header: list[str]
@@ -59,7 +61,8 @@ class Download(NamedTuple):
 
 
 def _in_order(batch: RowSource, rows: Indices) -> Table:
-    return batch.take(np.sort(rows)).take(np.argsort(np.argsort(rows)))
+    distinct, places = np.unique(rows, return_inverse=True)
+    return batch.take(distinct).take(places)
 
 
 class Reviewer(NamedTuple):
@@ -92,7 +95,8 @@ class Reviewer(NamedTuple):
         votes: Counter[int] = Counter()
         for group in self.groups.groups if self.groups else ():
             for place, trait in enumerate(group.traits, start=1):
-                votes[trait.column] += group.size * (10 if group.likely_new else 1) // place
+                if trait.column >= 0:
+                    votes[trait.column] += group.size * (10 if group.likely_new else 1) // place
         rated: list[int] = []
         if self.ratings is not None:
             worth = 2 * self.ratings["batch"] + self.ratings["classes"]
@@ -112,7 +116,7 @@ class Reviewer(NamedTuple):
             columns[name] = np.where(pd.isna(values[rows]), "", values[rows].astype(object))
         return columns
 
-    def table(self) -> Review:
+    def table(self) -> Listing:
         """Return a bounded table of the novel and ambiguous rows, the strangest first."""
         rows = self._chosen(ranks := self.result.novelty_rank)
         columns: list[tuple[str, Any]] = [(str(self.names.name or "row"), self.names[rows])]
@@ -139,7 +143,7 @@ class Reviewer(NamedTuple):
         shown = ([v if isinstance(v, Shown) else Shown(str(v)) for v in own] for _, own in columns)
         cells = zip(*shown, strict=True)
         total = int((self._sizes() != 1).sum())
-        return Review([name for name, _ in columns], list(cells), rows.tolist(), total, sorted_by)
+        return Listing([name for name, _ in columns], list(cells), rows.tolist(), total, sorted_by)
 
     def download(self) -> Download | None:
         """Return the strangest of the flagged rows, with their features if the batch is at hand."""
@@ -164,17 +168,6 @@ class Reviewer(NamedTuple):
         write_text(pd.DataFrame(columns), text := io.StringIO(), "csv")
         encoded = base64.b64encode(text.getvalue().encode("utf-8-sig", "backslashreplace")).decode()
         return Download(f"data:text/csv;base64,{encoded}", len(rows))
-
-
-def _typical(batch: RowSource | None, groups: NovelGroups | None) -> dict[int, list[Shown]]:
-    """Return the texts and images of the groups' typical rows, by position in the batch."""
-    rows = [
-        row for group in (groups.groups[:_MOST_GROUPS] if groups else ()) for row in group.typical
-    ]
-    if batch is None or not rows:
-        return {}
-    columns = items_of(_in_order(batch, np.array(rows))).values()
-    return {row: [own[at] for own in columns] for at, row in enumerate(rows)} if columns else {}
 
 
 def _confused(result: Prediction) -> list[tuple[Any, Any, int]]:
@@ -233,6 +226,7 @@ def write_report(
     notices: Sequence[str] = (),
     details: pd.DataFrame | None = None,
     other_columns: Mapping[str, str] | None = None,
+    review: tuple[Review, pd.DataFrame] | None = None,
 ) -> None:
     """Write one self-contained page about a batch. Its size does not grow with the rows.
 
@@ -257,13 +251,15 @@ def write_report(
         From `explain`, if that has been called already.
     other_columns : mapping, optional
         The role of each column of the files that is not a feature.
+    review : optional
+        The rows of the command's review sheet, and that sheet. By default the page makes its own.
     """
     require_prediction(result)
     check_writable(path)
     training = model._suited_to(X)._training if hasattr(model, "_training") else model
     training = training if isinstance(training, Training) else None  # the command has no estimator
     batch = None if X is None else batch_rows(X, result, training)
-    ratings, is_embedding = None, False
+    ratings, naming, is_embedding = None, None, False
     if batch is not None and training:
         training, batch = with_vectors(training, batch)
         is_embedding = not training.table.n_encoded and bool(Examples.of(training))
@@ -271,6 +267,9 @@ def write_report(
         groups = find_groups(training, batch, result) if groups is None else groups
         details = explain_rows(training, batch, result, threads) if details is None else details
         ratings = rate_columns(training.table, training.labels, batch)
+        chosen, sheet = review or (Review.of(training, batch, result, groups), None)
+        naming = Naming.of(chosen, _in_order(batch, chosen.rows), sheet)
+    result = with_groups(result, groups)
     truth = None if y_true is None else label_array(y_true)
     truth = None if truth is None or pd.isna(truth).all() else truth
     names = result.index if row_names is None else row_names
@@ -296,7 +295,7 @@ def write_report(
         truth=truth,
         groups=groups,
         shown_groups=groups.groups[:_MOST_GROUPS] if groups else (),
-        typical=_typical(batch, groups),
+        naming=naming,
         n_grouped=np.count_nonzero(groups.labels) if groups else 0,
         caveat=CAVEAT,
         names=names,

@@ -41,3 +41,21 @@ for (const box of document.querySelectorAll(".sortable")) {
     body.append(...rows);
   }));
 }
+
+
+// The review sheet: its first column takes a group's name, and its fourth a mark to skip a row.
+document.getElementById("sheet")?.addEventListener("click", () => {
+  const [header, ...lines] = JSON.parse(document.getElementById("cells").textContent);
+  for (const input of document.querySelectorAll("input[data-line]")) {
+    const line = lines[input.dataset.line];
+    const name = input.value.trim();
+    if (input.type === "checkbox") line[3] = input.checked ? "x" : "";
+    else line[0] = /^[=+\-@＝＋－＠]/.test(name) && Number.isNaN(Number(name)) ? `'${name}` : name;
+  }
+  const quoted = (cell) => `"${cell.replaceAll('"', '""')}"`;
+  const text = [header, ...lines].map((line) => line.map(quoted).join(",")).join("\r\n");
+  const link = document.createElement("a");
+  link.href = URL.createObjectURL(new Blob([`\ufeff${text}\r\n`], { type: "text/csv" }));
+  link.download = "review.csv";
+  link.click();
+});

@@ -1,0 +1,64 @@
+"""Rows that the user picked train, and never calibrate."""
+
+import numpy as np
+import pytest
+
+import csforest
+from csforest import CSForest, InputError
+from tests.helpers import adapt, blob_task, blobs, margin, misses
+
+pytestmark = pytest.mark.filterwarnings("ignore::csforest.CSForestWarning")
+TRAIN, BATCH = blob_task([100, 100], [80, 80, 80])
+
+
+@pytest.mark.parametrize("calibration", ["jackknife", "exact"])
+def test_coverage_after_learning_the_most_extreme_rows_of_a_class(calibration):
+    before, after, right = [], [], []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        train, batch, random, later = (
+            blobs(n, rng) for n in ([99] * 2, [80] * 3, [33] * 3, [99] * 3)
+        )
+        picked = np.argsort(-batch.X[:, 2])[:30]
+        model = CSForest(60, calibration=calibration, random_state=seed, n_jobs=1).fit(*train)
+        result = model.learn(batch.X[picked], batch.y[picked]).predict_batch(later.X, 0.1)
+        before.append(np.mean(misses(result, later.y)[:2]))
+        result = model.set_params(coverage="overall").calibrate(*random).predict_batch(later.X, 0.1)
+        after.append(np.mean(misses(result, later.y)))
+        right.append((result.sets[later.y == 2] == [False, False, True]).all(axis=1).mean())
+    assert np.mean(before) <= 0.1 + margin(before) and np.mean(after) <= 0.1 + margin(after)
+    assert np.mean(right) > 0.7
+
+
+def test_picked_rows_never_calibrate_and_the_promise_says_so(tmp_path):
+    model = CSForest(100, random_state=0).fit(*TRAIN).learn(BATCH.X[150:200], BATCH.y[150:200])
+    assert adapt(model, BATCH.X).split.calibrating.tolist() == list(range(200))
+    model.freeze(BATCH.X).save(tmp_path / "model")
+    for own in (model, csforest.load(tmp_path / "model")):
+        result = own.predict_batch(BATCH.X)
+        assert "leaves out the learned '2'" in result.promise and result.n_recent == 0
+        assert (result.sets[200:] == [False, False, True]).all(axis=1).mean() > 0.7
+    recent = blobs([40] * 3, np.random.default_rng(5))
+    assert "leaves out" not in model.calibrate(*recent).predict_batch(BATCH.X).promise
+
+
+def test_learning_twice_changes_nothing_and_a_new_name_replaces_the_old():
+    rows, model = BATCH.X[160:200], CSForest(60, random_state=0).fit(*TRAIN)
+    expected = model.learn(rows, ["worm"] * 40).predict_p(BATCH.X)
+    np.testing.assert_array_equal(
+        model.learn(rows.round(4), ["worm"] * 40).predict_p(BATCH.X), expected
+    )
+    assert model.learn(rows, ["virus"] * 40).classes_.tolist() == [0, 1, "virus"]
+    np.testing.assert_array_equal(model.predict_p(BATCH.X), expected)
+    assert model.fit(*TRAIN).classes_.tolist() == [0, 1]
+
+
+def test_blanks_rare_names_and_no_rows():
+    model = CSForest(60, random_state=0).fit(*TRAIN)
+    old = model.predict_batch(BATCH.X)
+    model.learn(BATCH.X[:0], []).learn(BATCH.X[-4:], [None, " ", "odd", "odd"])
+    result = model.predict_batch(BATCH.X)
+    np.testing.assert_array_equal(result.p_values, old.p_values)
+    assert "fewer than 5 rows: 'odd'" in result.notes[0]
+    with pytest.raises(InputError, match="Predict again"):
+        model.learn(BATCH.X[-9:], BATCH.y[-9:]).novel_groups(BATCH.X, old)
