@@ -4,7 +4,7 @@ import pytest
 
 from csforest import CSForest, InputError
 from csforest.discovery import groups as grouping
-from csforest.discovery.communities import n_neighbours, shared_neighbours
+from csforest.discovery.communities import shared_neighbours
 from tests.helpers import TOPICS, blob_task, tickets
 
 
@@ -107,9 +107,9 @@ def test_groups_of_texts_are_named_by_their_words():
 
 def test_the_graph_equals_the_jaccard_index_of_plain_neighbourhoods():
     points = np.random.default_rng(0).normal(size=(30, 3))
-    graph = shared_neighbours(points, False).toarray()
+    graph = shared_neighbours(points, 7, False).toarray()
     order = np.linalg.norm(points[:, None] - points, axis=2).argsort(axis=1)
-    near = [set(row[: n_neighbours(30) + 1]) for row in order]
+    near = [set(row[: 8]) for row in order]
     for i, j in np.ndindex(30, 30):
         linked = i != j and (j in near[i] or i in near[j])
         assert graph[i, j] == pytest.approx(

@@ -32,18 +32,21 @@ def _links(targets: Indices, n_columns: int) -> sparse.csr_array:
     )
 
 
-def n_neighbours(n_points: int) -> int:
-    """Return the root of the number of points, within limits; but at most a quarter of them."""
-    return max(min(int(np.clip(n_points**0.5, *_NEIGHBOURS)), n_points // 4), 2)
+def n_neighbours(n_points: int, n_classes: int) -> int:
+    """Return the root of the number of points, within limits; but at most a quarter of them.
+
+    A neighbourhood must be smaller than a class, and as many may be new as are known.
+    """
+    wanted = min(n_points**0.5, n_points / n_classes / 3)
+    return max(min(int(np.clip(wanted, *_NEIGHBOURS)), n_points // 4), 2)
 
 
-def shared_neighbours(points: Matrix, is_signal: bool) -> sparse.csr_array:
-    """Link neighbours, by the Jaccard index of their neighbourhoods."""
-    k, own = n_neighbours(len(points)), np.arange(len(points))[:, None]
+def shared_neighbours(points: Matrix, k: int, is_signal: bool) -> sparse.csr_array:
+    """Link each point to its `k` neighbours, by the Jaccard index of their neighbourhoods."""
+    own = np.arange(len(points))[:, None]
     near = _links(np.hstack([own, nearest_rows(points, k)[1]]), len(points))
-    if (
-        is_signal
-    ):  # in many dimensions, clusters have no edges until their points are drawn together
+    # In many dimensions, clusters have no edges until their points are drawn together.
+    if is_signal:
         near = _links(np.hstack([own, nearest_rows(near @ points, k)[1]]), len(points))
     graph = sparse.csr_array((near @ near.T).multiply(near + near.T > 0))
     graph.data /= 2 * near.indptr[1] - graph.data
@@ -80,13 +83,13 @@ def joined(graph: sparse.csr_array, labels: Indices, points: Matrix | None) -> I
     return np.asarray(pd.factorize(labels)[0])
 
 
-def communities(points: Matrix, is_signal: bool, seed: int) -> Indices:
-    """Return each point's community, from 0."""
+def communities(points: Matrix, is_signal: bool, n_classes: int, seed: int) -> Indices:
+    """Return each point's community, from 0. `n_classes` counts the known ones."""
     from graspologic_native import leiden_csr
 
     if len(points) < 3:
         return np.zeros(len(points), np.intp)
-    graph = shared_neighbours(points, is_signal)
+    graph = shared_neighbours(points, n_neighbours(len(points), n_classes), is_signal)
     arrays: Any = graph.indptr.astype(np.int64), graph.indices.astype(np.int32), graph.data
     found = leiden_csr(
         *arrays, len(points), resolution=_RESOLUTION, iterations=2, seed=seed % 2**32

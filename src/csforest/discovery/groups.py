@@ -122,13 +122,14 @@ def _units(table: Table, has_copies: bool) -> Array:
     return RowHasher.fit(table).keys(table) if has_copies else np.arange(len(table))
 
 
-def _clusters(points: Matrix, is_signal: bool, seed: int) -> tuple[Indices, Indices]:
+def _clusters(points: Matrix, place: Map) -> tuple[Indices, Indices]:
     """Return each point's cluster, and the positions of a sample from which the clusters came."""
+    seed, n_classes = place.training.seed, len(place.training.classes)
     some = sample_rows(len(points), _MOST_CLUSTERED, np.random.default_rng(seed))
-    found = communities(points[some], is_signal, seed)
-    return found if len(some) == len(points) else found[
-        nearest_rows(points[some], 1, points)[1][:, 0]
-    ], some
+    found = communities(points[some], place.is_signal, n_classes, seed)
+    if len(some) < len(points):
+        found = found[nearest_rows(points[some], 1, points)[1][:, 0]]
+    return found, some
 
 
 class _Counts(NamedTuple):
@@ -167,7 +168,7 @@ def _cluster_and_count(place: Map, result: Prediction) -> tuple[Indices, _Counts
     points += _JITTER * rng.standard_normal(points.shape, np.float32)
     flagged = counted_rows[1][place.is_flagged[counted_rows[1]]]
     clusters = np.full(len(place.points), -1)
-    clusters[flagged], some = _clusters(points[n_known + flagged], place.is_signal, seed)
+    clusters[flagged], some = _clusters(points[n_known + flagged], place)
     if len(copies := np.setdiff1d(np.flatnonzero(place.is_flagged), flagged)):
         clusters[copies] = clusters[flagged][
             nearest_rows(place.points[flagged], 1, place.points[copies])[1][:, 0]
