@@ -89,3 +89,23 @@ def test_compare_blames_its_own_halving_first(run):
     assert "'scan' has 24 rows, but the comparison's own halving leaves 12" in err.splitlines()[0]
     assert "CRF: a supervised forest" in err
     assert "own halving" in Path("page.html").read_text("utf-8").partition('class="lead"')[0]
+
+
+def test_a_class_that_bears_the_misses_is_shown(run):
+    rng = np.random.default_rng(0)
+    for name, n_rare in (("train.csv", 8), ("batch.csv", 12)):
+        y = np.repeat(["a", "b", "rare"], [300, 300, n_rare])
+        X = (
+            rng.normal(size=(len(y), 3)) * np.where(y == "rare", 6, 1)[:, None]
+            + 5 * (y == "b")[:, None]
+        )
+        pd.DataFrame(X).rename(columns="x{}".format).assign(label=y).to_csv(name, index=False)
+    options = "--coverage", "overall", "--summary", "s.json", "--report", "r.html", "-o", "out.csv"
+    said = run("predict", "train.csv", "batch.csv", "--trees", 100, *options).err
+    n = (~pd.read_csv("out.csv")["labels"][-12:].fillna("").str.contains("rare")).sum()
+    assert f"Missed far more often than alpha: rare ({n} of 12)." in said
+    worst = json.loads(Path("s.json").read_text())["class_errors"][0]
+    assert (worst["class"], worst["rows"], worst["missed"]) == ("rare", 12, n)
+    page = Path("r.html").read_text()
+    assert f"rare: missed far more often than alpha</td><td>12</td><td>{n} (" in page
+    assert "What sets each class apart" in page

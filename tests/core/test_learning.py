@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import csforest
-from csforest import CSForest, InputError
-from tests.helpers import adapt, blob_task, blobs, margin, misses
+from csforest import CSForest, InputError, load
+from csforest.core import bags
+from tests.helpers import adapt, blob_task, blobs, embedded, margin, misses
 
 pytestmark = pytest.mark.filterwarnings("ignore::csforest.CSForestWarning")
 TRAIN, BATCH = blob_task([100, 100], [80, 80, 80])
@@ -62,3 +63,16 @@ def test_blanks_rare_names_and_no_rows():
     assert "fewer than 5 rows: 'odd'" in result.notes[0]
     with pytest.raises(InputError, match="Predict again"):
         model.learn(BATCH.X[-9:], BATCH.y[-9:]).novel_groups(BATCH.X, old)
+
+
+def test_a_learned_class_is_not_held_back_by_its_few_rows(monkeypatch, tmp_path):
+    rng = np.random.default_rng(0)
+    train, picked, batch = (embedded(n, rng, gap=3) for n in ([200] * 3, [0, 0, 0, 12], [100] * 4))
+    model = CSForest(200, coverage="overall", random_state=0).fit(*train).learn(*picked)
+    frozen = model.freeze(batch.X)
+    frozen.save(tmp_path / "model")
+    later = embedded([50] * 4, rng, gap=3).X
+    assert np.array_equal(load(tmp_path / "model").predict_p(later), frozen.predict_p(later))
+    monkeypatch.setattr(bags, "_offsets", lambda training: None)
+    without = model.predict_batch(batch.X).sets[batch.y == 3, 3].mean()
+    assert frozen.reference_.sets[batch.y == 3, 3].mean() > without + 0.15

@@ -109,7 +109,7 @@ def test_the_graph_equals_the_jaccard_index_of_plain_neighbourhoods():
     points = np.random.default_rng(0).normal(size=(30, 3))
     graph = shared_neighbours(points, 7, False).toarray()
     order = np.linalg.norm(points[:, None] - points, axis=2).argsort(axis=1)
-    near = [set(row[: 8]) for row in order]
+    near = [set(row[:8]) for row in order]
     for i, j in np.ndindex(30, 30):
         linked = i != j and (j in near[i] or i in near[j])
         assert graph[i, j] == pytest.approx(

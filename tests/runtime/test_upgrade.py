@@ -45,7 +45,10 @@ def edit(path, old, new):
 def test_a_changed_step_runs_after_an_upgrade(installed):
     assert [score(installed), score(installed)] == ["9 compiled", "9 cached"]
     edit(installed / "forest/splitting.py", "(code & 7)) & 1", "(code & 7)) & 1 ^ 1")
+    old = set(installed.rglob("*.nb[ic]"))
     assert score(installed) == "7 compiled"
+    assert old
+    assert not any(path.exists() for path in old)
 
 
 def test_a_cache_without_a_digest_is_not_opened_after_a_record_is_renamed(installed):

@@ -14,10 +14,11 @@ from csforest.cli import transcript
 from csforest.cli.compare import compare
 from csforest.cli.embed import embed
 from csforest.cli.examples import demo, reproduce
-from csforest.cli.frozen import freeze, score
+from csforest.cli.freeze import freeze
 from csforest.cli.options import flattened
 from csforest.cli.predict import predict
 from csforest.cli.sample import sample
+from csforest.cli.score import score
 from csforest.cli.terminal import say, show_finding
 from csforest.errors import InputError
 from csforest.findings import listening

@@ -15,6 +15,7 @@ def compare(
     train: options.Train,
     training: options.TrainingOptions,
     files: options.FileOptions,
+    forest: options.ForestOptions,
     test: Annotated[
         Path | None, Argument(help="Labelled rows to test on; without it, TRAIN is split in two.")
     ] = None,
@@ -25,58 +26,73 @@ def compare(
     hold_out_each: Annotated[
         bool, Option("--hold-out-each", help="Hold out each class in turn.")
     ] = False,
+    split_by: Annotated[
+        str | None,
+        Option(metavar="COLUMN", help="Train on earlier times or other sites; test on the rest."),
+    ] = None,
     method: Annotated[
         list[str] | None, Option(metavar="M", help="Only these methods. Repeatable.")
     ] = None,
     repeats: Annotated[
-        int | None, Option(min=1, metavar="N", help="Default: 1 with TEST, 5 without.")
+        int | None,
+        Option(min=1, metavar="N", help="Default: 5 random halvings, or each other split once."),
     ] = None,
     output: options.Output = None,
     report: options.Report = None,
     alpha: options.Alpha = 0.05,
-    trees: options.Trees = None,
-    seed: options.Seed = 0,
-    jobs: options.Jobs = -1,
 ) -> None:
     """Measure the methods on your labelled rows, with or without classes held out."""
+    from dataclasses import replace
+
     from csforest.cli import inputs
+    from csforest.cli.comparing import methods_from, splits_from, times_in
     from csforest.cli.summary import say_written
     from csforest.conformal.pools import check_level
-    from csforest.estimators.catalogue import (
-        COMPARED_METHODS,
-        DESCRIPTIONS,
-        make_method,
-        method_name,
-    )
+    from csforest.estimators.catalogue import described
     from csforest.experiments import comparison
+    from csforest.experiments.order import on_order
     from csforest.findings import worst_first
     from csforest.io.output.writing import check_output, write_table
     from csforest.io.values.spellings import find_classes
     from csforest.runtime.atomic import check_writable
+    from csforest.runtime.parallel import connected
     from csforest.runtime.progress import showing
 
     if hold_out and hold_out_each:
         raise InputError("Pass either --hold-out or --hold-out-each, not both.")
-    paths, used = inputs.paths_of(training, train, test)
+    if test and split_by:
+        raise InputError("Pass either TEST or --split-by, not both.")
+    if (forest.calibrate_on or forest.learn) and not test:
+        raise InputError(
+            "--calibrate-on and --learn bring rows of a later period. Give labelled rows of that "
+            "period as TEST too."
+        )
+    paths, used = inputs.paths_of(training, train, test, forest.calibrate_on)
     check_level(alpha, "--alpha")
-    check_output(output, used)
+    check_output(output, used := [*used, *(forest.learn or [])])
     check_writable(report, [*used, output])
-    models = {
-        method_name(m): make_method(m, trees, n_jobs=jobs, encoder=training.encoder)
-        for m in method or COMPARED_METHODS
-    }
+    models = methods_from(method, forest, training.encoder)
     transcript.current.is_holding = True
-    tables = inputs.read(paths, training, files)
+    roles, reading = (
+        replace(inputs.columns_from(training), split=split_by),
+        inputs.reading_from(files, training),
+    )
+    tables, sheets = inputs.read_with_sheets(paths, roles, reading, forest)
     known, *tested = map(inputs.labelled, tables)
+    splits = splits_from(tables[0], split_by, reading) if split_by else None
     group = tables[0].group or tables[-1].group
     classes = sorted(set(inputs.chosen_classes(known, training).y), key=str)
     unseen = find_classes(hold_out or [], known.y, "--hold-out")
     hidden = [[label] for label in classes] if hold_out_each else [unseen]
-    scenarios = comparison.scenarios(known, tested[0] if test else None, classes, hidden, group)
-    seeds = range(seed, seed + (repeats or (1 if test else 5)))
-    with showing():
-        halved = None if test else known
-        rates, found = comparison.compare(scenarios, models, seeds, alpha, group, halved)
+    given = splits.tested if splits else ()
+    scenarios = comparison.scenarios(known, next(iter(tested), None), classes, hidden, group, given)
+    seeds = range(forest.seed, forest.seed + (repeats or len(given) or (1 if test else 5)))
+    with connected(forest.scheduler), showing():
+        how = group, None if test or splits else known, sheets.added_to
+        rates, found = comparison.compare(scenarios, models, seeds, alpha, *how)
+    found += comparison.on_misses(rates, alpha)
+    if not (test or splits or group):
+        found += on_order(known, times_in(tables[0], reading))
     kinds = {finding.kind for finding in found} - {"identifier"} | {"drift", "unexplained"}
     found = worst_first([*found, *(f for f in transcript.current.release() if f.kind not in kinds)])
     for finding in found:
@@ -88,10 +104,15 @@ def compare(
         if seeds[1:]
         else f"alpha = {alpha:g}"
     )
+    if splits:
+        say(splits.description)
+    if forest.calibrate_on or forest.learn:
+        say("Only CSForest uses the rows of --calibrate-on and --learn.")
     say("Type I: the true class is missed. Type II: a wrong class is in the set. Lower is better.")
     say('"Type II new" is the share of rows of unseen classes that were not caught.')
-    for name in models:
-        say(f"  {name}: {DESCRIPTIONS[name]}")
+    methods = {name: described(name, model) for name, model in models.items()}
+    for name, what in methods.items():
+        say(f"  {name}: {what}")
     if group:
         say(f"Rows with one value of {group!r} belong together. Only CSForest allows for that.")
     if output:
@@ -99,5 +120,5 @@ def compare(
     if report:
         from csforest.report.page import write_comparison
 
-        write_comparison(rates, table, report, alpha, found, transcript.current.command)
+        write_comparison(rates, table, report, alpha, found, transcript.current.command, methods)
     say_written(table=output, report=report)

@@ -1,6 +1,6 @@
 """From a command's options to the rows that it works on."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
@@ -71,11 +71,6 @@ def columns_from(training: TrainingOptions) -> NamedColumns:
     return NamedColumns(training.label, *named, training.group_by, training.labels or ())
 
 
-def read(paths: Sequence[Path], training: TrainingOptions, files: FileOptions) -> list[FileTable]:
-    """Read the training file and those that go with it."""
-    return read_tables(paths, columns_from(training), reading_from(files, training))
-
-
 def labelled(table: FileTable) -> Dataset:
     """Return the rows that have a label, and report the others."""
     if table.y is None or (unlabelled := pd.isna(table.y)).all():
@@ -107,11 +102,16 @@ def chosen_classes(data: Dataset, training: TrainingOptions) -> Dataset:
     return data.take(np.flatnonzero(pd.Series(data.y).isin(kept)))
 
 
-def method_from(name: str, forest: ForestOptions, training: TrainingOptions) -> Any:
-    """Return the `Settings` of CSForest that the options describe, or a baseline's estimator."""
+def forest_parameters(forest: ForestOptions) -> dict[str, Any]:
+    """Return the parameters that only CSForest has, where they are not the defaults."""
     own: dict[str, Any] = {"n_neighbors": 10} if forest.neighbors else {}
     own |= {"calibration": "exact"} if forest.calibration == "exact" else {}
-    own |= {"evidence": "forest"} if forest.evidence == "forest" else {}
+    return own | ({"evidence": "forest"} if forest.evidence == "forest" else {})
+
+
+def method_from(name: str, forest: ForestOptions, training: TrainingOptions) -> Any:
+    """Return the `Settings` of CSForest that the options describe, or a baseline's estimator."""
+    own = forest_parameters(forest)
     coverage: dict[str, Any] = (
         {} if forest.coverage in (None, "class") else {"coverage": forest.coverage}
     )
@@ -139,6 +139,47 @@ def method_from(name: str, forest: ForestOptions, training: TrainingOptions) -> 
     return Settings(forest.trees or Settings.n_estimators, n_jobs=forest.jobs, **own | coverage)
 
 
+class Sheets(NamedTuple):
+    """The labelled rows of --learn and --calibrate-on."""
+
+    picked: Sequence[FileTable]
+    random: Sequence[FileTable]
+    recent: FileTable | None
+    group: str | None  # the training file's column of groups
+    is_coverage_chosen: bool
+
+    def added_to(self, training: Training) -> tuple[Training, dict[str, Any]]:
+        """Return the training rows with these, and any settings that follow from them."""
+        if self.picked or self.random:
+            training = learned_from(training, self.picked, self.random, self.group, not self.recent)
+        # So few random rows do not go round the classes.
+        is_overall = training.n_recent and not self.is_coverage_chosen
+        training = calibrated_on(training, self.recent, self.group) if self.recent else training
+        return training, {"coverage": "overall"} if is_overall else {}
+
+
+def read_with_sheets(
+    paths: Sequence[Path],
+    roles: NamedColumns,
+    reading: Reading,
+    forest: ForestOptions,
+    reader: Callable[..., list[FileTable]] = read_tables,
+) -> tuple[list[FileTable], Sheets]:
+    """Read the training file, any batch and the sheets. --calibrate-on is the last of `paths`."""
+    # A sheet that is given twice counts at its last place.
+    given = list({path.resolve(): path for path in reversed(forest.learn or [])}.values())[::-1]
+    sheets = [read_sheet(path, reading, roles.label) for path in given]
+    for path in (path for path, sheet in zip(given, sheets, strict=True) if not any(sheet)):
+        notice(f"{path} has no name filled in, so nothing is learned from it.")
+    picked, random = ([own for sheet in sheets if (own := sheet[at])] for at in range(2))
+    tables = reader(paths, roles, reading, [*picked, *random])
+    tables, rest = tables[: len(paths)], tables[len(paths) :]
+    recent, parts = tables.pop() if forest.calibrate_on else None, len(picked)
+    return tables, Sheets(
+        rest[:parts], rest[parts:], recent, tables[0].group, bool(forest.coverage)
+    )
+
+
 class Files(NamedTuple):
     """What a command has read, and the method that is to run on it."""
 
@@ -154,34 +195,20 @@ def read_for_batch(
     chosen: TrainingOptions,
     files: FileOptions,
     forest: ForestOptions,
-    **keeping: bool,
+    **keeping: Any,
 ) -> Files:
     """Read the training file, the batch and any sheets; a baseline is fitted too.
 
     With Dask installed, a batch that is a Parquet folder stays on disk.
     """
-    on_disk = isinstance(method, Settings) and not method.n_neighbors and find_spec("dask")
-    is_plain = not chosen.labels and not files.transpose
-    reader = (
-        read_with_folder if on_disk and is_plain and is_parquet_folder(paths[1]) else read_tables
-    )
-    roles, reading = replace(columns_from(chosen), **keeping), reading_from(files, chosen)  # type: ignore[arg-type]
-    # A sheet that is given twice counts at its last place.
-    given = list({path.resolve(): path for path in reversed(forest.learn or [])}.values())[::-1]
-    sheets = [read_sheet(path, reading, chosen.label) for path in given]
-    for path in (path for path, sheet in zip(given, sheets, strict=True) if not any(sheet)):
-        notice(f"{path} has no name filled in, so nothing is learned from it.")
-    picked, random = ([own for sheet in sheets if (own := sheet[at])] for at in range(2))
-    known, new, *rest = reader(paths, roles, reading, [*picked, *random])
+    on_disk = isinstance(method, Settings) and not method.n_neighbors and bool(find_spec("dask"))
+    on_disk = on_disk and not chosen.labels and not files.transpose and is_parquet_folder(paths[1])
+    roles, reading = replace(columns_from(chosen), **keeping), reading_from(files, chosen)
+    reader = read_with_folder if on_disk else read_tables
+    (known, new), sheets = read_with_sheets(paths, roles, reading, forest, reader)
     X, y = chosen_classes(labelled(known), chosen)
     if not isinstance(method, Settings):
         return Files(method, matched_to(method.fit(X, y)._training, new.X), known, new)
     training = read_training(X, y, forest.seed, known.group, encoder=chosen.encoder)
-    recent = rest.pop(0) if forest.calibrate_on else None
-    if rest:
-        parts = rest[: len(picked)], rest[len(picked) :]
-        training = learned_from(training, *parts, known.group, may_calibrate=not recent)
-    if training.n_recent and forest.coverage is None:  # so few rows do not go round the classes
-        method = replace(method, coverage="overall")
-    training = calibrated_on(training, recent, known.group) if recent else training
-    return Files(method, matched_to(training, new.X), known, new)
+    training, changes = sheets.added_to(training)
+    return Files(replace(method, **changes), matched_to(training, new.X), known, new)

@@ -144,7 +144,7 @@ def predict(
             features = features_of(cells, known.label, reading, output_format(review) == "xlsx")
             sheet = chosen, review_sheet(chosen, features)
             if review:
-                beside = write_features(cells, review) if is_too_wide(cells) else None
+                beside = write_features(cells, sheet[1], review) if is_too_wide(cells) else None
                 write_table(sheet[1], review)
         if report:
             from csforest.report import write_report

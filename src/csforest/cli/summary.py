@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from csforest.class_errors import errors_by_class
 from csforest.cli import transcript
 from csforest.cli.terminal import say, show_finding, show_table
 from csforest.diagnostics.drift import untested_classes
@@ -115,7 +116,7 @@ class Summary:
             say("Drift check: no class is suspect.")
 
     def _show_rates(self) -> None:
-        if (rates := self.rates) is None:
+        if (rates := self.rates) is None or self.truth is None:
             return
         if unlabelled := int(pd.isna(self.truth).sum()):
             say(f"The error rates leave out {counted(unlabelled, 'row')} with no label.")
@@ -124,6 +125,7 @@ class Summary:
             f"Type II error (a wrong class included): {rate(rates.type_ii)} "
             f"(known classes {rate(rates.type_ii_inlier)}, unseen {rate(rates.type_ii_outlier)})"
         )
+        show_class_errors(errors_by_class(self.truth, self.result))
 
     def _show_alerts(self) -> None:
         if self.alerts is None:
@@ -174,11 +176,36 @@ class Summary:
                 )
             ),
             "errors": self.rates and self.rates._asdict(),
+            "class_errors": None
+            if self.truth is None
+            else errors_by_class(self.truth, result).to_dict("records"),
             "groups": groups.to_dict("records") if isinstance(groups, pd.DataFrame) else [],
             "settings": result.settings,
         }
-        with replacing(path) as draft:
-            draft.write_text(json.dumps(_plain(content), indent=2) + "\n", encoding="ascii")
+        write_json(content, path)
+
+
+def write_json(content: Mapping[str, Any], path: Path) -> None:
+    """Write strict JSON, atomically."""
+    with replacing(path) as draft:
+        draft.write_text(json.dumps(_plain(content), indent=2) + "\n", encoding="ascii")
+
+
+def show_class_errors(errors: pd.DataFrame) -> None:
+    """Print the worst of the known classes and of the new ones, and name any that fares badly."""
+    shown, lines = errors.groupby("known").head(_MOST_CLASSES // 2), []
+    for name, rows, missed, wrong, known, _ in shown.itertuples(index=False):
+        cells = [f"{n:,} ({percent(n / rows)})" for n in (missed, wrong)]
+        name = visible(name, 40) + " (new)" * (not known)
+        lines.append((name, f"{rows:,}", cells[0] if known else "", cells[1]))
+    show_table(["true class", "rows", "missed", "with a wrong class"], lines)
+    if len(shown) < len(errors):
+        say(f"These are the worst of {len(errors):,} classes. --summary FILE.json lists them all.")
+    if len(bad := errors[errors["beyond_chance"]]):
+        own = (
+            f"{visible(line[0], 40)} ({line[2]:,} of {line[1]:,})" for line in bad.to_numpy()[:5]
+        )
+        say(f"Missed far more often than alpha: {', '.join(own)}.")
 
 
 def say_written(**paths: Path | None) -> None:

@@ -1,7 +1,7 @@
 """What each tree and each other scorer is fitted on, and how many of them there are."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 from csforest.core.index import Bootstraps
 from csforest.core.sampling import CalibrationSplit, Codes, Sample
 from csforest.core.settings import Settings
+from csforest.data.training import Training
 from csforest.forest.bags import Bags, RowUnits, new_seeds, out_of_bag
 from csforest.forest.growing import TreeParameters, grow_forest
 from csforest.forest.records import Binned, Rules
-from csforest.runtime.arrays import Floats, Indices, Mask
+from csforest.runtime.arrays import Floats, Indices, Mask, Matrix
 from csforest.runtime.parallel import Threads, choose_workers
 from csforest.runtime.parameters import n_candidates
 from csforest.scorers.ensemble import BagSplit, Ensemble
@@ -200,6 +201,18 @@ def draw_scorer_bags(
     return ScorerBags(rows, len(chosen), splits, Bootstraps(out, seeds))
 
 
+def _offsets(training: Training) -> Matrix | None:
+    """Make up for the few rows of a learned class, which say nothing of how common it is.
+
+    Scores are like the logarithms of probabilities, so this gives it the prior of a usual class.
+    """
+    if training.learned is None:
+        return None
+    sizes = np.bincount(training.labels)
+    ratios = np.maximum(np.median(sizes[~training.learned]) / sizes, 1)
+    return np.asarray(np.log(ratios) * training.learned, np.float32)
+
+
 def fit_ensemble(
     sample: Sample,
     codes: Codes,
@@ -214,4 +227,5 @@ def fit_ensemble(
     tables = zip(sample.tables(bags.rows), (~in_batch, in_batch), strict=True)
     rows = Placed.stacked([space.place(t, codes.at(bags.rows[own])) for t, own in tables])
     labels = sample.training.labels[bags.rows[: bags.n_labelled]]
-    return Ensemble.fit(space, rows, labels, bags.splits, pooled, Threads(n_jobs))
+    ensemble = Ensemble.fit(space, rows, labels, bags.splits, pooled, Threads(n_jobs))
+    return replace(ensemble, offsets=_offsets(sample.training))

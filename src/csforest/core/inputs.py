@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from csforest.core.partitions import Partitions, as_partitions
-from csforest.data.annotated import Annotated, in_common, is_anndata
+from csforest.data.annotated import Annotated, is_anndata
 from csforest.data.keys import given_once
 from csforest.data.labels import read_labels
+from csforest.data.names import in_common
 from csforest.data.table import Table, read_table, split_off_groups
 from csforest.data.training import Schema, Training
 from csforest.data.vectors import Vectorizer, encodable, suited_to, with_free_text
@@ -51,12 +52,16 @@ def read_training(
     schema, seed = Schema.of(table, group_column, matrix), seed_from(random_state)
     marked = check_mask("calibrate_on", calibrate_on, len(labels))
     training = Training(table, labels, marked, classes, schema, seed, embedder=embedder)
+    if isinstance(X, Annotated):
+        notes = tuple(FEATURES("note", note) for note in X.notes)
+        training = replace(training, schema=replace(schema, aliases=X.aliases), findings=notes)
     return training.take(given_once(table, labels, marked, earlier=np.zeros_like(marked)))
 
 
 def with_table(training: Training, table: Table, **changes: Any) -> Training:
     """Put another table in the place of the training rows'."""
     schema = Schema.of(table, training.schema.group_column, training.schema.matrix)
+    schema = replace(schema, aliases=training.schema.aliases)
     return replace(training, table=table, schema=schema, **changes)
 
 
@@ -102,11 +107,11 @@ def matched_to(training: Training, X: Any) -> Training:
     """For cells, keep only the genes that `X` has too, and say how many they are."""
     if not is_anndata(X) or not training.schema.named:
         return training
-    own, names = training.table.names, training.schema.as_rows(X).names
-    shared, overlap = in_common(own, names, "training", "the batch")
-    if len(shared) == len(own) == len(names):
-        return training
-    training = replace(training, findings=(FEATURES("note", overlap), *training.findings))
+    own, cells = training.table.names, training.schema.as_rows(X)
+    shared, overlap = in_common(own, cells.names, "training", "the batch")
+    notes = [*cells.notes, *[overlap] * (len(shared) < max(len(own), len(cells.names)))]
+    found = dict.fromkeys([*(FEATURES("note", note) for note in notes), *training.findings])
+    training = replace(training, findings=tuple(found))
     return (
         with_table(training, training.table.select(shared)) if len(shared) < len(own) else training
     )

@@ -12,11 +12,14 @@ from csforest.data.keys import RowHasher, given_once, joined, rounded_twins
 from csforest.data.labels import distinct_labels, label_array, positions_in
 from csforest.data.table import Table
 from csforest.data.training import Training
+from csforest.diagnostics.columns import FEATURES
 from csforest.diagnostics.count import FEWEST_IN_A_GROUP
 from csforest.diagnostics.recent import LEARNED, on_recent_labels
 from csforest.errors import InputError, listing, suggestion
 from csforest.findings import Finding
 from csforest.runtime.arrays import Array, Mask
+
+_OUTLAST = LEARNED.name, FEATURES.name  # findings that further recent rows leave true
 
 
 def _read(training: Training, X: Any, y: Any, groups: Any) -> tuple[Table, Array, Mask]:
@@ -50,7 +53,7 @@ def with_recent(training: Training, X: Any, y: Any, groups: Any = None) -> Train
             f"No recent row is of a training class: the first label is {first!r}, and the first "
             f"class {classes.tolist()[0]!r}.{suggestion(first, classes)} Spell them alike."
         )
-    on_learning = (finding for finding in training.findings if finding.kind == LEARNED.name)
+    on_learning = (finding for finding in training.findings if finding.kind in _OUTLAST)
     findings = (*on_learning, *on_recent_labels(given, blank, labels))
     rows = np.flatnonzero(labels >= 0)
     table, labels = (

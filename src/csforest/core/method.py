@@ -35,10 +35,13 @@ from csforest.data.training import Training
 from csforest.diagnostics.checks import check_inputs
 from csforest.diagnostics.encoders import on_frozen_ngrams
 from csforest.diagnostics.result import Inputs
+from csforest.diagnostics.stream import reference_sample
 from csforest.discovery.groups import with_drift_explained
+from csforest.discovery.reasons import profile_of
 from csforest.errors import InputError, extra_module
 from csforest.findings import announce, kind_of
 from csforest.prediction import Prediction, with_causes
+from csforest.runtime.blas import blas_threads
 from csforest.runtime.parallel import Threads, choose_workers
 
 Adapted = tuple[Model, Scored | None, Inputs]
@@ -132,7 +135,8 @@ def _with_batch(
             "do without them."
         )
     import_module("sklearn.neighbors")  # a limit on threads reaches only loaded libraries
-    with threadpool_limits(effective_n_jobs(settings.n_jobs)):
+    n_threads = effective_n_jobs(settings.n_jobs)
+    with blas_threads(n_threads), threadpool_limits(n_threads, "openmp"):
         table, batch = with_neighbours(training.table, batch, settings.n_neighbors, training.seed)
     return replace(training, table=table), batch
 
@@ -144,6 +148,7 @@ def _result(adapted: Adapted, batch: Any, n_jobs: int | None, alpha: float) -> P
     return with_causes(result, inputs, Threads(n_jobs))
 
 
+@blas_threads()
 def predict(
     training: Training, X: Any, groups: Any, settings: Settings, alpha: float
 ) -> Prediction:
@@ -152,6 +157,7 @@ def predict(
     return _result(adapt(training, batch, settings), batch, settings.n_jobs, alpha)
 
 
+@blas_threads()
 def predict_lazily(
     training: Training, X: Any, groups: Any, settings: Settings, alpha: float
 ) -> Any:
@@ -166,6 +172,7 @@ def predict_lazily(
     return extra_module("dask.dataframe", "dask").from_delayed(tasks, example, verify_meta=False)
 
 
+@blas_threads()
 def freeze(training: Training, X: Any, groups: Any, settings: Settings) -> tuple[Model, Prediction]:
     """Return a model for later rows, and the result of the batch that it was fitted against."""
     if settings.n_neighbors is not None:
@@ -188,4 +195,5 @@ def freeze(training: Training, X: Any, groups: Any, settings: Settings) -> tuple
     # A column that is empty in training takes the kind that it has in the batch.
     kinds = [kind or inputs.batch.columns[at].kind for at, kind in enumerate(model.schema.kinds)]
     schema = model.encoder.schema(replace(model.schema, kinds=kinds))
+    model = replace(model, reference_novelty=reference_sample(result), profile=profile_of(encoded))
     return replace(model, schema=schema, findings=tuple(lasting)), result

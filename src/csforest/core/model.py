@@ -24,6 +24,7 @@ from csforest.core.index import InBagIndex, Lookup
 from csforest.data.encoding import Encoder
 from csforest.data.table import Table
 from csforest.data.training import Schema
+from csforest.discovery.reasons import Profile
 from csforest.findings import Finding
 from csforest.forest.records import MAX_SCORE
 from csforest.prediction import Prediction
@@ -267,6 +268,9 @@ class Model:
     few_groups_factor: int = FEW_GROUPS_FACTOR
     fingerprint: tuple[int, int] = (0, 0)  # how a version 1 model knows its reference batch
     learned: Mask | None = None
+    # A frozen model's view of its reference batch and training rows; None in earlier releases'.
+    reference_novelty: Floats | None = None
+    profile: Profile | None = None
 
     def score(self, table: Table, workers: Workers) -> Scored:
         """Score rows that have the columns of `schema`."""

@@ -1,11 +1,14 @@
 """A batch in Dask partitions, which need not fit in memory together.
 
 Dask computes a partition anew each time that it is needed, and may then order its rows otherwise.
+It is needed to count its rows, to sample them and to score them. The first two are one step for
+the partitions that are small enough to keep.
 """
 
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +22,7 @@ from csforest.data.table import Table
 from csforest.data.training import Schema
 from csforest.errors import InputError, extra_module
 from csforest.runtime.arrays import Indices
-from csforest.runtime.parallel import Parcel, Threads, active_client, compute, delayed, shipped
+from csforest.runtime.parallel import Parcel, Threads, chosen_scheduler, compute, delayed, shipped
 from csforest.runtime.parquet import parquet_parts
 
 UNSTEADY = (
@@ -27,12 +30,24 @@ UNSTEADY = (
     "it, or write it to Parquet first."
 )
 _GROUPS = "csforest: groups"  # the column for groups that were given beside the frame
+_ONE_AT_A_TIME = None, "sync", "synchronous", "single-threaded"
+_MOST_KEPT = 1 << 29  # bytes, shared out among the partitions
+
+
+def _counted(frame: pd.DataFrame, most: int) -> tuple[int, pd.DataFrame | None]:
+    return len(frame), frame if most and frame.memory_usage(deep=True).sum() <= most else None
 
 
 def _pick(frame: pd.DataFrame, rows: Parcel, length: int) -> pd.DataFrame:
     if len(frame) != length:
         raise InputError(UNSTEADY)
     return frame.iloc[rows.content]
+
+
+def _computed(values: Sequence[Any]) -> list[Any]:
+    """Compute those that are tasks. The others are not sent anywhere."""
+    done = iter(compute([value for value in values if _is_dask(value)]))
+    return [next(done) if _is_dask(value) else value for value in values]
 
 
 def _score_part(frame: pd.DataFrame, common: Parcel) -> Any:
@@ -49,6 +64,7 @@ class Partitions:
     lengths: Sequence[int]
     schema: Schema | None = None
     groups: Any = None  # the name of a column
+    kept: Sequence[pd.DataFrame | None] = ()  # those that are in memory too
 
     def __len__(self) -> int:
         return sum(self.lengths)
@@ -61,12 +77,12 @@ class Partitions:
     def take(self, rows: Indices) -> Table:
         """Fetch rows by ascending position."""
         assert self.schema is not None
-        tasks = [
-            delayed(_pick)(part, shipped(own - span.start), span.stop - span.start)
-            for part, span in zip(self.parts, self.spans(), strict=True)
-            if len(own := rows[slice(*rows.searchsorted([span.start, span.stop]))])
-        ]
-        return self.schema.read(pd.concat(compute(tasks)), "CSForest", self.groups)
+        pieces: list[Any] = []
+        for part, kept, span in zip_longest(self.parts, self.kept, self.spans()):
+            if len(own := rows[slice(*rows.searchsorted([span.start, span.stop]))] - span.start):
+                task = delayed(_pick)(part, shipped(own), span.stop - span.start)
+                pieces.append(task if kept is None else kept.iloc[own])
+        return self.schema.read(pd.concat(_computed(pieces)), "CSForest", self.groups)
 
     def check_order(self, index: pd.Index) -> None:
         """Refuse to go on if the rows no longer come in the order of a result's `index`."""
@@ -79,7 +95,9 @@ class Partitions:
 
     def tasks(self, model: Model, n_jobs: int | None, alpha: float | None = None) -> list[Any]:
         """Return the delayed scores of each partition that has rows, or its results at `alpha`."""
-        common = shipped((model, self.groups, alpha, 1 if active_client() else n_jobs))
+        common = shipped(
+            (model, self.groups, alpha, n_jobs if chosen_scheduler() in _ONE_AT_A_TIME else 1)
+        )
         return [delayed(_score_part)(part, common) for part in self._filled()]
 
     def score(self, model: Model, n_jobs: int | None) -> Scored:
@@ -102,15 +120,18 @@ def _add_groups(frame: pd.DataFrame, groups: Parcel, order: int) -> pd.DataFrame
     return frame.assign(**{_GROUPS: groups.content})
 
 
-def _with_groups(batch: Partitions, groups: Any) -> list[Any]:
+def _with_groups(batch: Partitions, groups: Any) -> Partitions:
     """Hand out groups that were given by position, which only a steady order makes safe."""
     column = read_groups(groups, len(batch))
     names = pd.Categorical.from_codes(column.codes, column.levels)
-    orders = compute([delayed(_order_of)(part) for part in batch.parts])
-    return [
-        delayed(_add_groups)(part, shipped(names[span]), order)
-        for part, span, order in zip(batch.parts, batch.spans(), orders, strict=True)
+    own = list(zip_longest(batch.parts, batch.kept, (names[span] for span in batch.spans())))
+    orders = _computed([delayed(_order_of)(p) if k is None else _order_of(k) for p, k, _ in own])
+    parts = [
+        delayed(_add_groups)(part, shipped(values), order)
+        for (part, _, values), order in zip(own, orders, strict=True)
     ]
+    kept = [None if frame is None else frame.assign(**{_GROUPS: v}) for _, frame, v in own]
+    return replace(batch, parts=parts, kept=kept, groups=_GROUPS)
 
 
 def _read_parquet(path: str) -> Any:
@@ -136,17 +157,19 @@ def _read_parquet(path: str) -> Any:
 
 def as_partitions(X: Any, schema: Schema, groups: Any = None) -> Partitions | None:
     """Wrap a Dask frame or the path of Parquet files; return None for anything else."""
+    room = _MOST_KEPT
     if isinstance(X, str | os.PathLike):
-        X = _read_parquet(os.fspath(X))
+        X, room = _read_parquet(os.fspath(X)), 0  # files are cheap to read again
     if _is_dask(X) and hasattr(X, "columns"):
         if _is_dask(groups):
             X, groups = X.assign(**{_GROUPS: groups}), _GROUPS
         parts = X.to_delayed()
-        X = Partitions(parts, compute([delayed(len)(part) for part in parts]))
+        found = compute([delayed(_counted)(part, room // len(parts)) for part in parts])
+        X = Partitions(parts, [length for length, _ in found], kept=[kept for _, kept in found])
     if not isinstance(X, Partitions):
         return None
     if not len(X):
         raise InputError("The data has no rows. Give at least one.")
     if groups is None or is_column_name(groups):
         return replace(X, schema=schema, groups=groups)
-    return replace(X, parts=_with_groups(X, groups), schema=schema, groups=_GROUPS)
+    return replace(_with_groups(X, groups), schema=schema)

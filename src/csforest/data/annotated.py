@@ -1,20 +1,22 @@
 """Cells as AnnData holds them: a matrix with named columns, and facts about its rows."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from csforest.data.names import POSITION, Aliases, distinct_names, on_repeats, renamed
 from csforest.errors import InputError, listing, suggestion
+from csforest.findings import warn
 from csforest.runtime.arrays import Indices
 
 PREFIX = "csforest_"
-_RESULTS = "p_.*|group|discovery|novelty|novelty_rank|best_guess|reason"
+_RECORD = "csforest_columns"  # in `uns`: the columns of `obs` that hold results
+_RESULTS = "status|labels|p_.*|group|discovery|novelty|novelty_rank|best_guess|reason"
 
 
 def is_anndata(X: Any) -> bool:
@@ -29,35 +31,22 @@ def matrix_name(layer: str | None, use_rep: str | None) -> str:
     return f"obsm/{use_rep}" if use_rep is not None else "X" if layer is None else f"layers/{layer}"
 
 
-def distinct_names(names: Sequence[Any], joint: str = "-") -> list[str]:
-    """Add numbers to names that repeat, as AnnData does: a, a-1, a-2."""
-    counts: Counter[str] = Counter()
-    taken, seen, result = set(map(str, names)), set(), []
-    for name in map(str, names):
-        own = name
-        while name in seen and own in taken:
-            counts[name] += 1
-            own = f"{name}{joint}{counts[name]}"
-        seen.add(name)
-        taken.add(own)
-        result.append(own)
-    return result
+def _aliases(var: pd.DataFrame, names: Sequence[str]) -> Aliases:
+    """Return the columns of `var` that could name the genes: text that seldom repeats."""
+    found = {}
+    for title, column in var.items():
+        pairs = zip(names, column, strict=True) if column.dtype.kind in "OUT" else ()
+        own = {name: alias for name, alias in pairs if isinstance(alias, str) and alias}
+        if len(set(own.values())) > len(names) / 2:
+            found[f"the column {str(title)!r}"] = own
+    return found
 
 
-def in_common(
-    own: Sequence[Any], other: Sequence[Any], first: str, second: str
-) -> tuple[list[Any], str]:
-    """Return the names that two matrices share, and a sentence on how many they are."""
-    present = set(map(str, other))
-    if not (shared := [name for name in own if str(name) in present]):
-        raise InputError(
-            f"No feature of {first} ({listing(own[:3])}) is in {second} ({listing(other[:3])}). "
-            "Name the genes in one way: by symbol or by Ensembl id, in the same case."
-        )
-    return shared, (
-        f"Features are matched by name: {len(shared):,} are used, of {len(own):,} in {first} and "
-        f"{len(other):,} in {second}."
-    )
+def _in_memory(values: Any) -> Any:
+    """Fetch a matrix that lies on disk or in Dask's chunks."""
+    values = values.to_memory() if hasattr(values, "to_memory") else values
+    values = values.compute() if hasattr(values, "compute") else values
+    return values if sparse.issparse(values) else np.asarray(values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +56,8 @@ class Annotated:
     matrix: Any  # dense or sparse
     names: list[str]
     obs: pd.DataFrame
+    aliases: Aliases = field(default_factory=dict)
+    notes: tuple[str, ...] = ()  # on the names
 
     @classmethod
     def of(cls, cells: Any, matrix: str = "X") -> "Annotated":
@@ -81,10 +72,19 @@ class Annotated:
                 f"The cells have no {matrix}.{suggestion(key, choices)} Their layers are "
                 f"[{listing(others)}], and their embeddings [{listing(cells.obsm)}]. Choose one."
             )
-        values = values.to_memory() if hasattr(values, "to_memory") else values
-        values = values if sparse.issparse(values) else np.asarray(values)
         numbered = [f"{key}_{at + 1}" for at in range(values.shape[1] * (place == "obsm"))]
-        return cls(values, numbered or distinct_names(owner.var_names), cells.obs)
+        if numbered and not isinstance(values, pd.DataFrame):
+            return cls(_in_memory(values), numbered, cells.obs)
+        names = distinct_names(given := values.columns if numbered else owner.var_names)
+        positions = {POSITION: dict(zip(names, numbered, strict=False))}
+        aliases = positions if numbered else _aliases(owner.var, names)
+        notes = tuple(filter(None, [on_repeats(given)]))
+        return cls(_in_memory(values), names, cells.obs, aliases, notes)
+
+    def named_like(self, names: Sequence[Any], aliases: Aliases) -> "Annotated":
+        """Give the features the names that they have in training."""
+        own, note = renamed(self.names, self.aliases, names, aliases)
+        return replace(self, names=own, aliases={}, notes=(*self.notes, note)) if note else self
 
     def __len__(self) -> int:
         return len(self.obs)
@@ -112,9 +112,26 @@ class Annotated:
             absent = [name for name, at in zip(wanted, places, strict=True) if at < 0]
             raise InputError(
                 f"The cells lack {len(absent):,} of the model's {len(wanted):,} features: "
-                f"{listing(absent, 3)}. Fit or freeze it on the features that both have."
+                f"{listing(absent, 3)}. A frozen model needs them all, and zeros in their place "
+                "would lose its promise. Freeze again with these cells as the batch, or use "
+                "predict: both keep only the features that the files share."
             )
         return replace(self, matrix=self.matrix[:, places], names=wanted)
+
+
+def _earlier_results(cells: Any, prefix: str) -> list[Any]:
+    """Return the columns that an earlier run wrote. The released versions kept no record."""
+    if _RECORD in cells.uns:
+        written = map(str, cells.uns[_RECORD])
+        return [name for name in written if name in cells.obs and _is_ours(name, prefix)]
+    status = cells.obs.get(f"{prefix}status")
+    if status is None or not status.isin(["single", "multiple", "novel"]).all():
+        return []
+    return [name for name in cells.obs if _is_ours(str(name), prefix)]
+
+
+def _is_ours(name: str, prefix: str) -> bool:
+    return bool(re.fullmatch(f"{re.escape(prefix)}({_RESULTS})", name))
 
 
 def annotate(cells: Any, results: pd.DataFrame, prefix: str = PREFIX) -> None:
@@ -123,15 +140,18 @@ def annotate(cells: Any, results: pd.DataFrame, prefix: str = PREFIX) -> None:
         raise InputError(f"Give the AnnData object of the batch, with its {len(results):,} cells.")
     if cells.is_view and cells.isbacked:
         raise InputError("A view of a file on disk cannot take results. Use .to_memory() first.")
-    columns = {}
-    for name, column in results.items():
+    # HDF5 would take a slash for a folder.
+    names, columns = distinct_names([prefix + name.replace("/", "_") for name in results]), {}
+    for name, (_, column) in zip(names, results.items(), strict=True):
         is_text = column.dtype == object or pd.api.types.is_string_dtype(column)
-        # HDF5 would take a slash for a folder.
-        columns[prefix + name.replace("/", "_")] = (
+        columns[name] = (
             pd.Categorical(column.astype(str).astype(object)) if is_text else column.array
         )
-    ours = f"{re.escape(prefix)}({_RESULTS})"
-    stale = [name for name in cells.obs if name in columns or re.fullmatch(ours, str(name))]
-    cells.obs = pd.concat(
-        [cells.obs.drop(columns=stale), pd.DataFrame(columns, cells.obs.index)], axis=1
-    )
+    obs = cells.obs.drop(columns=_earlier_results(cells, prefix))
+    others = [str(name) for name in cells.uns.get(_RECORD, ()) if name in obs]
+    for name in (name for name in names if name in obs):
+        kept = distinct_names([*obs.columns, *names, f"input_{name}"])[-1]
+        obs = obs.rename(columns={name: kept})
+        warn(f"The cells have a column {name!r} of their own. It is kept as {kept!r}.", "note")
+    cells.obs = pd.concat([obs, pd.DataFrame(columns, obs.index)], axis=1)
+    cells.uns[_RECORD] = list(dict.fromkeys([*others, *names]))

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from csforest.data.annotated import Annotated, is_anndata
 from csforest.data.kinds import KINDS, Categories, Column, Images, Numbers, Texts, Times
+from csforest.data.names import Aliases
 from csforest.data.table import (
     Table,
     as_pandas,
@@ -39,6 +40,7 @@ class Schema:
     matrix: str = "X"  # which one, of an AnnData object
     knows_times: bool = True  # the first release did not tell them from other numbers
     vectorizer: Vectorizer | None = None  # once it is fitted, rows are read with their vectors
+    aliases: Aliases | None = None  # other names of the genes
 
     @classmethod
     def of(cls, table: Table, group_column: Hashable | None = None, matrix: str = "X") -> "Schema":
@@ -55,8 +57,9 @@ class Schema:
 
     def as_rows(self, X: Any) -> Any:
         """Turn records, a single row or AnnData into what `read` works on."""
-        if is_anndata(X):
-            return Annotated.of(X, self.matrix)
+        X = Annotated.of(X, self.matrix) if is_anndata(X) else X
+        if isinstance(X, Annotated):
+            return X.named_like(self.names, self.aliases or {}) if self.named else X
         if isinstance(X, pd.Series) and self._is_one_row(X):
             X = [X.to_dict()] if self.named else [X.tolist()]
         if isinstance(X, Mapping) and not sparse.issparse(X):  # a DOK matrix is a dict

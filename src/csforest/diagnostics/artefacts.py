@@ -6,15 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from csforest.data.encoding import Encoder, first_codes
-from csforest.data.kinds import Categories, Column, NumberCoder, Numbers, alike, joined_columns
+from csforest.data.kinds import Categories, Column, NumberCoder, alike, joined_columns
 from csforest.data.kinds.categories import level_counts
 from csforest.data.table import Table
 from csforest.diagnostics.columns import find_leaks, find_odd_categories, ignoring
 from csforest.diagnostics.drift import RELABEL
 from csforest.diagnostics.result import Inputs
+from csforest.diagnostics.scales import find_scales, padded_columns
 from csforest.errors import ArtefactWarning, listing
 from csforest.findings import Finding, FindingKind, Severity
-from csforest.runtime.arrays import Array, Floats, Indices, Mask, sample_rows
+from csforest.runtime.arrays import Array, Indices, Mask, sample_rows
 from csforest.runtime.text import folded
 
 _SEPARATION = 0.8  # share of batch rows on one side, less the share of training rows there
@@ -22,21 +23,13 @@ _MOST_OF_A_CLASS = 0.25  # more than this on the batch's side is label shift, no
 _FALSE_ALARMS = 1e-3
 _MOSTLY, _ROWS_PER_LEVEL = 0.5, 10
 _MOST_ROWS = 2_000
-_MOST_NOTES, _EXAMPLES = 5, 2
-_FEWEST_COLUMNS, _MOST_COLUMNS = 20, 200
-_HARDLY_ANY = 0.2
+_MOST_NOTES, _EXAMPLES, _MOST_PADDED = 5, 2, 10
 
 ARTEFACT = FindingKind(
     "artefact",
     "a column differs between the files",
     first_step="Correct or drop that column; if the change is real, label some rows",
     category=ArtefactWarning,
-    voids_proof=True,
-)
-NORMALISATION = FindingKind(
-    "normalisation",
-    "one file holds raw counts and the other normalised values",
-    first_step="Give both in one form, and if that does not help, label some rows",
     voids_proof=True,
 )
 
@@ -185,16 +178,32 @@ def _find_artefacts(
     return found
 
 
+def _on_padding(shares: dict[Hashable, float]) -> Finding:
+    names = sorted(shares, key=lambda name: -shares[name])
+    option = ignoring(names) if len(names) <= _MOST_PADDED else "--ignore for each"
+    return ARTEFACT(
+        "unreliable" if shares[names[0]] >= _MOST_OF_A_CLASS else "warning",
+        f"Every row of the batch has zero in {listing(names, _MOST_PADDED)}, though up to "
+        f"{shares[names[0]]:.0%} of such rows have a value there in training. Probably these "
+        "columns were not measured, and were padded with zeros. Rows will be called novel for it.",
+        f"Drop them from both files, or pass {option}. Of cells, just leave them out of the "
+        "batch: only the genes that both files have are used.",
+    )
+
+
 def on_columns(inputs: Inputs) -> Iterator[Finding]:
     """Check each column. Artefacts matter only to a method that learns from the batch."""
     training = replace(inputs.training, table=inputs.training.table.as_given())
     batch = inputs.batch.as_given()
     recent = training.take(np.flatnonzero(training.marked))
     found = {}
-    if scales := list(_find_scales(recent.table, batch)):
+    if scales := list(find_scales(recent.table, batch)):
         yield from scales
     elif inputs.learns_from_batch:
         found = _find_artefacts(recent.table, recent.labels, batch, inputs.encoder)
+    if not scales and (padded := padded_columns(recent.table, recent.labels, batch)):
+        found = {name: finding for name, finding in found.items() if name not in padded}
+        yield _on_padding(padded)
     if len(names := list(found)) <= _MOST_NOTES:
         yield from found.values()
     else:  # so many columns are no slip of bookkeeping, and drift is left to give the verdict
@@ -204,33 +213,3 @@ def on_columns(inputs: Inputs) -> Iterator[Finding]:
         yield ARTEFACT("warning", text, f"With so many, suspect drift. {RELABEL}")
     yield from find_leaks(training.table, training.labels)
     yield from find_odd_categories(training.table, training.labels, batch, skipped=names)
-
-
-def _values(table: Table, columns: Indices) -> Floats:
-    """Return the numbers that are not zero, in some columns."""
-    numbers = (table.columns[at] for at in columns.tolist())
-    parts = [
-        column.present()[:5_000].astype(float) for column in numbers if isinstance(column, Numbers)
-    ]
-    values = np.concatenate([np.zeros(0), *parts])
-    return np.asarray(values[values != 0])
-
-
-def _find_scales(train: Table, batch: Table) -> Iterator[Finding]:
-    """Say so if one file holds only counts, and the other hardly any whole number."""
-    if train.n_given < _FEWEST_COLUMNS:
-        return
-    columns = sample_rows(train.n_given, _MOST_COLUMNS, np.random.default_rng(0))
-    sides = {"the training rows": _values(train, columns), "the batch": _values(batch, columns)}
-    if min(map(len, sides.values())) < _FEWEST_COLUMNS:
-        return
-    for (raw, counts), (other, values) in (sides.items(), reversed(sides.items())):
-        if (counts > 0).all() and not (counts % 1).any() and (values % 1 == 0).mean() < _HARDLY_ANY:
-            yield NORMALISATION(
-                "unreliable",
-                f"There are raw counts in {raw} (whole numbers up to {counts.max():.0f}), but "
-                f"normalised values in {other} ({values.min():.3g} to {values.max():.3g}). Every "
-                "row will look new for it.",
-                "Give both in one form: choose it with --layer (layer= in Python), or normalise "
-                "the counts as the other file's were.",
-            )

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from csforest.diagnostics.count import FEWEST_IN_A_GROUP
 from csforest.runtime.arrays import Indices, Matrix
+from csforest.runtime.blas import blas_threads
 
 _NEIGHBOURS = 12, 20
 _RESOLUTION = 4  # too fine on purpose: parts of one class are then joined again
@@ -14,6 +16,7 @@ _APART = 3  # times the sum of two deviations; the halves of one class give unde
 _JOINED_FROM = 0.05  # the share of a community's links that lead to one other
 
 
+@blas_threads()
 def nearest_rows(points: Matrix, n: int, asked: Matrix | None = None) -> tuple[Matrix, Indices]:
     """Return the distances to the `n` nearest of `points`, and their positions, the nearest first.
 
@@ -56,7 +59,9 @@ def shared_neighbours(points: Matrix, k: int, is_signal: bool) -> sparse.csr_arr
 
 
 def _are_apart(first: Matrix, second: Matrix) -> bool:
-    """Say whether two sets of points have a wide gap, along the line between their centres."""
+    """Say whether a small set of points has a wide gap to another, along the line between them."""
+    if not FEWEST_IN_A_GROUP <= min(len(first), len(second)) <= _NEIGHBOURS[0]:
+        return False  # fewer show no spread; with more, the links can be trusted
     line = first.mean(axis=0) - second.mean(axis=0)
     return bool(line @ line > _APART * ((first @ line).std() + (second @ line).std()))
 

@@ -24,6 +24,7 @@ _RARE = 0.1  # a trait that is commoner than this in training is set against the
 _SMALLEST_GAP, _COMMON = 0.25, 0.35
 _MILD = "no one value is extreme, but "
 _VALUES_AT_ONCE = 20_000_000
+_MOST_IN_PROFILE, _OF_A_CLASS = 300_000, (20, 200)  # values: in all; at least and at most
 _STANDS_OUT = np.log(50)  # a value that one row in fifty has, or exceeds
 
 
@@ -113,7 +114,7 @@ def _surprise(known: Column, new: Column) -> Floats:
     return known.surprise(new)
 
 
-def _find_reasons(
+def find_reasons(
     train: Table, labels: Indices, names: Sequence[str], rows: Table, guesses: Indices
 ) -> list[str]:
     """Compare each of `rows` with all training rows, and with those of the class in `guesses`."""
@@ -144,6 +145,31 @@ def _find_reasons(
     return list(reasons)
 
 
+class Profile(NamedTuple):
+    """What each class holds in each column. Each is sorted by itself, so no row is kept."""
+
+    sizes: list[int]  # of the classes
+    values: dict[int, list[str]]  # by the column's position; class after class
+
+
+def profile_of(training: Training) -> Profile | None:
+    """Keep evenly spaced values of each class, from its least to its greatest, if there is room."""
+    table, n_classes = training.table, len(training.classes)
+    names = set(telling_columns(table, Examples.of(training)))
+    most = min(_MOST_IN_PROFILE // (n_classes * len(names) + 1), _OF_A_CLASS[1])
+    if not names or most < _OF_A_CLASS[0]:
+        return None
+    counts = np.bincount(training.labels)
+    ends, sizes = counts.cumsum(), np.minimum(counts, most)
+    spans = zip(ends - counts, ends - 1, sizes, strict=True)
+    places, values = np.concatenate([np.linspace(*span).round().astype(int) for span in spans]), {}
+    for at, (name, column) in enumerate(zip(table.names, table, strict=True)):
+        if name in names:
+            order = np.lexsort((column.ordinals(), training.labels))
+            values[at] = column.take(order[places]).texts(exact=True)
+    return Profile(sizes.tolist(), values)
+
+
 def explain_rows(
     training: Training, batch: RowSource, result: Prediction, threads: Threads
 ) -> pd.DataFrame:
@@ -157,7 +183,7 @@ def explain_rows(
     for part in blocks(len(flagged), _VALUES_AT_ONCE // len(training.table.names) + 1):
         table = batch.take(rows := flagged[part])
         if columns:
-            reasons[rows] = _find_reasons(*known, table.select(columns), guesses[rows])
+            reasons[rows] = find_reasons(*known, table.select(columns), guesses[rows])
         if examples:  # they come first, and a value is added only if it stands out
             values = [
                 "" if not own or own.startswith(_MILD) else f". Also, {own}"

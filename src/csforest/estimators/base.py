@@ -8,17 +8,15 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from csforest.core.inputs import both_files, matched_to, with_encoder
 from csforest.core.settings import describe
-from csforest.data.annotated import is_anndata
-from csforest.data.labels import label_array, positions_in
 from csforest.data.training import Training
 from csforest.discovery.groups import NovelGroups, find_groups
+from csforest.discovery.importance import top_columns
 from csforest.discovery.reasons import explain_rows
 from csforest.discovery.review import order_of_review
 from csforest.errors import InputError
@@ -45,6 +43,7 @@ class Estimator(ClassifierMixin, BaseEstimator):
     predict_batch = predicting.predict_batch
     predict_set = predicting.predict_set
     predict = predicting.predict
+    score = predicting.score
 
     def _prediction(self, X: Any, alpha: float, groups: Any) -> Prediction:
         raise NotImplementedError
@@ -116,31 +115,6 @@ class Estimator(ClassifierMixin, BaseEstimator):
             self._changed |= set(params) - {"verbose"}
         return self
 
-    def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Return the share of rows whose most plausible class is right.
-
-        Parameters
-        ----------
-        X : array, sparse matrix, frame or AnnData of shape (n_rows, n_features)
-        y : array-like of shape (n_rows,)
-            A row of a new class counts as wrong.
-        sample_weight : array-like of shape (n_rows,), optional
-
-        Returns
-        -------
-        float
-        """
-        guesses = self.predict(X)
-        truth = label_array(X.obs[y] if is_anndata(X) and isinstance(y, str) else y)
-        if len(truth) != len(guesses):
-            raise InputError(
-                f"X has {len(guesses):,} rows but y has {len(truth):,}. Give one a row."
-            )
-        right = positions_in(self.classes_, guesses) == positions_in(self.classes_, truth)
-        return float(
-            np.average(right, weights=None if sample_weight is None else np.asarray(sample_weight))
-        )
-
     def novel_groups(self, X: Any, result: Prediction) -> NovelGroups:
         """Cluster the rows of the batch `X` that `result` flags, and describe each group.
 
@@ -184,6 +158,36 @@ class Estimator(ClassifierMixin, BaseEstimator):
             both_files(X, result, self._suited_to(X)._training),
         )
         return order_of_review(training, batch, result, find_groups(training, batch, result), n)
+
+    def top_columns(
+        self, X: Any = None, result: Prediction | None = None, n: int = 10
+    ) -> pd.DataFrame:
+        """List the columns, genes or words that most set apart each class, and each novel group.
+
+        Each column is judged alone: a class against the other classes, and a group against all
+        training rows. This describes the data, and not what the forest uses.
+
+        Parameters
+        ----------
+        X, result : optional
+            A batch, and what `predict_batch` returned for it. Without them there are no groups.
+        n : int
+            The most columns for each. Those that do no better than chance are left out.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `kind` is "class" or "group", and `name` the label or the group's number. Then come
+            `rank`, from 1; `column`; `pattern`, such as "high", a category, or a word of a text;
+            and `score`, the share of its rows that show the pattern less that of the other rows.
+        """
+        n, training = check_count("n", n), self._suited_to(X)._training
+        if X is None and result is None:
+            return top_columns(training, n)
+        if X is None or result is None:
+            raise InputError("Give both the batch and its result, or neither.")
+        training, batch = both_files(X, result, training)
+        return top_columns(training, n, batch, find_groups(training, batch, result))
 
     def explain(self, X: Any, result: Prediction) -> pd.DataFrame:
         """Say why each row of the batch `X` got its answer. None of this carries a guarantee.

@@ -53,3 +53,10 @@ def make_method(name: str, trees: int | None = None, **parameters: Any) -> Any:
     if trees is not None and kind is not DC:
         parameters["n_estimators"] = trees
     return kind(**fixed | parameters)
+
+
+def described(name: str, model: Any) -> str:
+    """Say in one line what a method does, and whom it covers."""
+    whom = {"pooled": "covers large classes, and small ones together", "overall": "covers overall"}
+    own = whom.get(getattr(model, "coverage", "class"), "covers each class")
+    return DESCRIPTIONS[name].replace("covers each class", own)

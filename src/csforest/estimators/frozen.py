@@ -2,21 +2,24 @@
 
 import zlib
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
 
 from csforest.core.inputs import read_batch
 from csforest.core.model import Model, Scored
+from csforest.data.annotated import Annotated
 from csforest.data.kinds import KINDS, CategoryCoder, Encodable, NumberCoder, Numbers, Times
 from csforest.data.table import Table
+from csforest.diagnostics.columns import FEATURES
+from csforest.diagnostics.stream import StreamWatch
 from csforest.diagnostics.units import on_known_groups, on_later_groups, on_reference_rows
 from csforest.estimators import predicting
 from csforest.findings import announce
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import Array
-from csforest.runtime.atomic import PathLike, checked_path
+from csforest.runtime.atomic import PathLike
 from csforest.runtime.parallel import Threads
 from csforest.storage.encoders import with_given_encoder
 from csforest.storage.model_file import read_model, write_model
@@ -51,6 +54,30 @@ class FrozenCSForest:
     predict_set = predicting.predict_set
     predict_p = predicting.predict_p
     predict = predicting.predict
+    score = predicting.score
+
+    def fit(self, X: Any = None, y: Any = None) -> "FrozenCSForest":
+        """Do nothing, as scikit-learn's `FrozenEstimator` does. That class can then wrap this one.
+
+        Parameters
+        ----------
+        X, y
+            Ignored.
+
+        Returns
+        -------
+        FrozenCSForest
+            This model, unchanged.
+        """
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return True
+
+    def __sklearn_tags__(self) -> Any:
+        from csforest.estimators.csforest import CSForest
+
+        return CSForest().__sklearn_tags__()
 
     @property
     def classes_(self) -> Array:
@@ -100,6 +127,7 @@ class FrozenCSForest:
         found = [
             *model.findings,
             *rows.findings,
+            *(FEATURES("note", note) for note in (X.notes if isinstance(X, Annotated) else ())),
             *on_later_groups(
                 rows,
                 model.reference_groups is not None,
@@ -112,6 +140,17 @@ class FrozenCSForest:
         return replace(model, findings=announce(dict.fromkeys(found))).prediction(
             scored, alpha, True
         )
+
+    def watch(self) -> StreamWatch:
+        """Start to watch a stream, for far more flagged rows than this model should give.
+
+        Returns
+        -------
+        StreamWatch
+            Pass each result to its `update`, in order. A stream that is like the calibration rows
+            or the reference batch gets a warning with a chance of 5% at most, however long it is.
+        """
+        return StreamWatch(self._model.reference_novelty)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(frozen_state(state))
@@ -131,12 +170,12 @@ class FrozenCSForest:
         return f"<FrozenCSForest of {len(self.classes_):,} classes and {n_trees:,} trees>"
 
 
-def load(path: PathLike, encoder: Any = None) -> FrozenCSForest:
+def load(path: PathLike | bytes | BinaryIO, encoder: Any = None) -> FrozenCSForest:
     """Read a model that `FrozenCSForest.save` wrote.
 
     Parameters
     ----------
-    path : str or path
+    path : str, path, bytes, or a file that is open for reading bytes
         A file from this release or any earlier one.
     encoder : str, path or function, optional
         The encoder that the model was frozen with. Give it if it is a function, has moved, or is
@@ -151,7 +190,7 @@ def load(path: PathLike, encoder: Any = None) -> FrozenCSForest:
     InputError
         If the file is damaged, altered or from a newer release.
     """
-    model, metadata = read_model(checked_path(path))
+    model, metadata = read_model(path)
     if encoder is not None:
         vectorizer = with_given_encoder(model.schema, encoder)
         model = replace(model, schema=replace(model.schema, vectorizer=vectorizer))

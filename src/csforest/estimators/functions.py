@@ -53,7 +53,9 @@ def sample(
     >>> sample(pd.DataFrame({"size": range(500)}), 3, random_state=0).columns.tolist()
     ['label', 'size']
     """
-    X = X.obs if is_anndata(X) else as_pandas(X)
+    if is_anndata(X):  # cells whose names repeat are found again by their positions
+        X = X.obs if X.obs_names.is_unique else X.obs.reset_index(allow_duplicates=True)
+    X = as_pandas(X)
     if are_items(X):
         X = X.to_frame() if isinstance(X, pd.Series) else pd.DataFrame(np.fromiter(X, object))
     if not isinstance(X, pd.DataFrame | np.ndarray) or X.ndim != 2 or not len(X):
@@ -64,6 +66,15 @@ def sample(
     rows = pd.DataFrame(X).iloc[rows_to_label(len(X), n, random_state)]
     blank = pd.Series(None, rows.index, object, label)
     return pd.concat([blank, rows.drop(columns=label, errors="ignore")], axis=1)
+
+
+def _unwrapped(model: Any) -> Any:
+    """Return the model inside any search or `FrozenEstimator`."""
+    from sklearn.frozen import FrozenEstimator
+
+    inner = model.estimator if isinstance(model, FrozenEstimator) else model
+    inner = getattr(inner, "best_estimator_", inner)
+    return model if inner is model else _unwrapped(inner)
 
 
 def predict_batch(
@@ -89,8 +100,8 @@ def predict_batch(
     """
     from sklearn.pipeline import Pipeline  # `sample` must not wait for it
 
-    model, rows = getattr(model, "best_estimator_", model), X
-    while isinstance(model, Pipeline):
+    rows = X
+    while isinstance(model := _unwrapped(model), Pipeline):
         rows, model = model[:-1].transform(rows) if len(model) > 1 else rows, model[-1]
     if not hasattr(model, "predict_batch"):
         raise InputError(f"The last step must be one of csforest's, not {type(model).__name__}.")

@@ -6,8 +6,12 @@ They stand apart from the base class so that a frozen model need not import scik
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from csforest.conformal.pools import DEFAULT_ALPHA, check_level
+from csforest.data.annotated import is_anndata
+from csforest.data.labels import label_array, positions_in
+from csforest.errors import InputError
 from csforest.findings import FINDING_KINDS
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import Array, Floats, Mask
@@ -84,3 +88,29 @@ def predict_p(self: Any, X: Any, groups: Any = None) -> Floats:
     result: Prediction = self._prediction(X, DEFAULT_ALPHA, groups)
     kinds = [name for name, kind in FINDING_KINDS.items() if kind.at_any_level]
     return np.array(result.announced(*kinds).p_values)
+
+
+def score(
+    self: Any, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None, groups: Any = None
+) -> float:
+    """Return the share of rows whose most plausible class is right.
+
+    Parameters
+    ----------
+    X, groups
+        As for `predict_batch`.
+    y : array-like of shape (n_rows,)
+        A row of a new class counts as wrong.
+    sample_weight : array-like of shape (n_rows,), optional
+
+    Returns
+    -------
+    float
+    """
+    guesses = self.predict(X) if groups is None else self.predict(X, groups)
+    truth = label_array(X.obs[y] if is_anndata(X) and isinstance(y, str) else y)
+    if len(truth) != len(guesses):
+        raise InputError(f"X has {len(guesses):,} rows but y has {len(truth):,}. Give one a row.")
+    right = positions_in(self.classes_, guesses) == positions_in(self.classes_, truth)
+    weights = None if sample_weight is None else np.asarray(sample_weight)
+    return float(np.average(right, weights=weights))

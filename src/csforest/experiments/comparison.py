@@ -1,6 +1,7 @@
 """Compare the methods on a user's own labelled rows."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -9,20 +10,24 @@ import pandas as pd
 
 from csforest.conformal.split import hold_out
 from csforest.data.labels import distinct_labels
+from csforest.data.training import Training
+from csforest.diagnostics.drift import RELABEL
 from csforest.diagnostics.sizes import after_halving
 from csforest.errors import InputError
 from csforest.estimators.csforest import CSForest
 from csforest.experiments.protocols import Dataset, Task
 from csforest.experiments.runs import summarised
-from csforest.findings import Finding, worst_first
+from csforest.findings import Finding, FindingKind, worst_first
 from csforest.metrics import HEADINGS, Rates, evaluate
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import Indices, Mask
 from csforest.runtime.progress import stage
-from csforest.runtime.text import counted
+from csforest.runtime.text import counted, percent
 
 Scenario = Callable[[int], Task]  # from a seed to the rows of one repeat
+Prepare = Callable[[Training], tuple[Training, dict[str, Any]]]
 Comparison = dict[tuple[str, str], list[Rates]]  # by scenario and method
+MISSED = FindingKind("missed")
 _FROM_HOLDING_OUT = ("drift", "warning"), ("unexplained", "warning")
 
 
@@ -41,12 +46,21 @@ def _half_of_the_groups(labels: Indices, groups: pd.Series, rng: np.random.Gener
 
 
 def _task(
-    data: Dataset, test: Dataset | None, known: Sequence[Any], group: str | None, seed: int
+    data: Dataset,
+    test: Dataset | None,
+    known: Sequence[Any],
+    group: str | None,
+    tested: Sequence[Mask],
+    seed: int,
 ) -> Task:
     in_train = pd.Series(data.y).isin(known).to_numpy()
     if test is None:
         labels, rng = distinct_labels(data.y)[1], np.random.default_rng(seed)
-        if group is None:
+        if tested:
+            in_batch = tested[seed % len(tested)]
+            if not (in_train & ~in_batch).any():
+                raise InputError("That split leaves no row to train on. Hold out another class.")
+        elif group is None:
             is_alone = np.bincount(labels)[labels] == 1
             in_batch = hold_out(labels, 0.5, rng) | (is_alone & ~in_train)
         else:
@@ -61,26 +75,34 @@ def scenarios(
     classes: Sequence[Any],
     hidden: Sequence[Sequence[Any]],
     group: str | None = None,
+    tested: Sequence[Mask] = (),
 ) -> dict[str, Scenario]:
     """Return one scenario for each list of `classes` in `hidden`, to keep out of training.
 
     Without `test` rows, each repeat splits each class of `data` in halves at random, keeping
-    together the rows that agree in the column `group`.
+    together the rows that agree in the column `group`. Or the repeats take turns with `tested`.
     """
     found: dict[str, Scenario] = {}
     for unseen in hidden:
         if not (known := [label for label in classes if label not in unseen]):
             raise InputError("That holds out every class. Leave at least one to train on.")
-        found[", ".join(map(str, unseen))] = partial(_task, data, test, known, group)
+        found[", ".join(map(str, unseen))] = partial(_task, data, test, known, group, tested)
     return found
 
 
-def _run(model: Any, task: Task, alpha: float, group: str | None) -> Prediction:
+def _run(
+    model: Any, task: Task, alpha: float, group: str | None, prepare: Prepare | None
+) -> Prediction:
     """Give CSForest the groups. No method gets them as a feature."""
     train, batch = task
     own, new = (group if group and group in part.X else None for part in task)
     if isinstance(model, CSForest):
-        result = model.fit(*train, groups=own).predict_batch(batch.X, alpha, new)
+        model.fit(*train, groups=own)
+        if prepare:
+            training, changes = prepare(model._training)
+            model = copy(model).set_params(**changes)
+            model._keep(training)
+        result = model.predict_batch(batch.X, alpha, new)
     else:
         X = train.X.drop(columns=own) if own and isinstance(train.X, pd.DataFrame) else train.X
         result = model.fit(X, train.y).predict_batch(batch.X, alpha)
@@ -101,11 +123,12 @@ def compare(
     alpha: float,
     group: str | None = None,
     halved: Dataset | None = None,
+    prepare: Prepare | None = None,
 ) -> tuple[Comparison, list[Finding]]:
     """Run each estimator in `methods` on each scenario, once for each seed.
 
     Also returns the first finding of each kind, the worst first. `halved` is the data that the
-    scenarios split, if they do.
+    scenarios split at random, if they do. `prepare` adds rows to CSForest's, and gives settings.
     """
     found: dict[tuple[str, str], dict[str, Finding]] = {}
     sizes = None if halved is None else pd.Series(halved.y).value_counts()
@@ -116,7 +139,7 @@ def compare(
                 task = scenario(seed)
                 for method, model in methods.items():
                     model.set_params(random_state=seed)
-                    result = _run(model, task, alpha, group)
+                    result = _run(model, task, alpha, group, prepare)
                     rates[name, method].append(evaluate(task[1].y, result))
                     for finding in result.all_findings():
                         finding = after_halving(finding, result, method, sizes)
@@ -125,6 +148,20 @@ def compare(
                             found.setdefault(finding[:2], {}).setdefault(method, finding)
                     advance()
     return rates, worst_first(map(_attributed, found.values()))
+
+
+def on_misses(rates: Comparison, alpha: float) -> list[Finding]:
+    """Say so if CSForest missed more than even its proof allows."""
+    own = [
+        rate.type_i for (_, method), runs in rates.items() if method == "CSForest" for rate in runs
+    ]
+    if not (missed := pd.Series(own, dtype=float).mean()) > 2 * alpha:
+        return []
+    text = (
+        f"CSForest missed {percent(missed)} of the known rows, where it aims at {percent(alpha)}. "
+        "The tested rows differ from the training rows, and a later batch may too."
+    )
+    return [MISSED("warning", text, RELABEL)]
 
 
 def comparison_table(rates: Comparison) -> pd.DataFrame:

@@ -4,6 +4,7 @@ import json
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,12 +12,14 @@ from typing import Any, NamedTuple
 import pandas as pd
 import pyarrow as pa
 
-from csforest.data.annotated import distinct_names
+from csforest.data.kinds import Categories
+from csforest.data.names import Aliases, distinct_names
 from csforest.errors import InputError, listing, suggestion
 from csforest.runtime.arrays import Indices
 from csforest.runtime.text import folded
 
 MAX_COLUMNS = 200_000
+ROW_NUMBERS = "row", "sample_row"  # a sample gives them the first name that its batch lacks
 HEAD_RECORDS = 200  # the header must be among these
 
 
@@ -53,6 +56,7 @@ class Block(NamedTuple):
     names: list[str]
     matrix: Any  # (n_rows, n_features)
     is_open: bool = False  # a feature that it does not name is zero
+    aliases: Aliases | None = None
 
 
 @dataclass(eq=False)
@@ -75,12 +79,15 @@ class Grid:
     repeated: list[str] = field(default_factory=list)  # names that had to be numbered
     header: list[str] = field(default_factory=list)  # all names as they were, if any had to be
     kinds: dict[str, str] = field(default_factory=dict)  # of columns, where the format knows them
+    value_labels: dict[str, dict[str, float]] = field(default_factory=dict)  # each label's code
+    omits_gaps: bool = False  # as in JSON, a column that is never filled does not occur
 
     def __post_init__(self) -> None:
         check_width(len(self.names), self.source)
         if not self.columns or not len(self):
             raise InputError(f"{self.source} has no rows of data. Give a table with at least one.")
         self.names = [name.strip() or f"Unnamed: {at}" for at, name in enumerate(self.names)]
+        self.kinds = {name.strip(): kind for name, kind in self.kinds.items()}
         if twice := [name for name, n in Counter(self.names).items() if n > 1]:
             self.repeated, self.header = twice, self.names
             self.names = distinct_names(self.names, ".")
@@ -128,6 +135,14 @@ class Grid:
             )
         raise InputError(f"{option}: {self.source} has no column {name!r}. {remedy}")
 
+    def may_omit(self, name: str, expected: Sequence[str]) -> bool:
+        """Say whether a column may be absent for want of any value, and not by a misspelling."""
+        return self.omits_gaps and not suggestion(name, set(self.names).difference(expected))
+
+    def gaps_for(self, name: str) -> "Grid":
+        """Return one empty column for these rows."""
+        return Grid(self.source, [name], [pa.nulls(len(self), pa.string())], self.lines)
+
     def take(self, rows: Indices) -> "Grid":
         """Select rows."""
         lines = None if self.lines is None else self.lines[rows]
@@ -168,7 +183,20 @@ def arrow_grid(table: pa.Table, source: str) -> Grid:
     names = [re.sub(r"^__index_level_(\d+)__$", r"Unnamed: \1", n) for n in table.column_names]
     columns = [column.combine_chunks() for column in table.columns]
     plain = [c.dictionary_decode() if pa.types.is_dictionary(c.type) else c for c in columns]
-    return Grid(source, names, plain)
+    return Grid(source, names, plain, kinds=_declared_categories(table.schema))
+
+
+def _declared_categories(schema: pa.Schema) -> dict[str, str]:
+    """Return the categorical columns. Ordered numbers are left as numbers, to keep their order.
+
+    Parquet gives categories of numbers back as plain numbers, and says what they were beside them.
+    """
+    ordered = {own.name: own.type.ordered for own in schema if pa.types.is_dictionary(own.type)}
+    with suppress(ValueError, TypeError, KeyError, AttributeError):  # the note may be anything
+        for own in (schema.pandas_metadata or {}).get("columns", ()):
+            if own["pandas_type"] == "categorical":
+                ordered[own["field_name"]] = own["metadata"]["ordered"]
+    return {name: Categories.kind for name, is_ordered in ordered.items() if not is_ordered}
 
 
 def frame_grid(frame: pd.DataFrame, source: str) -> Grid:

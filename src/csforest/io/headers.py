@@ -9,9 +9,12 @@ import pyarrow as pa
 
 from csforest.errors import InputError
 from csforest.io.grid import HEAD_RECORDS, Grid, Reading, Record, check_width, numbered_names
+from csforest.io.values.cells import MISSING_WORDS
 from csforest.runtime.text import counted, folded
 
 _NUMBER = re.compile(r"\s*-?[\d.,]+\s*")
+_ANY_NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
+_UNIT = re.compile(r"[^<>#].{0,24}")
 _CELLS_AT_ONCE = 20_000  # few enough to stay in the cache, and out of the garbage collector's way
 _ROW_NAMES = "Unnamed: 0 "  # the space, which a grid drops, shows that the name is ours
 _NEARLY_ALL = 0.9
@@ -114,6 +117,24 @@ def _is_total(grid: Grid) -> bool:
     return False
 
 
+def has_units(grid: Grid) -> bool:
+    """Say whether the first row has units, such as "kg", above columns of numbers.
+
+    It must have no number in any column, since a row of data may have "<LOD" in some.
+    """
+    words, n_numeric = [], 0
+    for column in grid.columns[:HEAD_RECORDS]:
+        first, *below = (cell.strip() for cell in column[:HEAD_RECORDS].to_pylist())
+        if _ANY_NUMBER.fullmatch(first):
+            return False
+        filled = [cell for cell in below if cell]
+        if sum(map(bool, map(_ANY_NUMBER.fullmatch, filled))) >= max(3, _NEARLY_ALL * len(filled)):
+            n_numeric += 1
+            words += [first] * bool(_UNIT.fullmatch(first) and first not in below)
+    words = [word for word in words if folded(word) not in MISSING_WORDS]
+    return len(words) >= max(n_numeric / 2, 2) or any(word[0] in "[(%°" for word in words)
+
+
 def under_header(
     records: Iterable[Record],
     source: str,
@@ -142,6 +163,9 @@ def under_header(
             f"{source}: {counted(len(short), 'row')} cut short, first on line {short[0]}. The "
             "values that are lacking count as missing."
         )
+    if not (reading.transpose or reading.no_header) and has_units(grid):
+        remarks.append(f"{grid.place(0)}: left out the row below the header, which holds units.")
+        grid = grid.take(np.arange(1, len(grid)))
     if not reading.transpose and _is_total(grid):
         remarks.append(f"{grid.place(len(grid) - 1)}: left out the last row, which is a total.")
         grid = grid.take(np.arange(len(grid) - 1))

@@ -9,10 +9,11 @@ import pandas as pd
 import pyarrow as pa
 from scipy import sparse
 
-from csforest.data.annotated import in_common
+from csforest.data.names import in_common, renamed
+from csforest.diagnostics.columns import FEATURES
 from csforest.errors import InputError, listing
 from csforest.findings import notice
-from csforest.io.grid import Block, Grid, Reading
+from csforest.io.grid import ROW_NUMBERS, Block, Grid, Reading
 from csforest.io.sources import MAX_BYTES, check_size
 from csforest.io.values.cells import Cells
 from csforest.io.values.numerals import finite
@@ -63,8 +64,19 @@ def _checked(grid: Grid, names: Sequence[str]) -> Grid:
     return replace(grid, block=block._replace(matrix=matrix))
 
 
+def _named_like(grid: Grid, train: Grid) -> Grid:
+    if not (block := grid.block) or block.is_open:
+        return grid
+    theirs = (train.block.names, train.block.aliases or {}) if train.block else (train.names, {})
+    names, note = renamed(block.names, block.aliases or {}, *theirs)
+    if note:
+        notice(note, FEATURES)
+    return replace(grid, block=block._replace(names=names, aliases=None)) if note else grid
+
+
 def aligned(grids: Sequence[Grid], left_out: Sequence[str]) -> list[Grid]:
     """Give all blocks the same features; or, if some file has none, turn them all into columns."""
+    grids = [grids[0], *(_named_like(grid, grids[0]) for grid in grids[1:])]
     blocks = [grid.block for grid in grids if grid.block]
     if len(blocks) < len(grids):
         every = [name for grid in grids for name in (grid.block or grid).names]
@@ -190,9 +202,22 @@ def joined(
     return result
 
 
+def _numbered_rows(sheet: Grid, batch: Grid) -> Indices | None:
+    """Return the rows that a sheet's numbers give, if they have its ids, which may repeat."""
+    own = sheet.find(batch.names[batch.key or 0])
+    for at in map(sheet.find, ROW_NUMBERS[::-1]):
+        if at is not None and own is not None:
+            rows = np.asarray(pd.to_numeric(_ids(sheet, at), errors="coerce")) - 1
+            if np.isin(rows, np.arange(len(batch))).all():
+                rows = rows.astype(np.intp)
+                return rows if _ids(batch, batch.key or 0)[rows].equals(_ids(sheet, own)) else None
+    return None
+
+
 def from_batch(sheet: Grid, batch: Grid, wanted: Sequence[str]) -> Grid:
     """Give a sheet that only names rows of the batch their features."""
-    places = _matches(sheet, batch, [batch.names[batch.key or 0]], wanted).places
+    if (places := _numbered_rows(sheet, batch)) is None:
+        places = _matches(sheet, batch, [batch.names[batch.key or 0]], wanted).places
     if (places < 0).any():
         place = sheet.place(int((places < 0).argmax()))
         raise InputError(f"{place}: the id is not in {batch.source}. Use a sample of this batch.")

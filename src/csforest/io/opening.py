@@ -7,10 +7,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from csforest.data.annotated import distinct_names
+from csforest.data.names import distinct_names, on_repeats
 from csforest.errors import CSForestWarning, InputError, listing
 from csforest.findings import notice
 from csforest.io.formats import BINARY, TEXT
+from csforest.io.formats.h5ad import is_zarr
 from csforest.io.formats.images import is_image_folder
 from csforest.io.formats.matrix_market import is_matrix_folder
 from csforest.io.formats.source import Source
@@ -56,7 +57,10 @@ def transposed(grid: Grid, wanted: set[str], reading: Reading) -> Grid:
             f"{grid.source}: left out {counted(len(skipped), 'column')} of text: "
             f"{listing(skipped, 3)}."
         )
-    names = distinct_names(columns[naming].words.take(columns[naming].codes).to_pylist())
+    spelt = [own.words.take(own.codes).to_pylist() for own in columns[: samples[0]]]
+    names = distinct_names(spelt[naming])
+    if repeats := on_repeats(spelt[naming]):
+        notice(f"{grid.source}: {repeats}")
     is_wanted = np.array([folded(name) in wanted for name in names])
     is_plain = not any(parsed[at][1][~is_wanted].any() for at in samples) and reading.decimal != ","
     as_text = np.flatnonzero(is_wanted | (not is_plain))
@@ -65,9 +69,13 @@ def transposed(grid: Grid, wanted: set[str], reading: Reading) -> Grid:
     block = None
     if is_plain:
         matrix = np.array([parsed[at][0][~is_wanted] for at in samples])
-        block = Block(
-            [name for name, aside in zip(names, is_wanted, strict=True) if not aside], matrix
-        )
+        aliases = {
+            f"the column {grid.names[at]!r}": dict(zip(names, own, strict=True))
+            for at, own in enumerate(spelt)
+            if at != naming
+        }
+        features = [name for name, aside in zip(names, is_wanted, strict=True) if not aside]
+        block = Block(features, matrix, aliases=aliases)
     key = pa.array([(grid.header or grid.names)[at] for at in samples])
     header = [names[at] for at in as_text]
     lead = f"{_KEY}_name" if _KEY in map(folded, header) else _KEY
@@ -160,4 +168,4 @@ def read_grids(paths: Sequence[Path], reading: Reading, expected: Iterable[str] 
 
 def is_parquet_folder(path: Path) -> bool:
     """Say whether a path is a folder that no other format claims."""
-    return path.is_dir() and not is_matrix_folder(path) and not is_image_folder(path)
+    return path.is_dir() and not (is_zarr(path) or is_matrix_folder(path) or is_image_folder(path))

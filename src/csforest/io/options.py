@@ -48,6 +48,7 @@ class ReadingOptions:
     columns: Sequence[str] = ()  # the training file's, for rows without a header
     label: str = ""
     group: Any = None  # the column of groups, which rows may lack
+    optional: Sequence[str] = ()  # features that have gaps in training
 
     @classmethod
     def like(cls, tables: Sequence[FileTable], reading: Reading) -> "ReadingOptions":
@@ -85,12 +86,18 @@ class ReadingOptions:
         group = stored.get("group") or model.group_column_
         carried = [*stored.get("ids", ()), *ids, *([] if group is None else [str(group)])]
         columns, label = stored.get("columns", ()), stored.get("label", "")
-        return cls(features, reading, carried, columns, label, group)
+        return cls(features, reading, carried, columns, label, group, stored.get("optional", ()))
 
     def named(self, grid: Grid) -> Grid:
         """Give a headerless grid the training file's names."""
         names = list(self.columns or self.features)
         return renumbered(grid, names, self.label) if grid.numbered else grid
+
+    def _cells(self, grid: Grid, name: str) -> Cells | None:
+        if (at := grid.find(name)) is not None:
+            return Cells(grid, at, self.reading)
+        is_empty = name in self.optional and grid.may_omit(name, [*self.columns, *self.features])
+        return Cells(grid.gaps_for(name), 0, self.reading) if is_empty else None
 
     def frame(self, grid: Grid, names: Sequence[Any] | None = None) -> Any:
         """Return the features, under other `names` if they are given, and then any groups."""
@@ -99,15 +106,12 @@ class ReadingOptions:
         if grid.block and grid.block.is_open:
             grid = replace(grid, block=selected(grid.block, wanted))
         if grid.block and list(map(str, names or wanted)) == wanted:
-            return annotated(grid, facts).select(wanted)
+            return annotated(grid, facts)
         grid = as_columns(grid)
-        places = {name: at for name in self.features if (at := grid.find(name)) is not None}
-        if absent := [name for name in self.features if name not in places]:
-            raise lacking(grid, absent, list(self.features))
-        columns = {
-            name: read_as(Cells(grid, at, self.reading), self.features[name])
-            for name, at in places.items()
-        }
+        cells = {name: own for name in wanted if (own := self._cells(grid, name))}
+        if absent := [name for name in wanted if name not in cells]:
+            raise lacking(grid, absent, wanted)
+        columns = {name: read_as(own, self.features[name]) for name, own in cells.items()}
         frame = features_frame(columns, grid)
         frame = frame if names is None else frame.set_axis(names, axis=1)
         return with_column(frame, self.group, facts[self.group]) if facts else frame

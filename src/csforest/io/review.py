@@ -16,7 +16,7 @@ from scipy import sparse
 
 from csforest.discovery.review import Review
 from csforest.errors import InputError
-from csforest.io.grid import Block, Grid, Reading
+from csforest.io.grid import ROW_NUMBERS, Block, Grid, Reading
 from csforest.io.joining import as_columns, from_batch
 from csforest.io.opening import read_grids
 from csforest.io.output.results import sheet_of, unguarded
@@ -72,12 +72,13 @@ def features_of(rows: Grid, label: str, reading: Reading, typed: bool) -> pd.Dat
     return sheet_of(rows, NAME, reading, typed).drop(columns=NAME)
 
 
-def write_features(rows: Grid, sheet: Path) -> Path:
+def write_features(rows: Grid, table: pd.DataFrame, sheet: Path) -> Path:
     """Write the matrix of rows that are too wide beside their sheet, and return its path."""
     assert rows.block and rows.key is not None
-    ids, first = np.unique(np.array(rows.columns[rows.key].to_pylist(), str), return_index=True)
-    matrix = sparse.csr_array(rows.block.matrix)[first]
+    ids = np.array(rows.columns[rows.key].to_pylist(), str)
+    matrix, lines = sparse.csr_array(rows.block.matrix), table[LINE][table[PART] != "group"]
     parts = {"data": matrix.data, "indices": matrix.indices, "indptr": matrix.indptr}
+    parts["lines"] = lines.to_numpy(np.int64)
     with replacing(_beside(sheet)) as draft, draft.open("wb") as file:
         np.savez_compressed(
             file, key=rows.names[rows.key], ids=ids, names=rows.block.names, **parts
@@ -93,9 +94,9 @@ def _read_features(path: Path) -> Grid:
                 (own["data"], own["indices"], own["indptr"]), (len(ids), len(names))
             )
             matrix.check_format(full_check=True)
-            return Grid(
-                str(path), [str(own["key"])], [pa.array(ids)], block=Block(names, matrix), key=0
-            )
+            columns = [pa.array(ids), pa.array(own["lines"])]
+            header = [str(own["key"]), LINE]
+            return Grid(str(path), header, columns, block=Block(names, matrix), key=0)
     except Exception as error:  # a damaged archive can fail in zipfile, zlib, NumPy or SciPy
         raise InputError(f"Cannot read {path} ({error}). Copy it again, with its sheet.") from error
 
@@ -168,7 +169,8 @@ def read_sheet(path: Path, reading: Reading, label: str) -> Sheet:
     names[_words(grid, SKIP) != ""] = ""
     inherits = (parts == "example") & (names == "") & (_words(grid, SKIP) == "")
     names = np.where(inherits, _group_names(grid, parts, names), names)
-    order = np.argsort(pd.to_numeric(_words(grid, LINE), errors="coerce"), kind="stable")
+    lines = pd.to_numeric(_words(grid, LINE), errors="coerce")
+    order = np.argsort(lines, kind="stable")
     kept = [at for at, name in enumerate(grid.names) if folded(name) not in OURS]
     columns = [pa.array(names, pa.string()), *(grid.columns[at] for at in kept)]
     rows = replace(grid, names=[NAME, *(grid.names[at] for at in kept)], columns=columns)
@@ -178,6 +180,13 @@ def read_sheet(path: Path, reading: Reading, label: str) -> Sheet:
         chosen = order[(np.isin(parts, wanted) & is_kept)[order]]
         if not names[chosen].any():
             return None
-        return from_batch(rows.take(chosen), features, [NAME]) if features else rows.take(chosen)
+        own = rows.take(chosen)
+        if not features:
+            return own
+        # The lines tell apart cells that have one name.
+        numbers = pd.Index(features.columns[1].to_numpy()).get_indexer(lines[chosen]) + 1
+        header, columns = [ROW_NUMBERS[-1], *own.names], [pa.array(numbers), *own.columns]
+        numbered = replace(own, names=header, columns=columns)
+        return replace(own, block=from_batch(numbered, features, [NAME]).block)
 
     return Sheet(part(["example", "single"], names != ""), part(["random"], True))

@@ -5,17 +5,20 @@ import io
 import re
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
+
 from csforest.errors import InputError, listing
+from csforest.findings import notice
 from csforest.io.formats import BINARY, TEXT, delimited, jsonl
-from csforest.io.formats.delimited import COMMENT, SPACES, delimited_records, find_delimiter
+from csforest.io.formats.delimited import COMMENT, FENCE, SPACES, delimited_records, find_delimiter
 from csforest.io.formats.jsonl import is_json, json_grid, json_rows
 from csforest.io.formats.source import Source, text_lines
 from csforest.io.grid import HEAD_RECORDS, Grid, Reading, numbered_names
-from csforest.io.headers import grid_of, with_row_names, without_blanks
+from csforest.io.headers import grid_of, has_units, with_row_names, without_blanks
 from csforest.io.opening import grids_from_bytes, read_grids
 from csforest.io.sources import (
     DAMAGE,
@@ -108,6 +111,9 @@ def _text_grids(
     arrivals = _Arrivals(pieces, encoding, source)
     lines = text_lines(arrivals, encoding, source)
     head = _head(lines, names, reading, source)
+    if any(map(FENCE.fullmatch, head)):
+        notice(f"{source} is Markdown. Only the table in it is read.")
+        lines = takewhile(lambda line: not FENCE.fullmatch(line), lines)
     every_line = chain([""] * (len(head) - 1), head[-1:], lines)  # titles keep their line numbers
     if is_json(head[-1:]):
         keys: Sequence[str] = ()
@@ -128,9 +134,12 @@ def _text_grids(
     marks, is_first = None, not no_header
     for bunch in arrivals.bunches(chain([first] * no_header, records)):
         if rows := list(without_blanks(bunch)):
-            header, is_first = with_row_names(header, rows) if is_first else header, False
+            header = with_row_names(header, rows) if is_first else header
             grid = grid_of(header, rows, source, delimiter, no_header)
-            grid.decimal_marks = marks
+            if is_first and has_units(grid):
+                notice(f"{grid.place(0)}: left out the row below the header, which holds units.")
+                grid = grid.take(np.arange(1, len(grid)))
+            grid.decimal_marks, is_first = marks, False
             yield grid
             marks = grid.decimal_marks or None
 
@@ -143,7 +152,7 @@ def _is_streamed(start: Source) -> bool:
         return False
     text = start.raw.decode(marked_encoding(start.raw) or "latin-1", "replace")
     start.raw = text.replace("\0", "").encode(errors="replace")
-    if text.lstrip().startswith("%"):  # ARFF's comments may outlast the first piece
+    if text.lstrip().startswith(("%", "|")):  # ARFF's comments may outlast this piece; Markdown
         return False
     return next(kind for kind in TEXT if kind.recognises(start)) in (jsonl, delimited)
 

@@ -16,7 +16,7 @@ from csforest.data.kinds.texts import is_prose
 from csforest.diagnostics.columns import IDENTIFIER
 from csforest.errors import InputError, listing, named, suggestion
 from csforest.findings import notice
-from csforest.io.grid import Grid, Reading
+from csforest.io.grid import ROW_NUMBERS, Grid, Reading
 from csforest.io.joining import aligned, joined, with_block
 from csforest.io.opening import read_grids
 from csforest.io.output.results import unguarded
@@ -45,11 +45,12 @@ class NamedColumns:
     label_files: Sequence[Path] = ()  # hold the label and the group, by id
     copy_all: bool = False  # keep the batch's other columns for the output
     keep_cells: bool = False  # keep the batch's cells as they are written, for a sheet
+    split: str | None = None  # no feature; it is kept among the ids
 
     @property
     def described(self) -> list[str]:
-        """The label, and any group."""
-        return [self.label, *filter(None, [self.group])]
+        """The label, and any columns that group or split the rows."""
+        return [self.label, *filter(None, [self.group, self.split])]
 
     def expected(self, reading: Reading) -> list[str]:
         """Return the names to look for in the tables themselves."""
@@ -134,6 +135,8 @@ class _Sorter:
     def __init__(self, grids: Sequence[Grid], roles: NamedColumns, reading: Reading) -> None:
         self.grids, self.reading = grids, reading
         self.ids = _named(grids, roles.ids, "--id")
+        if roles.split and (roles.split not in ROW_NUMBERS or roles.split in grids[0].names):
+            self.ids |= _named(grids, [roles.split], "--split-by")
         self.ids |= {(i, grid.key) for i, grid in enumerate(grids) if grid.key is not None}
         self.skipped = self.ids | _named(grids, roles.ignore, "--ignore")
         self.skipped |= {(i, at) for i, grid in enumerate(grids) for at in range(grid.n_aside)}
@@ -186,8 +189,8 @@ class _Sorter:
             return Texts.kind
         if (first := files.get(0)) is None or first.is_typed_number:
             return Categories.kind if places & self.exact else None
-        if declared := first.grid.kinds.get(first.name):
-            return declared
+        if first.declared == Images.kind:
+            return Images.kind
         may_be = len(first.words) > 2 and matching(first.words[:200], r"(?s).*[^\d.,eE+-].*").any()
         is_text = may_be and is_prose(first.listed(~first.blank), len(first.raw))
         if places & self.exact:
@@ -216,14 +219,28 @@ class _Sorter:
         return read_together(list(files.values()))
 
 
+def _with_gaps(files: dict[int, Cells], grids: Sequence[Grid]) -> dict[int, Cells] | None:
+    """Give an empty column to each file that lacks one, if its format leaves such columns out."""
+    first, lacking_it = files[0], [i for i in range(len(grids)) if i not in files]
+    if first.blank.all() or not all(
+        grids[i].may_omit(first.name, grids[0].names) for i in lacking_it
+    ):
+        return None
+    more = {i: Cells(grids[i].gaps_for(first.name), 0, first.reading) for i in lacking_it}
+    return dict(sorted((files | more).items()))
+
+
 def _read_features(sorter: _Sorter) -> dict[str, list[Any]]:
     grids, features = sorter.grids, {}
     absent: dict[int, list[str]] = {}
     for name in grids[0].names:
-        if not sorter.is_feature(files := sorter.across_files(name)):
-            continue
+        files = sorter.across_files(name)
+        if (name in ROW_NUMBERS and 1 not in files and grids[1:]) or not sorter.is_feature(files):
+            continue  # the first are a sample's, which has joined the training rows
         if len(files) == len(grids):
             features[name] = sorter.read(files)
+        elif files[0].blank.any() and (filled := _with_gaps(files, grids)):
+            features[name] = sorter.read(filled)
         elif not files[0].blank.all():
             absent.setdefault(min(set(range(len(grids))) - set(files)), []).append(name)
     for i, names in absent.items():
@@ -234,7 +251,8 @@ def _read_features(sorter: _Sorter) -> dict[str, list[Any]]:
             "Check its separator, or pass --keep COLUMN or --free-text COLUMN."
         )
     for grid in grids[1:]:
-        if extra := [name for name in grid.names if sorter.is_feature(sorter.across_files(name))]:
+        rest = (name for name in grid.names if name not in ROW_NUMBERS)
+        if extra := [name for name in rest if sorter.is_feature(sorter.across_files(name))]:
             notice(f"{grid.source}: ignoring {listing(extra)}, which the training file lacks.")
     if sorter.set_aside:
         notice(
@@ -284,7 +302,7 @@ def annotated(grid: Grid, facts: dict[str, Any]) -> Annotated:
         else pd.Index(grid.columns[grid.key].to_pylist(), dtype=object).astype(str)
     )
     obs = pd.DataFrame(facts, pd.RangeIndex(len(grid)) if index is None else index)
-    return Annotated(grid.block.matrix, grid.block.names, obs)
+    return Annotated(grid.block.matrix, grid.block.names, obs, grid.block.aliases or {})
 
 
 def tables_from(grids: Sequence[Grid], roles: NamedColumns, reading: Reading) -> list[FileTable]:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from csforest.class_errors import errors_by_class
 from csforest.core.inputs import batch_rows, require_prediction, with_vectors
 from csforest.data.kinds import Column
 from csforest.data.labels import label_array
@@ -20,9 +21,9 @@ from csforest.diagnostics.columns import rate_columns
 from csforest.diagnostics.result import class_names
 from csforest.discovery.examples import Examples
 from csforest.discovery.groups import CAVEAT, NovelGroups, find_groups, with_groups
+from csforest.discovery.importance import short_lists, top_columns
 from csforest.discovery.reasons import explain_rows
 from csforest.discovery.review import Review
-from csforest.estimators.catalogue import DESCRIPTIONS
 from csforest.findings import Finding
 from csforest.io.output.results import unused_name
 from csforest.io.output.writing import write_text
@@ -39,6 +40,7 @@ from csforest.runtime.parallel import Threads
 from csforest.runtime.text import percent
 
 _MOST_ROWS, _PLACES_FOR_MULTIPLE, _MOST_FEATURES = 1_000, 250, 3
+_N_TOP = 5
 _MOST_DOWNLOADED, _MOST_CELLS = 20_000, 400_000
 _MOST_PAIRS, _MOST_GROUPS, _MOST_SCENARIOS, _MOST_COLUMNS = 8, 300, 24, 1_000
 
@@ -259,7 +261,7 @@ def write_report(
     training = model._suited_to(X)._training if hasattr(model, "_training") else model
     training = training if isinstance(training, Training) else None  # the command has no estimator
     batch = None if X is None else batch_rows(X, result, training)
-    ratings, naming, is_embedding = None, None, False
+    ratings, naming, top, is_embedding = None, None, None, False
     if batch is not None and training:
         training, batch = with_vectors(training, batch)
         is_embedding = not training.table.n_encoded and bool(Examples.of(training))
@@ -267,6 +269,7 @@ def write_report(
         groups = find_groups(training, batch, result) if groups is None else groups
         details = explain_rows(training, batch, result, threads) if details is None else details
         ratings = rate_columns(training.table, training.labels, batch)
+        top = None if is_embedding else top_columns(training, _N_TOP, batch, groups)
         chosen, sheet = review or (Review.of(training, batch, result, groups), None)
         naming = Naming.of(chosen, _in_order(batch, chosen.rows), sheet)
     result = with_groups(result, groups)
@@ -301,6 +304,9 @@ def write_report(
         names=names,
         confused=_confused(result),
         rates=None if truth is None else evaluate(truth, result),
+        class_errors=[] if truth is None else errors_by_class(truth, result).to_dict("records"),
+        class_columns={} if top is None else short_lists(top, "class"),
+        group_columns={} if top is None else short_lists(top, "group"),
         review=reviewer.table(),
         download=reviewer.download(),
         columns=_columns(ratings, other_columns or {}),
@@ -319,8 +325,9 @@ def write_comparison(
     alpha: float,
     findings: Sequence[Finding],
     command: str,
+    methods: Mapping[str, str],
 ) -> None:
-    """Write a page about `rates`, by scenario and method."""
+    """Write a page about `rates`, by scenario and method. `methods` describes each of those."""
     scenarios = []
     for name in list(dict.fromkeys(scenario for scenario, _ in rates))[:_MOST_SCENARIOS]:
         own = {method: repeats for (scenario, method), repeats in rates.items() if scenario == name}
@@ -331,7 +338,6 @@ def write_comparison(
         scenarios.append(
             {"name": name, "best": best, "rates": means.get(best or ""), "image": image}
         )
-    methods = {method: DESCRIPTIONS[method] for _, method in rates}
     write_page(
         "comparison.html",
         path,

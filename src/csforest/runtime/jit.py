@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, update_wrapper
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -19,15 +20,23 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 # The parts of the package that hold kernels, and so the steps, records and constants in them.
 KERNEL_PARTS = ("runtime", "forest", "conformal", "scorers")
+_PACKAGE = Path(__file__).parents[1]
 CACHE_LINE = 64  # bytes
 _INDEX = ir.IntType(32)
 
 
 @cache
 def _source_digest() -> str:
-    package = Path(__file__).parents[1]
-    paths = sorted(path for part in KERNEL_PARTS for path in (package / part).rglob("*.py"))
+    paths = sorted(path for part in KERNEL_PARTS for path in (_PACKAGE / part).rglob("*.py"))
     return hashlib.sha256(b"\0".join(path.read_bytes() for path in paths)).hexdigest()[:16]
+
+
+@cache
+def _remove_old_caches(folder: Path, pattern: str) -> None:
+    with suppress(OSError):  # the folder may be another user's
+        for path in folder.glob(pattern):
+            if _source_digest() not in path.name:
+                path.unlink(missing_ok=True)
 
 
 def kernel(function: Function) -> Function:
@@ -35,13 +44,17 @@ def kernel(function: Function) -> Function:
 
     Numba checks a cached kernel against its own file alone, and pip leaves the cache behind in
     an upgrade. The cache files are named after the function, so its name takes a digest of all
-    kernel sources: what other code compiled is then never even opened.
+    kernel sources: what other code compiled is then never even opened, and is removed.
     """
     function.__qualname__ += f"_{_source_digest()}"
     try:
-        return cast(Function, njit(cache=True, **_OPTIONS)(function))
+        compiled = njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # Numba found no writable cache folder
         return cast(Function, njit(**_OPTIONS)(function))
+    if function.__module__.startswith("csforest.") and hasattr(compiled, "stats"):
+        _remove_old_caches(_PACKAGE, "**/__pycache__/*.nb[ic]")
+        _remove_old_caches(Path(compiled.stats.cache_path), "*.nb[ic]")  # for this folder alone
+    return cast(Function, compiled)
 
 
 class _Step:

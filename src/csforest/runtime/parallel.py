@@ -123,17 +123,23 @@ def active_client() -> Any:
     return None
 
 
+def chosen_scheduler() -> Any:
+    """Return the active cluster, or any scheduler in Dask's settings. Inside a worker, none."""
+    named = extra_module("dask", "dask").config.get("scheduler", None)
+    return active_client() or (None if named in ("dask.distributed", "distributed") else named)
+
+
 def delayed(function: Any) -> Any:
     """Return Dask's lazy form of a function."""
     return extra_module("dask", "dask").delayed(function)
 
 
 def compute(tasks: Sequence[Any]) -> list[Any]:
-    """Evaluate Dask tasks on the active cluster, or else here, one at a time."""
+    """Evaluate Dask tasks on the scheduler that the user chose, or else here, one at a time."""
     dask = extra_module("dask", "dask")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")  # see `shipped`
-        return list(dask.compute(*tasks, scheduler=active_client() or "sync"))
+        return list(dask.compute(*tasks, scheduler=chosen_scheduler() or "sync"))
 
 
 def _apply(function: Callable[[Any, Any], Any], shared: Parcel, piece: Parcel) -> Any:

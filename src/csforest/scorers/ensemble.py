@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from csforest.data.table import Table
 from csforest.runtime.arrays import Bytes, Indices, Mask, Matrix, require
+from csforest.runtime.blas import blas_threads
 from csforest.runtime.parallel import Threads, Workers, blocks
 from csforest.scorers.base import Bag, Constants, Points, Scaling, Scorer, softmax
 from csforest.scorers.builtin import Crowding, Discriminant, Ellipsoid, Linear, Nearest, Relevant
@@ -168,11 +167,6 @@ class BaggedScorer(NamedTuple):
             require(scorer.check(*own) == scaling.check() in (1, n_classes), scorer.NAME)
 
 
-@cache
-def _thread_pools() -> Any:
-    return ThreadpoolController()
-
-
 def _fit_one(shared: tuple[Placed, Indices, Space, int], split: BagSplit) -> Any:
     rows, labels, space, n_classes = shared
     return BaggedScorer.fit(rows, labels, split, space, n_classes)
@@ -188,6 +182,8 @@ def _score_some(shared: tuple["Ensemble", Placed, Mask], piece: tuple[slice, sli
         elif bagged and wanted.any():
             chosen = rows.take(np.flatnonzero(wanted))
             own[wanted] = bagged.scores(chosen, ensemble.pooled, ensemble.space.constants)
+        if bagged and ensemble.offsets is not None:
+            own[wanted] += ensemble.offsets
     return scores.T
 
 
@@ -198,6 +194,7 @@ class Ensemble:
     space: Space
     bags: Sequence[BaggedScorer | None]  # None for a bag that was all but empty
     pooled: Mask  # for each class, whether its scores are compared with another's
+    offsets: Matrix | None = None  # added to each class's scores
 
     @property
     def n_classes(self) -> int:
@@ -218,7 +215,7 @@ class Ensemble:
         if len(rows.coordinates.values) + rows.vectors.size < _WORTH_THREADS:
             threads = Threads(1)
         # How BLAS rounds depends on its threads, and the result must not.
-        with _thread_pools().limit(limits=1, user_api="blas"):
+        with blas_threads(1):
             shared = rows, labels, space, len(pooled)
             bags = threads.map(_fit_one, shared, splits, "Fitting distances")
         return cls(space, bags, pooled)

@@ -1,5 +1,6 @@
 """Write a model to a file, and read it back. `schema.py` says what the file holds."""
 
+import io
 from dataclasses import replace
 from typing import Any
 
@@ -14,10 +15,11 @@ from csforest.data.keys import RowHasher
 from csforest.data.kinds import KINDS, CategoryCoder, NumberCoder
 from csforest.data.training import Schema
 from csforest.data.units import OTHER_SITE
+from csforest.discovery.reasons import Profile
 from csforest.errors import InputError
 from csforest.findings import Finding
 from csforest.runtime.arrays import Array, require, within
-from csforest.runtime.atomic import PathLike
+from csforest.runtime.atomic import PathLike, checked_path
 from csforest.storage.encoders import describe_encoders, read_encoders
 from csforest.storage.parts import describe_ensemble, forest_arrays, read_ensemble, read_forest
 from csforest.storage.schema import (
@@ -62,7 +64,11 @@ def _read_columns(description: dict[str, Any], arrays: Arrays) -> tuple[Schema, 
     vectorizer = read_encoders(description.get("encoders", []), arrays, schema)
     n_encoded = sum(vectorizer.widths.values()) if vectorizer else 0
     require(len(encoder.coders) == len(names) + n_encoded, "vectors")
-    return replace(schema, vectorizer=vectorizer), encoder
+    aliases = {
+        str(way): {str(name): str(alias) for name, alias in own.items()}
+        for way, own in description.get("aliases", {}).items()
+    }
+    return replace(schema, vectorizer=vectorizer, aliases=aliases), encoder
 
 
 def _index_arrays(index: InBagIndex) -> dict[str, Array]:
@@ -118,6 +124,7 @@ def write_model(model: Model, metadata: dict[str, Any], path: PathLike) -> None:
         "encoders": encoders,
         "vectors": [describe_numbers(coder.edges) for coder in derived],  # the bins of theirs
         "named": schema.named,
+        "aliases": schema.aliases or {},
         "knows_times": schema.knows_times,
         "matrix": schema.matrix,
         "group_column": plain(schema.group_column),
@@ -128,6 +135,7 @@ def write_model(model: Model, metadata: dict[str, Any], path: PathLike) -> None:
             for forest in model.forests
         ],
         "ensemble": None,
+        "profile": model.profile and [model.profile.sizes, list(model.profile.values.items())],
     }
     arrays = {
         "reference/scores": model.reference.scores,
@@ -137,6 +145,8 @@ def write_model(model: Model, metadata: dict[str, Any], path: PathLike) -> None:
     }
     if groups is not None:
         arrays["reference/groups"] = groups.astype("i8")
+    if model.reference_novelty is not None:
+        arrays["reference/novelty"] = model.reference_novelty
     if model.learned is not None:
         arrays["learned"] = model.learned
     if model.pool:
@@ -151,6 +161,17 @@ def write_model(model: Model, metadata: dict[str, Any], path: PathLike) -> None:
     else:
         arrays["classes"] = model.classes
     write_archive(description, arrays, path)
+
+
+def _read_profile(stored: Any, n_classes: int, n_columns: int) -> Profile | None:
+    if not stored:
+        return None
+    sizes, values = list(map(int, stored[0])), {int(at): list(map(str, v)) for at, v in stored[1]}
+    require(len(sizes) == n_classes and min(sizes) > 0, "profile")
+    require(
+        all(0 <= at < n_columns and len(v) == sum(sizes) for at, v in values.items()), "profile"
+    )
+    return Profile(sizes, values)
 
 
 def _read(description: dict[str, Any], arrays: dict[str, Array]) -> Model:
@@ -185,6 +206,8 @@ def _read(description: dict[str, Any], arrays: dict[str, Array]) -> Model:
         settings=dict(zip(settings, restored(list(settings.values())), strict=True)),
         findings=tuple(Finding(*finding) for finding in description["findings"]),
         learned=arrays.get("learned"),
+        reference_novelty=arrays.get("reference/novelty"),
+        profile=_read_profile(description.get("profile"), len(classes), len(schema.names)),
         few_groups_factor=int(description["few_groups_factor"]),
         fingerprint=(n_rows, checksum),
     )
@@ -193,10 +216,21 @@ def _read(description: dict[str, Any], arrays: dict[str, Array]) -> Model:
     )
 
 
-def read_model(path: PathLike) -> tuple[Model, dict[str, Any]]:
+def _opened(source: Any) -> tuple[PathLike | io.BytesIO, str]:
+    """Return what a zip archive can be read from, and its name in messages."""
+    if isinstance(source, io.TextIOBase):
+        raise InputError('A model file holds bytes, not text. Open it with open(path, "rb").')
+    content = source.read() if hasattr(source, "read") else source
+    if isinstance(content, bytes | bytearray | memoryview):
+        return io.BytesIO(content), str(getattr(source, "name", "The content given"))
+    return checked_path(source), str(source)
+
+
+def read_model(source: Any) -> tuple[Model, dict[str, Any]]:
     """Return the model and the metadata in a file of any version, with every index checked."""
+    file, path = _opened(source)
     try:
-        description, arrays, version = read_archive(path)
+        description, arrays, version = read_archive(file)
         if version < VERSION:
             description, arrays = upgraded(description, arrays)
         return _read(description, dict(arrays)), dict(description["metadata"])

@@ -198,6 +198,7 @@ def describe_ensemble(ensemble: Ensemble) -> tuple[dict[str, Any], dict[str, Arr
     space, ranks = ensemble.space, [axis.ranks for axis in ensemble.space.axes if axis]
     arrays = {"space/ranks": np.concatenate([np.zeros(0, np.float32), *ranks])}
     arrays |= {"space/centre": space.embedding.centre} if space.embedding else {}
+    arrays |= {} if ensemble.offsets is None else {"offsets": ensemble.offsets}
     for at, bagged in enumerate(ensemble.bags):
         for part in _bag_arrays(f"bag{at}", bagged) if bagged else ():
             arrays |= part
@@ -248,4 +249,4 @@ def read_ensemble(
     ]
     for bagged in filter(None, bags):
         bagged.check(len(space.is_measured), len(arrays.get("space/centre", ())), len(pooled))
-    return Ensemble(space, bags, pooled)
+    return Ensemble(space, bags, pooled, arrays.get("offsets"))

@@ -30,7 +30,9 @@ ARRAYS: dict[str, tuple[Any, ...]] = {
     "reference/scores": ("f8", "rows", "classes"),  # of the calibration rows, by the trees
     "reference/evidence": ("f8", "rows", "classes"),  # the same with the other scorers
     "reference/(labels|groups)": ("i8", "rows"),
+    "reference/novelty": ("f8", None),  # the reference batch's largest p-values, sorted
     "pool/classes|learned": ("?", "classes"),
+    "offsets": ("f4", "classes"),  # added to the scores of learned classes
     "pool/rows": ("?", "rows"),
     "forest#/(roots|entries)": ("u1", 4, None),  # 32-bit integers, as four planes of bytes
     "forest#/nodes": ("u1", 4, 4, None),
@@ -135,7 +137,7 @@ def write_archive(model: Any, arrays: Arrays, path: PathLike, version: int = VER
             archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED, compresslevel=4)
 
 
-def read_archive(path: PathLike) -> tuple[Any, Arrays, int]:
+def read_archive(path: PathLike | io.BytesIO) -> tuple[Any, Arrays, int]:
     """Return the description, the arrays and the version, if they are as they were written."""
     with zipfile.ZipFile(path) as archive:
         if sum(member.file_size for member in archive.infolist()) > _MAX_BYTES:
@@ -145,8 +147,8 @@ def read_archive(path: PathLike) -> tuple[Any, Arrays, int]:
             raise ValueError("it has another format")
         if header["version"] > VERSION:
             raise InputError(
-                f"{path} is in model format version {header['version']}, which is newer than this "
-                f"release reads ({VERSION}). Upgrade csforest."
+                f"The file is in model format version {header['version']}, which is newer than "
+                f"this release reads ({VERSION}). Upgrade csforest."
             )
         members = {name: archive.read(name) for name in archive.namelist() if name != _HEADER}
     if _digest(header["model"], members) != header["sha256"]:

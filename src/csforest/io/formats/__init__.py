@@ -20,5 +20,5 @@ from csforest.io.formats import (
     zeek,
 )
 
-BINARY = (matrix_market, images, parquet, h5ad, arrays, workbook, statistical, foreign)
+BINARY = (h5ad, matrix_market, images, parquet, arrays, workbook, statistical, foreign)
 TEXT = (jsonl, zeek, arff, libsvm, delimited)

@@ -5,7 +5,8 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
-from itertools import product
+from dataclasses import replace
+from itertools import product, takewhile
 
 from csforest.errors import InputError
 from csforest.findings import notice
@@ -18,6 +19,9 @@ SPACES = " "  # as a delimiter, any run of spaces and tabs
 _DELIMITERS = "\t;|,"  # a tie goes to the earlier, since commas also occur inside numbers
 _LONGEST_FIELD = 1 << 24
 COMMENT = re.compile(r"\s*(#|%|;|\||//)")
+FENCE = re.compile(r"\s*(```+|~~~+)[\w ]*\s*")
+_RULE = re.compile(r"\s*\|?(\s*:?-{2,}:?\s*\|)+(\s*:?-+:?)?\s*")
+_MOST_ABOVE = 12  # lines
 _WORD = re.compile(r'"((?:[^"\\]|\\.|"")*)"(?=[ \t]|$)|([^ \t]+)')
 
 
@@ -150,6 +154,33 @@ def _leniently(source: Source) -> Grid | None:
     return None
 
 
+def _out_of_markdown(source: Source) -> Source:
+    """Blank out all but a fenced table, and the rule below a header. Lines keep their numbers."""
+    top = list(takewhile(lambda line: '"' not in line, source.head[:_MOST_ABOVE]))
+    fence, rule = (
+        next((at for at, line in enumerate(top) if mark.fullmatch(line)), None)
+        for mark in (FENCE, _RULE)
+    )
+    if fence is not None and any(_is_header(line, source.expected) for line in top[:fence]):
+        fence = None
+    if fence is None and not (rule and "|" in top[rule - 1]):
+        return source
+    lines = list(source.lines())
+    start, end = 0, len(lines)
+    if fence is not None:
+        fences = [at for at, line in enumerate(lines) if at > fence and FENCE.fullmatch(line)]
+        if fences[1:]:
+            raise source.error(fences[1] + 1, "a second Markdown block starts. Give one table.")
+        start, end = fence + 1, min(fences, default=end)
+    notice(f"{source.name} is Markdown. Only the table in it is read.")
+    kept = (line if start <= at < end and at != rule else "\n" for at, line in enumerate(lines))
+    return replace(source, raw="".join(kept).encode(errors="replace"), encoding="utf-8")
+
+
+def _is_header(line: str, expected: set[str]) -> bool:
+    return any(folded(cell) in expected for cell in re.split(r"[\t,;|]", line))
+
+
 def recognises(source: Source) -> bool:
     """Take any text that no other format claims."""
     return True
@@ -157,7 +188,7 @@ def recognises(source: Source) -> bool:
 
 def read(source: Source) -> Grid:
     """Read strictly, and only if that fails, in the looser ways."""
-    reading = source.reading
+    source, reading = _out_of_markdown(source), source.reading
     delimiter = reading.separator or find_delimiter(source.head, source.expected, reading.decimal)
     try:
         records = delimited_records(source.lines(), delimiter, source.name)

@@ -73,4 +73,4 @@ def json_grid(
             raise InputError(f"{source} holds a broken \\u escape. Correct it.") from error
         lines += (number for number, _ in some)
     joined = [pa.concat_arrays(pieces) for pieces in columns.values() if pieces]
-    return Grid(source, list(columns), joined, np.array(lines))
+    return Grid(source, list(columns), joined, np.array(lines), omits_gaps=True)

@@ -12,7 +12,8 @@ from csforest.io.formats.source import Source
 from csforest.io.grid import Block, Grid, check_width
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_ROW = re.compile(rf"\s*(?:{_NUMBER}\s+)?(?:qid:\d+\s+)?(?:\d+:{_NUMBER}\s*)+")
+_LABELS = rf"{_NUMBER}(?:,{_NUMBER})*"
+_ROW = re.compile(rf"\s*(?:{_LABELS}\s+)?(?:qid:\d+\s+)?(?:\d+:{_NUMBER}\s*)+")
 _BARE = re.compile(rf"\s*(?:{_NUMBER})?\s*")
 
 
@@ -32,6 +33,13 @@ def read(source: Source) -> Grid:
     from sklearn.datasets import load_svmlight_file
 
     lines = [line.partition("#")[0].strip() for line in source.lines()]
+    for number, line in enumerate(lines, start=1):
+        if "," in (given := "".join(line.split(None, 1)[:1])):
+            raise source.error(
+                number,
+                f"this LIBSVM row has several labels ({given[:40]}), and csforest needs one class "
+                "for each row. Keep one label, or give each combination a number of its own.",
+            )
     # A row without a label gets one that is not a number.
     text = "\n".join(f"nan {line}" if ":" in line.split()[0] else line for line in lines if line)
     try:

@@ -4,12 +4,14 @@ import re
 from collections.abc import Iterator
 from itertools import chain
 
+from csforest.data.kinds import Categories
 from csforest.errors import InputError
 from csforest.io.formats.source import Source
 from csforest.io.grid import Grid, Record
 from csforest.io.headers import grid_of
 
 _ESCAPES = re.compile(r"(?:\\x[0-9a-fA-F]{2})+|\\\\")
+_CATEGORIES = "set[", "vector[", "enum"
 _STRAY_SPACES = re.compile(" {2,}")  # some published logs part their label columns so
 
 
@@ -27,8 +29,8 @@ def recognises(source: Source) -> bool:
     return "".join(source.head[:1]).startswith("#separator ")
 
 
-def _records(source: Source, names: list[str]) -> Iterator[Record]:
-    """Yield the rows, and put the fields' names in `names`. Logs may be joined end to end."""
+def _records(source: Source, names: list[str], types: list[str]) -> Iterator[Record]:
+    """Yield the rows, and fill in `names` and `types`. Logs may be joined end to end."""
     separator, said, has_spaces = "\t", {"#unset_field": "-", "#empty_field": "(empty)"}, False
     for number, whole in enumerate(source.lines(), start=1):
         if (line := whole.rstrip("\r\n ")).startswith("#separator "):
@@ -43,6 +45,8 @@ def _records(source: Source, names: list[str]) -> Iterator[Record]:
             if names and names != cells[1:]:
                 raise source.error(number, "the fields change. Give logs of one kind.")
             names[:] = cells[1:]
+        elif cells[0] == "#types":
+            types[:] = cells[1:]
         elif line.startswith("#"):
             said[cells[0]] = "".join(cells[1:2])
         elif line and not names:
@@ -55,8 +59,12 @@ def _records(source: Source, names: list[str]) -> Iterator[Record]:
 def read(source: Source) -> Grid:
     """Read the fields. An unset one is missing, and an empty one stays "(empty)"."""
     names: list[str] = []
-    records = _records(source, names)
+    types: list[str] = []
+    records = _records(source, names, types)
     first = next(records, None)
     if first is None:
         raise InputError(f"{source.name} has no rows of data. Give a log with at least one.")
-    return grid_of(names, chain([first], records), source.name, ",", numbered=False)
+    grid = grid_of(names, chain([first], records), source.name, ",", numbered=False)
+    declared = zip(names, types, strict=False)
+    grid.kinds = {n: Categories.kind for n, own in declared if own.startswith(_CATEGORIES)}
+    return grid

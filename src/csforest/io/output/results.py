@@ -102,8 +102,8 @@ def check_cells(path: Path | None, batch: Any) -> None:
 def write_cells(results: pd.DataFrame, batch: Annotated, source: Path, path: Path) -> None:
     """Copy `source` whole if it is AnnData, and otherwise the features that were used."""
     anndata, raw = extra_module("anndata", "cells"), read_bytes(source) if source.is_file() else b""
-    if raw.startswith(h5ad.MARK):
-        cells = h5ad.read_anndata(raw, str(source))
+    if raw.startswith(h5ad.MARK) or h5ad.is_zarr(source):
+        cells = h5ad.read_anndata(raw or source, str(source))
     else:
         obs, var = (
             pd.DataFrame(index=pd.Index(names, dtype=object))

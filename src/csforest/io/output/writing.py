@@ -34,7 +34,8 @@ _ROWS_AT_ONCE = 10_000
 OUR_SHEET = "csforest"
 
 FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
-_NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_HARMLESS = r"(?:[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?|[+-]+)"  # a number, or signs alone
+_NO_FORMULA = re.compile(rf"{_HARMLESS}(?:[|;]{_HARMLESS})*")  # or a set of such labels
 
 
 def output_format(path: Path | None) -> str:
@@ -65,7 +66,7 @@ def check_fits(path: Path | None, n_rows: int, n_columns: int) -> None:
 
 def as_text(cell: Any) -> Any:
     """Keep a spreadsheet from running a cell as a formula, with the apostrophe that it hides."""
-    runs = isinstance(cell, str) and FORMULA.match(cell) and not _NUMBER.fullmatch(cell)
+    runs = isinstance(cell, str) and FORMULA.match(cell) and not _NO_FORMULA.fullmatch(cell)
     return f"'{cell}" if runs else cell
 
 

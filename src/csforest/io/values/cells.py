@@ -1,7 +1,7 @@
 """One column of one file, seen through its distinct spellings."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -47,6 +47,28 @@ class Cells:
     def raw(self) -> pa.Array:
         """The column as the file holds it."""
         return self.grid.columns[self.at]
+
+    @property
+    def declared(self) -> str | None:
+        """The kind of column that the file says this is."""
+        return self.grid.kinds.get(self.name)
+
+    @property
+    def holds_sets(self) -> bool:
+        """Whether these are JSON's lists."""
+        return self.grid.omits_gaps and bool(matching(self.words, r"\[.*\]").any())
+
+    @property
+    def value_labels(self) -> Mapping[str, float]:
+        """The code behind each word that is a value label."""
+        return self.grid.value_labels.get(self.name, {})
+
+    def decoded(self, labels: Mapping[str, float]) -> "Cells":
+        """Put codes in the place of their labels."""
+        words = [cell_text(labels.get(word, word)) for word in self.words.to_pylist()]
+        column = pa.array(words, pa.large_string()).take(self.codes)
+        grid = Grid(self.grid.source, [self.name], [column], self.grid.lines, ",")
+        return Cells(grid, 0, replace(self.reading, decimal=None))
 
     @property
     def is_typed_number(self) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
+from csforest.data.kinds import Categories
 from csforest.io.values.cells import Cells, among, matching
 from csforest.io.values.numerals import Numerals, typed_numbers, with_gaps
 from csforest.io.values.spellings import agree_on_spellings, read_categories, spelt_as
@@ -112,16 +113,28 @@ def _are_numbers(files: Sequence[Numerals]) -> bool:
     return not all(words[1:] or [0]) and sum(words) <= max(sum(numbers) / 50, sum(numbers) > 2)
 
 
+def _with_scales(files: Sequence[Cells]) -> Sequence[Cells]:
+    """Undo value labels that only mark some points of a scale, such as its ends."""
+    if not (labels := {word: to for cells in files for word, to in cells.value_labels.items()}):
+        return files
+    words = {word for cells in files for word in cells.listed(~cells.absent)} - set(labels)
+    numbers = pd.to_numeric(pd.Series(list(words), dtype=object), errors="coerce")
+    is_between = numbers.between(min(labels.values()), max(labels.values()), "neither").any()
+    is_scale = numbers.notna().all() and (is_between or len(numbers) >= len(labels))
+    return [cells.decoded(labels) for cells in files] if is_scale else files
+
+
 def read_together(files: Sequence[Cells]) -> list[Any]:
     """Return one column's values in each file, all of one type."""
-    if all(cells.is_typed_number for cells in files):
+    files = _with_scales(files)
+    are_categories = any(cells.declared == Categories.kind for cells in files)
+    if all(cells.is_typed_number for cells in files) and not are_categories:
         return [typed_numbers(cells) for cells in files]
     if all(map(_is_boolean, files)):
         return [_read_booleans(cells) for cells in files]
     if all(map(is_time, files)):
         return [_read_times(cells) for cells in files]
-    numerals = [Numerals(cells) for cells in files]
-    if _are_numbers(numerals):
+    if not are_categories and _are_numbers(numerals := [Numerals(cells) for cells in files]):
         return [
             typed_numbers(n.cells) if n.cells.is_typed_number else n.read(numerals)
             for n in numerals
@@ -134,6 +147,8 @@ def read_as(cells: Cells, kind: Kind) -> Any:
     """Return a column whose type is already fixed. No row's reading depends on another's words."""
     if not isinstance(kind, str):
         return read_categories(cells, spelt_as(kind, cells))
+    if cells.value_labels and kind == "number":
+        cells = cells.decoded(cells.value_labels)
     if cells.is_typed_number and kind != "text":
         return typed_numbers(cells)
     if kind not in ("number", "boolean", "time"):

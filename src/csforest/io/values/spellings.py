@@ -1,8 +1,10 @@
 """Read categories and labels, so that case and padding do not tell files apart."""
 
+import json
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -18,8 +20,18 @@ Spellings = Mapping[str, str | None]  # each word's category; None is a missing 
 
 _WHOLE = re.compile(r"(0|-?[1-9]\d{0,17})(\.0+)?")
 _FRACTION = re.compile(r"-?\d*[.,]\d+([eE][+-]?\d+)?")
+_NO_FRACTION = re.compile(r"(?<![^,])(-?\d+)\.0+(?![^,])")  # "60.0" is "60", also within a set
+ZEEK_EMPTY = "(empty)"
 _NO_LABEL = MISSING_WORDS - {"none", "nil", "missing", "-", "--", "–", "—"}  # among whole numbers
 _SHORTEST_MERGED_LABEL = 3  # "a" and "A", or "Aa" and "AA", are likely to be different classes
+
+
+def _key(word: str) -> str:
+    """Return what the spellings of one category share. A set may be in JSON's form, or Zeek's."""
+    if word.startswith("["):
+        with suppress(ValueError, TypeError, RecursionError):
+            word = ",".join(json.loads(word, parse_int=str, parse_float=str)) or ZEEK_EMPTY
+    return folded(_NO_FRACTION.sub(r"\1", word))
 
 
 def _tally(cells: Cells) -> Counter[str]:
@@ -57,11 +69,13 @@ def agree_on_spellings(files: Sequence[Cells]) -> Spellings:
     tallies = [_tally(cells) for cells in files]
     # A third file is a small sample, which may lack a spelling by chance.
     gaps = _one_sided_gaps(files[:2], tallies[:2]) | _one_sided_gaps(files, tallies)
+    if any(cells.grid.omits_gaps for cells in files) and not any(c.holds_sets for c in files):
+        gaps.add(ZEEK_EMPTY)  # in JSON that is the empty text
     usual: dict[str, str] = {}
     spellings: dict[str, str | None] = {}
     for tally in tallies:
         for word, _ in tally.most_common():
-            first = usual.setdefault(folded(word), word)
+            first = usual.setdefault(_key(word), word)
             # Two spellings that every file uses side by side are meant to differ.
             meant = len(files) > 1 and all(
                 word in other and first in other for other in tallies[:2]
@@ -75,8 +89,8 @@ def spelt_as(known: Iterable[str], cells: Cells) -> Spellings:
     """Map a file's words to categories that are already fixed."""
     exact = set(known)
     usual: dict[str, str | None] = dict.fromkeys(MISSING_WORDS)
-    usual |= {folded(level): level for level in sorted(exact)}
-    return {w: w if w in exact else usual.get(folded(w), w) for w in cells.listed(~cells.blank)}
+    usual |= {_key(level): level for level in sorted(exact)}
+    return {w: w if w in exact else usual.get(_key(w), w) for w in cells.listed(~cells.blank)}
 
 
 def read_categories(cells: Cells, spellings: Spellings | None = None) -> pd.Categorical:

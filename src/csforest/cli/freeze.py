@@ -1,9 +1,7 @@
-"""`csforest freeze` and `csforest score`."""
+"""`csforest freeze`."""
 
-from collections import Counter
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Exit, Option
 
@@ -29,6 +27,7 @@ def freeze(
     from csforest.cli.summary import Summary, say_written
     from csforest.conformal.pools import check_level
     from csforest.core import method as core
+    from csforest.data.annotated import Annotated as Cells
     from csforest.estimators.frozen import FrozenCSForest
     from csforest.io.output.results import are_keys, result_table
     from csforest.io.output.writing import check_output, write_table
@@ -58,6 +57,9 @@ def freeze(
         "ids": new.ids.columns.tolist(),
         "group": known.group or new.group,
         "keyed": are_keys(new.ids),
+        "optional": []
+        if isinstance(known.X, Cells)
+        else known.X.columns[known.X.isna().any()].tolist(),
         "no_header": files.no_header,
         "transpose": files.transpose,
         "matrix": inputs.reading_from(files).matrix,
@@ -74,59 +76,3 @@ def freeze(
     say(f"Saved {output} ({output.stat().st_size / 1e6:.1f} MB).")
     if verdict.strict and summary.is_unreliable:
         raise Exit(options.UNRELIABLE)
-
-
-def score(
-    model: Annotated[Path, Argument(help="A file that `freeze` wrote.")],
-    files: options.FileOptions,
-    rows: Annotated[Path, Argument(help="Rows to score; standard input if not given.")] = Path("-"),
-    output: options.Output = None,
-    ids: options.Ids = None,
-    encoder: Annotated[
-        str | None,
-        Option(
-            metavar="NAME", help="The model's own encoder, if it has moved or needs downloading."
-        ),
-    ] = None,
-    alpha: options.Alpha = 0.05,
-    jobs: options.Jobs = -1,
-) -> None:
-    """Score rows as they arrive, each on its own, with a frozen model."""
-    from csforest.cli.inputs import reading_from
-    from csforest.conformal.pools import check_level
-    from csforest.estimators.frozen import load
-    from csforest.io.options import ReadingOptions
-    from csforest.io.output.results import result_table
-    from csforest.io.output.writing import check_output, write_pieces
-    from csforest.io.streaming import stream_grids
-    from csforest.runtime.parameters import check_jobs
-    from csforest.runtime.progress import showing
-    from csforest.runtime.text import counted
-
-    check_level(alpha, "--alpha")
-    check_jobs(jobs)
-    check_output(output, [model, rows])
-    frozen, reading = load(model, encoder), reading_from(files)
-    frozen.n_jobs = jobs
-    transcript.current.is_stream = True
-    how = ReadingOptions.for_model(frozen, reading, ids or [])
-    names = list(frozen.columns_)
-    keyed = bool(ids) or frozen.metadata.get("table", {}).get("keyed", True)
-    counts: Counter[str] = Counter()
-
-    def results() -> Iterator[Any]:
-        for grid in map(
-            how.named, stream_grids(rows, how.reading, list(how.features), [how.label, *how.ids])
-        ):
-            for name in ids or []:
-                grid.require(name, "--id")
-            frame = how.frame(grid, names)
-            group = how.group if how.group in frame else None
-            result = frozen.predict_batch(frame, alpha, group)
-            carried, first = how.id_columns(grid), counts.total() + 1
-            yield result_table(carried, result, first_row=first, group_column=group, keyed=keyed)
-            counts.update(result.counts())
-
-    with showing(bars=False):
-        write_pieces(results(), output)
-    say(", ".join([counted(counts.total(), "row"), *(f"{n:,} {s}" for s, n in counts.items())]))

@@ -1,0 +1,133 @@
+"""Answer the pieces of a stream with a frozen model, and keep count for the summary."""
+
+from collections import Counter
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from csforest.class_errors import count_errors, judged_errors
+from csforest.cli import transcript
+from csforest.cli.summary import say_written, show_class_errors, write_json
+from csforest.cli.terminal import say
+from csforest.data.kinds import KINDS, column_of
+from csforest.data.table import Table
+from csforest.diagnostics.result import class_names
+from csforest.discovery.reasons import find_reasons
+from csforest.estimators.frozen import FrozenCSForest
+from csforest.findings import worst_first
+from csforest.io.grid import Grid, Reading
+from csforest.io.options import ReadingOptions
+from csforest.io.output.results import result_table
+from csforest.io.values.cells import Cells
+from csforest.io.values.parsing import read_as
+from csforest.prediction import Prediction
+from csforest.runtime.text import counted
+
+_MOST_LABELS = 20_000  # distinct ones: past this, the column holds no classes
+
+
+class Stream:
+    """One run of `score`. Its memory does not grow with the rows."""
+
+    def __init__(
+        self,
+        frozen: FrozenCSForest,
+        how: ReadingOptions,
+        alpha: float,
+        ids: Sequence[str],
+        details: bool,
+    ) -> None:
+        self.frozen, self.how, self.alpha, self.ids, self.details = frozen, how, alpha, ids, details
+        self.watch, self.counts = frozen.watch(), Counter[str]()
+        self.keyed = bool(ids) or frozen.metadata.get("table", {}).get("keyed", True)
+        self.names = list(frozen.columns_)
+        self.errors: pd.DataFrame | None = None
+        self.last: Prediction
+
+    @cached_property
+    def _profile(self) -> Table | None:
+        """The model's record of the training values, read as the stream's own cells are."""
+        profile, schema = self.frozen._model.profile, self.frozen._model.schema
+        if not profile:
+            return None
+        kinds, columns = list(self.how.features.values()), []
+        for at, texts in profile.values.items():
+            cells = Cells(Grid("The model", ["value"], [pa.array(texts)], None, ","), 0, Reading())
+            column = column_of(pd.Series(read_as(cells, kinds[at])), at)
+            columns.append(KINDS[schema.kinds[at] or column.kind].conform(column, at))
+        names = [schema.names[at] for at in profile.values]
+        return Table(names, columns, pd.RangeIndex(sum(profile.sizes)), schema.named)
+
+    def _explained(self, frame: Any, result: Prediction) -> pd.DataFrame:
+        flagged, names = np.flatnonzero(result.is_unmatched), class_names(result.classes)
+        guesses, reasons = result.fit[flagged].argmax(axis=1), np.full(len(result), "", object)
+        reasons[flagged] = [f"fits no class; the nearest is {names[k]}" for k in guesses]
+        if len(flagged) and (profile := self.frozen._model.profile) and (known := self._profile):
+            rows = self.frozen._model.schema.read(frame.take(flagged), "CSForest")
+            labels = np.repeat(np.arange(len(names)), profile.sizes)
+            reasons[flagged] = find_reasons(known, labels, names, rows.select(known.names), guesses)
+        answers = {"novelty": result.novelty, "best_guess": result.most_plausible}
+        return pd.DataFrame(answers | {"reason": pd.array(reasons, "string")})
+
+    def _count_errors(self, grid: Grid, result: Prediction) -> None:
+        truth = self.how.labels(grid, result.classes.tolist()) if self.how.label else None
+        if truth is None or pd.isna(truth).all():
+            return
+        counts = count_errors(truth, result)
+        if self.errors is None:
+            self.errors = counts
+        elif len(self.errors) < _MOST_LABELS:
+            self.errors = pd.concat([self.errors, counts]).groupby(level=0, sort=False).sum()
+
+    def answer(self, grid: Grid) -> pd.DataFrame:
+        """Return the output for one piece."""
+        grid = self.how.named(grid)
+        for name in self.ids:
+            grid.require(name, "--id")
+        frame = self.how.frame(grid, self.names)
+        group = self.how.group if self.how.group in frame else None
+        self.last = result = self.frozen.predict_batch(frame, self.alpha, group)
+        first = self.counts.total() + 1
+        self.counts.update(result.counts())
+        self.watch.update(result, None if group is None else frame[group])
+        self._count_errors(grid, result)
+        more, ids = (
+            [self._explained(frame, result) if self.details else None],
+            self.how.id_columns(grid),
+        )
+        return result_table(ids, result, None, None, first, group, more, self.keyed)
+
+    @property
+    def is_unreliable(self) -> bool:
+        """Whether the watch has warned, or any finding says that the sets should not be used."""
+        found = transcript.current.findings
+        return bool(self.watch.warned_at) or any(own.severity == "unreliable" for own in found)
+
+    def show(self) -> None:
+        """Print the counts, and the errors if the rows had labels."""
+        if self.errors is not None:
+            show_class_errors(judged_errors(self.errors, self.last))
+        counts = (f"{n:,} {status}" for status, n in self.counts.items())
+        say(", ".join([counted(self.counts.total(), "row"), *counts]))
+
+    def write(self, path: Path) -> None:
+        """Write the same, and the findings, for programs to read."""
+        errors = None if self.errors is None else judged_errors(self.errors, self.last)
+        content = {
+            "reliable": not self.is_unreliable,
+            "findings": [found._asdict() for found in worst_first(transcript.current.findings)],
+            "warned_at": self.watch.warned_at,
+            "promise": self.last.promise,
+            "rows": self.counts.total(),
+            "alpha": self.alpha,
+            "counts": self.counts,
+            "class_errors": None if errors is None else errors.to_dict("records"),
+            "settings": self.last.settings,
+        }
+        write_json(content, path)
+        say_written(summary=path)

@@ -1,0 +1,139 @@
+"""Watch a stream for more flagged rows than a frozen model's calibration and reference allow.
+
+While the rate of flagged rows is at most a bound, the likelihood ratio of a higher rate from some
+row on is a supermartingale. So is its mean over rates and over starting rows. By Ville's inequality
+that mean ever reaches 1 / d with chance d at most, however long the stream runs.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.special import betaincinv
+
+from csforest.diagnostics.result import Result
+from csforest.findings import Finding, FindingKind, announce
+from csforest.runtime.arrays import Floats
+from csforest.runtime.text import percent
+
+_WRONG_BOUND, _CROSSING = 0.005, 0.03  # chances of a false alarm: four bounds and one crossing
+_STRICTER = 5  # the second level is alpha over this, since new rows have very small p-values
+_NEW_SHARES = np.array([0.05, 0.15, 0.5])  # of the other rows, that a change makes flagged
+_HALF_WAY = 5_000  # the starting rows up to here get half of all weight
+_MOST_KEPT, _MOST_GROUPS = 5_000, 1_000_000
+_RECENT, _FEWEST_SHOWN = 200, 20  # rows that the warning speaks of
+
+STREAM = FindingKind("stream", "far more rows are being flagged than the model expects")
+
+
+def reference_sample(result: Result) -> Floats:
+    """Return the reference rows' largest p-values, as many as they are worth independent rows."""
+    n = int(np.clip(result.sample_sizes.batch, 1, _MOST_KEPT))
+    return np.sort(result.novelty_p)[((np.arange(n) + 0.5) * len(result) / n).astype(np.intp)]
+
+
+def _bound(level: float, sizes: Floats, reference: Floats | None) -> float:
+    """Return an upper confidence bound on the share of rows whose p-values are all below `level`.
+
+    That share of a class is Beta(j, n + 1 - j), and the stream may hold the worst class alone.
+    """
+    ranks = np.maximum(np.ceil(level * (sizes + 1)) - 1, 1)
+    known = betaincinv(ranks, np.maximum(sizes + 1 - ranks, 1e-9), 1 - _WRONG_BOUND).max()
+    if reference is None:
+        return float(known)
+    n, n_flagged = len(reference), int((reference < level).sum())
+    seen = betaincinv(n_flagged + 1, max(n - n_flagged, 1e-9), 1 - _WRONG_BOUND)
+    new = max(n_flagged / n - level, 0)
+    return float(max(seen, new + (1 - new) * known))
+
+
+class StreamWatch:
+    """Follows a frozen model's results in their order. Get one from `FrozenCSForest.watch`.
+
+    Attributes
+    ----------
+    n_rows : int
+        The rows seen so far.
+    warned_at : int or None
+        The row, from 1, at which it warned.
+    """
+
+    def __init__(self, reference: Floats | None) -> None:
+        self.n_rows = 0
+        self.warned_at: int | None = None
+        self._reference, self._n_counted = reference, 0
+        self._levels = self._bounds = np.zeros(0)
+        self._evidence = np.full((2, len(_NEW_SHARES)), -np.inf)  # logarithms
+        self._recent, self._groups = np.zeros(0, bool), set[str]()
+
+    def _start(self, result: Result) -> None:
+        sizes = result.n_groups.astype(float)
+        lowest = (1 + 1e-6) / (result.n_calibration.min() + 1)  # just above what a p-value can be
+        self._levels = np.array(
+            [result.alpha, min(max(result.alpha / _STRICTER, lowest), result.alpha)]
+        )
+        bounds = [_bound(level, sizes, self._reference) for level in self._levels]
+        self._bounds = np.minimum(bounds, 1 - 1e-9)
+
+    def _counted(self, n_rows: int, groups: Sequence[Any] | None) -> list[int]:
+        """Return the rows that are independent of all before them: the first of each group."""
+        if groups is None:
+            return list(range(n_rows))
+        if len(self._groups) > _MOST_GROUPS:
+            self._groups.clear()
+        rows = []
+        for row, name in enumerate(map(str, groups)):
+            rows += [row] * (name not in self._groups)
+            self._groups.add(name)
+        return rows
+
+    def _crossing(self, novelty_p: Floats) -> int | None:
+        """Take in further rows, and return the first at which the evidence is enough."""
+        bounds, is_flagged = self._bounds[:, None], novelty_p[:, None] < self._levels
+        rates = bounds + (1 - bounds) * _NEW_SHARES
+        steps = np.where(is_flagged[..., None], np.log(rates / bounds), np.log1p(-_NEW_SHARES))
+        starts = self._n_counted + np.arange(len(steps)) + float(_HALF_WAY)
+        weights, totals = np.log(_HALF_WAY / starts / (starts + 1)), steps.cumsum(axis=0)
+        begun = np.concatenate([self._evidence[None], weights[:, None, None] - totals + steps])
+        evidence = totals + np.logaddexp.accumulate(begun)[1:]
+        self._evidence, self._n_counted = evidence[-1], self._n_counted + len(steps)
+        means = np.logaddexp.reduce(evidence.reshape(len(steps), -1), axis=1) - np.log(rates.size)
+        return next(iter(np.flatnonzero(means >= -np.log(_CROSSING)).tolist()), None)
+
+    def update(self, result: Result, groups: Sequence[Any] | None = None) -> Finding | None:
+        """Take in the next rows, and warn if far too many are being flagged. It warns only once.
+
+        Parameters
+        ----------
+        result : Prediction
+            The frozen model's result for those rows. The first one's alpha is used throughout.
+        groups : array-like of shape (n_rows,), optional
+            If rows come in groups, only the first row of each group counts.
+
+        Returns
+        -------
+        Finding or None
+            The warning, which is also issued as a `CSForestWarning`.
+        """
+        first, self.n_rows = self.n_rows, self.n_rows + len(result)
+        if self.warned_at or not (rows := self._counted(len(result), groups)):
+            return None
+        if not len(self._levels):
+            self._start(result)
+        at = self._crossing(novelty_p := result.novelty_p[rows])
+        flagged = novelty_p[: None if at is None else at + 1] < self._levels[0]
+        self._recent = np.append(self._recent, flagged)[-_RECENT:]
+        if at is None:
+            return None
+        self.warned_at = first + rows[at] + 1
+        # The latest stretch in which flagged rows were furthest above the bound.
+        n = int(np.cumsum(self._recent[::-1] - self._bounds[0]).argmax()) + 1
+        n = max(n, min(_FEWEST_SHOWN, len(self._recent)))
+        text = (
+            f"By row {self.warned_at:,}, far more rows are being flagged, or flagged more clearly, "
+            f"than the model's calibration and reference allow: {self._recent[-n:].sum()} of the "
+            f"last {n}{' groups' * (groups is not None)}, against {percent(self._bounds[0])} at "
+            "most. A new class has appeared, or the known ones have changed."
+        )
+        remedy = "Look at those rows, and freeze the model again with recent rows as its batch."
+        return announce([STREAM("warning", text, remedy)])[0]

@@ -1,0 +1,100 @@
+"""The watch on a stream: its false alarms, and how soon it warns."""
+
+import io
+import json
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from csforest import CSForest
+from csforest.diagnostics.stream import _HALF_WAY, _NEW_SHARES, StreamWatch
+from tests.helpers import blobs, traffic
+
+pytestmark = pytest.mark.filterwarnings("ignore::csforest.errors.CSForestWarning")
+
+
+class Rows(SimpleNamespace):
+    def __len__(self):
+        return len(self.novelty_p)
+
+
+def rows(p_values, n):
+    return Rows(novelty_p=p_values, alpha=0.05, n_groups=np.array([n]), n_calibration=np.array([n]))
+
+
+@pytest.mark.parametrize("n", [30, 100, 2_000])
+def test_calm_streams_seldom_warn_whatever_the_calibration_rows_were(n):
+    rng, n_warned = np.random.default_rng(n), 0
+    for _ in range(200):
+        calibration, watch = np.sort(rng.random(n)), StreamWatch(None)
+        watch.update(rows((1 + calibration.searchsorted(rng.random(20_000))) / (n + 1), n))
+        n_warned += bool(watch.warned_at)
+    assert n_warned <= 10
+
+
+def test_the_evidence_is_that_of_a_plain_sum_over_starting_rows():
+    p_values, watch = np.random.default_rng(0).random(60) / 8, StreamWatch(None)
+    watch._start(rows(p_values, 500))
+    for piece in np.split(p_values, [1, 25]):
+        watch._crossing(piece)
+    for level, bound, found in zip(watch._levels, watch._bounds, watch._evidence, strict=True):
+        rate = bound + (1 - bound) * _NEW_SHARES
+        ratios = np.where(p_values[:, None] < level, rate / bound, (1 - rate) / (1 - bound))
+        weights = [_HALF_WAY / (_HALF_WAY + t) / (_HALF_WAY + t + 1) for t in range(60)]
+        assert np.allclose(
+            np.exp(found), sum(w * ratios[t:].prod(axis=0) for t, w in enumerate(weights)), atol=0
+        )
+
+
+@pytest.mark.parametrize("new_in_reference", [0, 100])
+def test_a_fifth_of_new_rows_is_noticed_within_300(new_in_reference):
+    rng = np.random.default_rng(0)
+
+    def shuffled(counts):
+        return rng.permutation(blobs(counts, rng, gap=6).X)
+
+    frozen = CSForest(200, random_state=0).fit(*blobs([150] * 2, rng, gap=6))
+    frozen = frozen.freeze(shuffled([450, 450, new_in_reference]))
+    watch = frozen.watch()
+    assert not watch.update(frozen.predict_batch(shuffled([7000, 2000, 10 * new_in_reference])))
+    calm, later = watch.n_rows, frozen.predict_batch(shuffled([400, 400, new_in_reference, 225]))
+    assert "freeze the model again" in watch.update(later).remedy
+    assert watch.warned_at - calm < 300
+    assert not watch.update(later)
+
+
+def test_the_rows_of_one_group_count_once():
+    burst, alone, grouped = rows(np.full(200, 0.002), 500), StreamWatch(None), StreamWatch(None)
+    assert alone.update(burst)
+    assert not grouped.update(burst, np.arange(200) // 100)
+
+
+def test_score_gives_details_a_summary_and_one_warning(run, monkeypatch):
+    known = ["web", "mail", "scan"]
+    traffic(400, known, 1).to_csv("train.csv", index=False)
+    traffic(400, known, 2).to_csv("reference.csv", index=False)
+    stream = pd.concat(
+        [traffic(500, known, 3), traffic(500, [*known, "worm"], 4)], ignore_index=True
+    )
+    stream.to_csv("rows.csv", index=False)
+    run("freeze", "train.csv", "reference.csv", "--trees", 100, "-o", "model")
+    line = "score", "model", "rows.csv", "--details", "--summary", "s.json", "--strict"
+    whole = run(*line)
+    monkeypatch.setattr("csforest.io.streaming._BYTES_AT_ONCE", 4_000)
+    outcome = run(*line)
+    assert (outcome.status, outcome.out) == (3, whole.out)
+    assert outcome.err.count("far more rows are being flagged") == 1
+    summary, out = json.loads(Path("s.json").read_text()), pd.read_csv(io.StringIO(outcome.out))
+    assert 500 < summary["warned_at"] < 800
+    assert summary["counts"] == out["status"].value_counts().to_dict()
+    errors = pd.DataFrame(summary["class_errors"]).set_index("class")
+    assert errors["rows"].to_dict() == stream["label"].value_counts().to_dict()
+    is_worm = stream["label"] == "worm"
+    assert errors["wrong"]["worm"] == (out["status"][is_worm] != "novel").sum()
+    assert out["reason"].notna().equals(out["status"] == "novel")
+    assert out["reason"][is_worm].dropna().str.match("protocol is 'icmp'|bytes is").mean() > 0.9
+    assert (out["best_guess"] == stream["label"])[~is_worm].mean() > 0.9
+    assert out["novelty"][is_worm].median() > out["novelty"][~is_worm].quantile(0.9)
