@@ -75,7 +75,7 @@ def test_what_is_wrong_with_cells_is_named(pair):
             CSForest().fit(train, **arguments)
     model, batch.X = CSForest(50, random_state=0).fit(train, "type"), batch.layers["log"]
     with pytest.warns(csforest.CSForestWarning, match="raw counts in the training rows"):
-        assert "raw counts and the other normalised" in model.predict_batch(batch).verdict
+        assert "not normalised in the same way" in model.predict_batch(batch).verdict
     batch.var_names = "ENSG" + batch.var_names
     with pytest.raises(InputError, match="by symbol or by Ensembl id"):
         model.predict(batch)

@@ -45,7 +45,7 @@ def test_the_loop(name, run, truth):
         kind, pd.read_parquet
     )
     sheet = reader(name)
-    assert sheet.columns.tolist() == ["label", *pd.read_csv("batch.csv").columns]
+    assert sheet.columns.tolist() == ["label", *pd.read_csv("batch.csv").columns, "row"]
     assert kind != "xlsx" or sheet["bytes"].dtype.kind in "if"
     assert "No recent row has a label" in run(*LOOP, "--calibrate-on", name).err
 

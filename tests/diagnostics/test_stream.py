@@ -89,7 +89,7 @@ def test_score_gives_details_a_summary_and_one_warning(run, monkeypatch):
     assert outcome.err.count("far more rows are being flagged") == 1
     summary, out = json.loads(Path("s.json").read_text()), pd.read_csv(io.StringIO(outcome.out))
     assert 500 < summary["warned_at"] < 800
-    assert summary["counts"] == out["status"].value_counts().to_dict()
+    assert summary["counts"] == {"multiple": 0} | out["status"].value_counts().to_dict()
     errors = pd.DataFrame(summary["class_errors"]).set_index("class")
     assert errors["rows"].to_dict() == stream["label"].value_counts().to_dict()
     is_worm = stream["label"] == "worm"

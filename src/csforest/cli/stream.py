@@ -16,10 +16,11 @@ from csforest.cli.summary import say_written, show_class_errors, write_json
 from csforest.cli.terminal import say
 from csforest.data.kinds import KINDS, column_of
 from csforest.data.table import Table
+from csforest.diagnostics.columns import on_true_labels
 from csforest.diagnostics.result import class_names
 from csforest.discovery.reasons import find_reasons
 from csforest.estimators.frozen import FrozenCSForest
-from csforest.findings import worst_first
+from csforest.findings import announce, listening, worst_first
 from csforest.io.grid import Grid, Reading
 from csforest.io.options import ReadingOptions
 from csforest.io.output.results import result_table
@@ -78,7 +79,8 @@ class Stream:
         truth = self.how.labels(grid, result.classes.tolist()) if self.how.label else None
         if truth is None or pd.isna(truth).all():
             return
-        counts = count_errors(truth, result)
+        with listening(lambda _: None):  # the labels of one piece may all be new
+            counts = count_errors(truth, result)
         if self.errors is None:
             self.errors = counts
         elif len(self.errors) < _MOST_LABELS:
@@ -110,10 +112,12 @@ class Stream:
 
     def show(self) -> None:
         """Print the counts, and the errors if the rows had labels."""
-        if self.errors is not None:
-            show_class_errors(judged_errors(self.errors, self.last))
         counts = (f"{n:,} {status}" for status, n in self.counts.items())
         say(", ".join([counted(self.counts.total(), "row"), *counts]))
+        if self.errors is not None:
+            show_class_errors(errors := judged_errors(self.errors, self.last))
+            strange = errors["class"][~errors["known"]].to_numpy()
+            announce(on_true_labels(strange, self.last.classes, errors["known"].any()))
 
     def write(self, path: Path) -> None:
         """Write the same, and the findings, for programs to read."""

@@ -102,7 +102,10 @@ class Partitions:
 
     def score(self, model: Model, n_jobs: int | None) -> Scored:
         """Score each partition where it lies, and gather the results."""
-        return Scored.stacked(compute(self.tasks(model, n_jobs)))
+        parts = compute(self.tasks(model, n_jobs))
+        if [len(part.rows) for part in parts] != [length for length in self.lengths if length]:
+            raise InputError(UNSTEADY)
+        return Scored.stacked(parts)
 
 
 def _is_dask(value: Any) -> bool:

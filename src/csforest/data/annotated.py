@@ -125,7 +125,8 @@ def _earlier_results(cells: Any, prefix: str) -> list[Any]:
         written = map(str, cells.uns[_RECORD])
         return [name for name in written if name in cells.obs and _is_ours(name, prefix)]
     status = cells.obs.get(f"{prefix}status")
-    if status is None or not status.isin(["single", "multiple", "novel"]).all():
+    has_results = status is not None and status.isin(["single", "multiple", "novel"]).all()
+    if prefix != PREFIX and not has_results:
         return []
     return [name for name in cells.obs if _is_ours(str(name), prefix)]
 

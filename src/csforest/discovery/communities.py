@@ -59,9 +59,9 @@ def shared_neighbours(points: Matrix, k: int, is_signal: bool) -> sparse.csr_arr
 
 
 def _are_apart(first: Matrix, second: Matrix) -> bool:
-    """Say whether a small set of points has a wide gap to another, along the line between them."""
-    if not FEWEST_IN_A_GROUP <= min(len(first), len(second)) <= _NEIGHBOURS[0]:
-        return False  # fewer show no spread; with more, the links can be trusted
+    """Say whether two sets of points have a wide gap, along the line between their centres."""
+    if min(len(first), len(second)) < FEWEST_IN_A_GROUP:
+        return False  # so few show no spread
     line = first.mean(axis=0) - second.mean(axis=0)
     return bool(line @ line > _APART * ((first @ line).std() + (second @ line).std()))
 

@@ -179,6 +179,10 @@ def _cluster_and_count(place: Map, result: Prediction) -> tuple[Indices, _Counts
         np.union1d(flagged[some], counted_rows[1][~place.is_flagged[counted_rows[1]]]),
     )
     nearest = nearest_rows(points[np.append(old, n_known + new)], _DRAWN_BY)[1]
+    around = np.append(np.full(len(old), -1), clusters[new])[nearest]
+    # The graph puts each flagged row into some cluster, even one that has no member near it. Such
+    # a row is no member, but still draws rows, so that no place is picked for having few others.
+    clusters[new[(around[len(old) :] != clusters[new, None]).all(axis=1)]] = -1
     is_flagged = place.is_flagged[new]
     thinning = (
         result.is_unmatched.sum() / is_flagged.sum(),
@@ -188,7 +192,7 @@ def _cluster_and_count(place: Map, result: Prediction) -> tuple[Indices, _Counts
     return clusters, _Counts(
         len(old),
         new,
-        np.append(np.full(len(old), -1), clusters[new])[nearest],
+        around,
         np.append(np.zeros(len(old)), np.where(is_flagged, *thinning)),
         np.concatenate([pd.factorize(own)[0] for own in units]),
     )

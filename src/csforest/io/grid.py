@@ -183,10 +183,10 @@ def arrow_grid(table: pa.Table, source: str) -> Grid:
     names = [re.sub(r"^__index_level_(\d+)__$", r"Unnamed: \1", n) for n in table.column_names]
     columns = [column.combine_chunks() for column in table.columns]
     plain = [c.dictionary_decode() if pa.types.is_dictionary(c.type) else c for c in columns]
-    return Grid(source, names, plain, kinds=_declared_categories(table.schema))
+    return Grid(source, names, plain, kinds=declared_categories(table.schema))
 
 
-def _declared_categories(schema: pa.Schema) -> dict[str, str]:
+def declared_categories(schema: pa.Schema) -> dict[str, str]:
     """Return the categorical columns. Ordered numbers are left as numbers, to keep their order.
 
     Parquet gives categories of numbers back as plain numbers, and says what they were beside them.

@@ -1,11 +1,13 @@
 """Parquet, as a file or a folder of them; and Feather, which is also Arrow's file format."""
 
+from base64 import b64decode
+
 import pyarrow as pa
 import pyarrow.feather
 import pyarrow.parquet as pq
 
 from csforest.io.formats.source import Source
-from csforest.io.grid import Grid, arrow_grid
+from csforest.io.grid import Grid, arrow_grid, declared_categories
 from csforest.io.sources import MAX_BYTES, check_size
 from csforest.runtime.parquet import MARK, parquet_dataset
 
@@ -27,4 +29,7 @@ def read(source: Source) -> Grid:
         return arrow_grid(table, source.name)
     file = pq.ParquetFile(pa.BufferReader(source.raw))
     check_size(4 * file.metadata.num_rows * file.metadata.num_columns, MAX_BYTES, source.name)
-    return arrow_grid(file.read(), source.name)
+    grid = arrow_grid(file.read(), source.name)
+    if written := (file.metadata.metadata or {}).get(b"ARROW:schema"):
+        grid.kinds |= declared_categories(pa.ipc.read_schema(pa.py_buffer(b64decode(written))))
+    return grid

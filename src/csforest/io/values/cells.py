@@ -64,8 +64,9 @@ class Cells:
         return self.grid.value_labels.get(self.name, {})
 
     def decoded(self, labels: Mapping[str, float]) -> "Cells":
-        """Put codes in the place of their labels."""
-        words = [cell_text(labels.get(word, word)) for word in self.words.to_pylist()]
+        """Put codes in the place of their labels. One such as "missing" stays a gap."""
+        pairs = zip(self.words.to_pylist(), self.absent, strict=True)
+        words = ["" if is_gap else cell_text(labels.get(word, word)) for word, is_gap in pairs]
         column = pa.array(words, pa.large_string()).take(self.codes)
         grid = Grid(self.grid.source, [self.name], [column], self.grid.lines, ",")
         return Cells(grid, 0, replace(self.reading, decimal=None))
