@@ -6,10 +6,14 @@ from numpy.typing import ArrayLike
 from scipy.special import bdtrc
 
 from csforest.data.labels import label_array, positions_in
+from csforest.diagnostics.drift import RELABEL
+from csforest.findings import Finding, FindingKind
 from csforest.metrics import per_class
 from csforest.prediction import Prediction
+from csforest.runtime.text import percent
 
 _BY_CHANCE = 0.01
+MISSED = FindingKind("missed", "the true labels show that far too many known rows are missed")
 
 
 def count_errors(y_true: ArrayLike, result: Prediction) -> pd.DataFrame:
@@ -36,3 +40,16 @@ def judged_errors(counts: pd.DataFrame, result: Prediction) -> pd.DataFrame:
 def errors_by_class(y_true: ArrayLike, result: Prediction) -> pd.DataFrame:
     """Count the errors of one result, and judge them."""
     return judged_errors(count_errors(y_true, result), result)
+
+
+def on_misses(errors: pd.DataFrame, alpha: float) -> list[Finding]:
+    """Say so if all known rows together are missed more often than even the proof allows."""
+    missed, rows = errors.loc[errors["known"], ["missed", "rows"]].sum()
+    if not missed or bdtrc(missed - 1, rows, min(2 * alpha, 1)) >= _BY_CHANCE:
+        return []
+    text = (
+        f"By the batch's own labels, {percent(missed / rows)} of its known rows were missed, where "
+        f"the aim is {percent(alpha)}. It differs from the training rows, within the classes or in "
+        "their mix."
+    )
+    return [MISSED("warning", text, RELABEL)]

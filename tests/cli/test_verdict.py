@@ -109,3 +109,9 @@ def test_a_class_that_bears_the_misses_is_shown(run):
     page = Path("r.html").read_text()
     assert f"rare: missed far more often than alpha</td><td>12</td><td>{n} (" in page
     assert "What sets each class apart" in page
+
+
+def test_true_labels_that_show_a_loss_change_the_verdict(predict, files):
+    assert predict().err.startswith("No check found a problem")
+    files[1].assign(label=files[1]["label"].replace("web", "mail")).to_csv("batch.csv", index=False)
+    assert "the true labels show that far too many" in predict().err.splitlines()[0]

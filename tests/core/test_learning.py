@@ -76,3 +76,11 @@ def test_a_learned_class_is_not_held_back_by_its_few_rows(monkeypatch, tmp_path)
     monkeypatch.setattr(bags, "_offsets", lambda training: None)
     without = model.predict_batch(batch.X).sets[batch.y == 3, 3].mean()
     assert frozen.reference_.sets[batch.y == 3, 3].mean() > without + 0.15
+
+
+def test_classes_that_a_random_sample_lacks_by_chance_raise_no_warning():
+    train, batch = blob_task([20] * 60, [10] * 60, gap=8, n_features=60)
+    recent = batch.take(np.random.default_rng(0).permutation(600)[:100])
+    model = CSForest(100, coverage="overall", random_state=0).fit(*train).calibrate(*recent)
+    found = [f for f in model.predict_batch(batch.X).all_findings() if "No recent row" in f.text]
+    assert [finding.severity for finding in found] == ["note"]

@@ -82,7 +82,7 @@ class FileOptions:
         bool, Option("--transpose", help="The tables have one column for each sample.")
     ] = False
     layer: Annotated[
-        str | None, Option(metavar="NAME", help="Of an .h5ad file, use this layer, or raw, not X.")
+        str | None, Option(metavar="NAME", help="Of cells, use this layer, or raw, not X.")
     ] = None
     use_rep: Annotated[
         str | None, Option(metavar="KEY", help="Of an .h5ad file, use this embedding in obsm.")

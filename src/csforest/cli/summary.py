@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from csforest.class_errors import errors_by_class
+from csforest.class_errors import errors_by_class, on_misses
 from csforest.cli import transcript
 from csforest.cli.terminal import say, show_finding, show_table
 from csforest.diagnostics.drift import untested_classes
 from csforest.diagnostics.result import class_names
 from csforest.discovery.groups import CAVEAT, NovelGroups
+from csforest.findings import announce
 from csforest.metrics import Rates, evaluate
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import Mask
@@ -58,6 +59,8 @@ class Summary:
         """Measure the errors, and gather all the findings of this run."""
         truth = None if truth is None or pd.isna(truth).all() else truth
         rates = None if truth is None else evaluate(truth, result)
+        if truth is not None:
+            announce(on_misses(errors_by_class(truth, result), result.alpha))
         return cls(transcript.current.added_to(result), truth, rates, **more)
 
     @property

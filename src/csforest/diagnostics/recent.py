@@ -1,5 +1,6 @@
 """Check that the calibration rows, above all the recent ones, have the batch's mix of classes."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -90,7 +91,9 @@ def on_recent_mix(result: Result) -> Iterator[Finding]:
         f"No recent row is of {listing(result.classes[lacking])}. Such a class's share cannot be "
         "estimated, and counts towards the new one."
     )
-    if (1 - share) ** result.n_recent > _BY_CHANCE:
+    # Among many classes, some are absent from any sample. Any as many might have been.
+    log_ways = math.log(math.comb(int(result.pool.classes.sum()), int(lacking.sum())))
+    if log_ways + result.n_recent * math.log(max(1 - share, 1e-9)) > math.log(_BY_CHANCE):
         yield RECENT("note", text)
         return
     text += f" Yet {percent(share)} of the batch looks like it, so the recent rows are not random."

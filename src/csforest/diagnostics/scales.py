@@ -15,6 +15,7 @@ _HARDLY_ANY, _NEARLY_ALL = 0.2, 0.9
 _CENTRED = 0.25  # a mean this close to zero, in standard deviations
 _FACTORS = 1.5, 4  # that nearly all columns differ by: with the same share of zeros, and without
 _LIKE_ZEROS = 0.1
+_LARGEST_LOGARITHM = 14  # that of a million
 _WIDE, _FEWEST_EXPECTED, _LEAST_SHARE = 50, 20, 0.05
 _HUGE = 1e100
 
@@ -75,7 +76,8 @@ def _why_larger(matrix: Floats, other: Floats) -> str | None:
     has_same_zeros = min(zeros) >= _LIKE_ZEROS >= abs(zeros[0] - zeros[1])
     if np.mean(large > _FACTORS[not has_same_zeros] * small) < _NEARLY_ALL:
         return None
-    if np.median(np.abs(np.log1p(large) / small - 1)) < _HARDLY_ANY:
+    is_unlogged = np.nanmax(matrix) > _LARGEST_LOGARITHM
+    if is_unlogged and np.median(np.abs(np.log1p(large) / small - 1)) < _HARDLY_ANY:
         return "Only the smaller ones seem to be logarithms"
     return "They seem to be scaled to another total, or to be in another unit"
 

@@ -270,6 +270,6 @@ def on_overlap(result: Result) -> Iterator[Finding]:
     yield UNINFORMATIVE(
         "warning",
         f"The columns {how} the classes apart: {several}, and {guess}, against {percent(chance)} "
-        "by chance. The sets are valid, but say little.",
+        "by chance. That does not harm coverage, but the sets say little.",
         "Add columns that bear on the class, merge classes that overlap, or pass --alpha 0.2.",
     )

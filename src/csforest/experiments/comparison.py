@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from csforest.class_errors import MISSED
 from csforest.conformal.split import hold_out
 from csforest.data.labels import distinct_labels
 from csforest.data.training import Training
@@ -17,7 +18,7 @@ from csforest.errors import InputError
 from csforest.estimators.csforest import CSForest
 from csforest.experiments.protocols import Dataset, Task
 from csforest.experiments.runs import summarised
-from csforest.findings import Finding, FindingKind, worst_first
+from csforest.findings import Finding, worst_first
 from csforest.metrics import HEADINGS, Rates, evaluate
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import Indices, Mask
@@ -27,7 +28,6 @@ from csforest.runtime.text import counted, percent
 Scenario = Callable[[int], Task]  # from a seed to the rows of one repeat
 Prepare = Callable[[Training], tuple[Training, dict[str, Any]]]
 Comparison = dict[tuple[str, str], list[Rates]]  # by scenario and method
-MISSED = FindingKind("missed")
 _FROM_HOLDING_OUT = ("drift", "warning"), ("unexplained", "warning")
 
 
