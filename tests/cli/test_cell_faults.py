@@ -219,3 +219,36 @@ def test_marker_genes_come_first(pair):
     for owner, first in [(("class", "B"), 0), (("class", "mono"), 20), (("group", 1), 30)]:
         assert set(top.get_group(owner)["column"]) == {f"g{first + at}" for at in range(10)}
         assert set(top.get_group(owner)["pattern"]) == {"high"}
+
+
+def test_other_names_do_not_overturn_the_names_unless_those_are_a_counter():
+    wrong = {"the column 'size'": {"a": "x", "b": "y", "c": "z"}}
+    theirs = {"the column 'size'": {"a": "y", "b": "z", "d": "x"}}
+    assert renamed(["a", "b", "c"], wrong, ["a", "b", "d"], theirs).names == ["a", "b", "c"]
+    own, theirs = ({"symbol": dict(zip("01", genes, strict=True))} for genes in ("ab", "ba"))
+    assert renamed(["0", "1"], own, ["0", "1"], theirs).names == ["1", "0"]
+
+
+def test_sparse_counts_are_not_taken_for_z_scores():
+    rng = np.random.default_rng(0)
+    train, batch = (sparse.csr_array(rng.poisson(0.02, (400, 300)).astype(float)) for _ in "ab")
+    result = (
+        CSForest(20, evidence="forest", random_state=0)
+        .fit(train, np.arange(400) % 2)
+        .predict_batch(batch)
+    )
+    assert not {"normalisation", "artefact"} & set(result.findings()["kind"])
+
+
+def test_a_sheet_keeps_its_cells_when_a_later_batch_spells_the_genes_otherwise(pair, run):
+    train, batch = pair
+    later = cells(4, range(60), 2)[::-1].copy()
+    later.obs_names, later.var_names = batch.obs_names, names(later.var_names.str.upper())
+    for name, data in {"train": train, "batch": batch, "later": later}.items():
+        data.write_h5ad(f"{name}.h5ad")
+    run("predict", "train.h5ad", "batch.h5ad", *OPTIONS, "--review", "r.csv")
+    review = pd.read_csv("r.csv", dtype=str)
+    review.loc[0, "review_name"] = "new"
+    review.to_csv("r.csv", index=False)
+    out = run("predict", "train.h5ad", "later.h5ad", *OPTIONS, "--learn", "r.csv").out
+    assert (pd.read_csv(io.StringIO(out))["labels"] == later.obs["type"].to_numpy()).mean() > 0.85

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from sklearn.utils import Bunch
 
+from csforest import InputError
 from csforest.data.table import read_table
 from csforest.experiments import datasets, runs
 from csforest.experiments.catalogue import EXPERIMENTS
@@ -67,3 +68,24 @@ def test_fetched_data_takes_the_form_of_local_data(monkeypatch, tmp_path):
         numbers, words = read_table(X)
         assert (numbers.values.tolist(), words.levels) == ([1, 2], ["tcp", "udp"])
         assert y.tolist() == ["smurf", "normal"]
+
+
+def test_features_are_made_from_images(monkeypatch, tmp_path):
+    from PIL import Image
+
+    for k in range(10):
+        (tmp_path / f"class{k}").mkdir()
+        Image.new("RGB", (4, 4), (20 * k, 0, 0)).save(tmp_path / f"class{k}" / "a.png")
+
+    class Reds:
+        kinds = ("image",)
+
+        def __call__(self, kind, pictures):
+            matrix = np.array([[np.asarray(own.opened())[0, 0, 0]] for own in pictures])
+            return Bunch(matrix=matrix, is_unread=np.zeros(len(matrix), bool))
+
+    monkeypatch.setattr(datasets, "Pretrained", lambda name: Reds())
+    X, y = datasets.encoded_images(tmp_path, "any")
+    assert X[:, 0].tolist() == (20 * y).tolist() == list(range(0, 200, 20))
+    with pytest.raises(InputError, match="each of 10 classes"):
+        datasets.encoded_images(tmp_path / "class0", "any")

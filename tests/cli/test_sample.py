@@ -143,3 +143,14 @@ def test_the_next_command_keeps_the_reading_options(run):
         "--no-header --missing -9 --calibrate-on"
         in run("sample", "bare.csv", "--no-header", "--missing", -9).err
     )
+
+
+def test_the_row_numbers_of_a_sheet_that_joins_the_training_file_are_no_feature(
+    predict, run, files
+):
+    run("sample", "batch.csv", "-n", 40, "-o", "sheet.csv")
+    joined = pd.concat([files[0], pd.read_csv("sheet.csv").assign(label="web")])
+    joined.to_csv("train.csv", index=False)
+    assert "'row' (a row counter)" in predict().err
+    joined.assign(row=np.arange(190) % 3).to_csv("train.csv", index=False)
+    assert "lacks the column 'row'" in predict().err

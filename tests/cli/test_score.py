@@ -11,7 +11,7 @@ import pytest
 import csforest
 from csforest.io import streaming
 from tests.cli.test_predict import p_columns
-from tests.helpers import traffic
+from tests.helpers import blob_task, traffic
 
 FRESH = traffic(60, ["web", "worm"], 5).assign(key=[f"k{i}" for i in range(60)])
 TEXT = FRESH.to_csv(index=False)
@@ -108,3 +108,13 @@ def test_a_stream_of_empty_cells_has_no_rows(run, frozen):
     status, _, err = run("score", "model", "rows.csv", "--no-header")
     assert status == 2
     assert "no rows" in err
+
+
+def test_a_frame_with_numbers_for_names_is_scored_by_those_names(run):
+    train, batch = (pd.DataFrame(part.X).assign(y=part.y) for part in blob_task([60] * 2, [20] * 2))
+    frozen = csforest.CSForest(50, random_state=0).fit(train[[0, 1, 2]], train["y"]).freeze(train)
+    frozen.save("model")
+    batch.assign(reason=range(40)).to_csv("rows.csv", index=False)
+    out = run("score", "model", "rows.csv", "--id", "reason", "--details").out
+    np.testing.assert_allclose(p_columns(out), frozen.predict_p(batch))
+    assert out.splitlines()[0].startswith("id_reason,")

@@ -11,7 +11,7 @@ import pytest
 
 from csforest import CSForest
 from csforest.diagnostics.stream import _HALF_WAY, _NEW_SHARES, StreamWatch
-from tests.helpers import blobs, traffic
+from tests.helpers import blobs, patients, traffic
 
 pytestmark = pytest.mark.filterwarnings("ignore::csforest.errors.CSForestWarning")
 
@@ -22,7 +22,13 @@ class Rows(SimpleNamespace):
 
 
 def rows(p_values, n):
-    return Rows(novelty_p=p_values, alpha=0.05, n_groups=np.array([n]), n_calibration=np.array([n]))
+    return Rows(
+        novelty_p=p_values,
+        alpha=0.05,
+        sites=(),
+        n_groups=np.array([n]),
+        n_calibration=np.array([n]),
+    )
 
 
 @pytest.mark.parametrize("n", [30, 100, 2_000])
@@ -98,3 +104,27 @@ def test_score_gives_details_a_summary_and_one_warning(run, monkeypatch):
     assert out["reason"][is_worm].dropna().str.match("protocol is 'icmp'|bytes is").mean() > 0.9
     assert (out["best_guess"] == stream["label"])[~is_worm].mean() > 0.9
     assert out["novelty"][is_worm].median() > out["novelty"][~is_worm].quantile(0.9)
+
+
+def test_small_new_groups_in_the_reference_are_allowed_for():
+    rng = np.random.default_rng(0)
+
+    def batch(first):
+        known, new = (
+            patients([30, 30], rng, first=first),
+            patients([0, 0, 40], rng, 1, first + 99, gap=9),
+        )
+        order = np.argsort(
+            rng.permutation(999)[(groups := np.append(known.groups, new.groups)) - first],
+            kind="stable",
+        )
+        return np.vstack([known.X, new.X])[order], groups[order]
+
+    X, y, groups = patients([60, 60], rng)
+    frozen = CSForest(100, random_state=0).fit(X, y, groups=groups).freeze(*batch(1_000))
+    watch = frozen.watch()
+    for first in (2_000, 3_000, 4_000):
+        X, groups = batch(first)
+        result = frozen.predict_batch(X, groups=groups)
+        assert not watch.update(result, groups)
+    assert result.is_novel[np.unique(groups, return_index=True)[1]].mean() > 0.3

@@ -75,7 +75,7 @@ def test_categories_of_integers(writer, read):
 
 @pytest.mark.parametrize("write", [pyreadstat.write_sav, pyreadstat.write_dta])
 def test_scales_with_a_few_value_labels_are_numbers(write, read, run):
-    labels = {"age": {99: "99 or more"}, "mood": {1: "bad", 5: "good"}, "sex": {1: "f", 2: "m"}}
+    labels = {"age": {99: "99 or more"}, "mood": {1: "none", 5: "good"}, "sex": {1: "f", 2: "m"}}
     rows = np.arange(60)
     frame = pd.DataFrame({"age": 99 - rows // 2, "mood": rows % 5 + 1, "sex": rows % 2 + 1})
     frame["label"] = np.where(rows % 2, "a", "b")
@@ -85,7 +85,8 @@ def test_scales_with_a_few_value_labels_are_numbers(write, read, run):
     assert train[["age", "mood"]].to_numpy().tolist() == frame[["age", "mood"]].to_numpy().tolist()
     assert batch.iloc[0].tolist() == [99, 1, "f"]
     assert run("freeze", "train", "train", "--trees", 50, "-o", "model").status == 0
-    assert run("score", "model", "batch").status == 0
+    frame[:1].to_csv("codes", index=False)
+    assert run("score", "model", "batch").out == run("score", "model", "codes").out != ""
 
 
 def test_a_zeek_log_has_the_same_values_as_text_and_as_json(read, run):
@@ -126,7 +127,10 @@ PIPES = ["| " + line.replace(",", " | ") + " |\n" for line in TABLE.splitlines()
     ("text", "note"),
     [
         (f"Here is the table:\n\n```csv\n{TABLE}```\nAnything else?\n", "Markdown"),
-        ("".join([PIPES[0], "|---|---:|:--|\n", *PIPES[1:]]), "Markdown"),
+        (
+            "".join(["Title\n", PIPES[0], "|---|---:|:--|\n", *PIPES[1:], "\nSource: us\n"]),
+            "Markdown",
+        ),
         (TABLE.replace("label\n", "label\nkg,m/s,\n"), "holds units"),
         (TABLE.replace("label\n", "label\n[kg],,\n"), "holds units"),
     ],

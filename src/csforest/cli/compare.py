@@ -105,7 +105,11 @@ def compare(
         else f"alpha = {alpha:g}"
     )
     if splits:
-        say(splits.description)
+        say(
+            splits.description
+            + f" --repeats left out {len(given) - len(seeds)} of these runs."
+            * (len(seeds) < len(given))
+        )
     if forest.calibrate_on or forest.learn:
         say("Only CSForest uses the rows of --calibrate-on and --learn.")
     say("Type I: the true class is missed. Type II: a wrong class is in the set. Lower is better.")

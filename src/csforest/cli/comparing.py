@@ -12,7 +12,7 @@ from csforest.cli.options import ForestOptions
 from csforest.errors import InputError
 from csforest.estimators.catalogue import COMPARED_METHODS, make_method, method_name
 from csforest.experiments.order import Splits, splits_by
-from csforest.io.grid import ROW_NUMBERS, Reading, frame_grid
+from csforest.io.grid import Reading, frame_grid
 from csforest.io.tables import FileTable
 from csforest.io.values.cells import Cells
 from csforest.io.values.parsing import identifier_reason, read_together
@@ -44,14 +44,14 @@ def _columns(table: FileTable, reading: Reading) -> list[Cells]:
 
 def splits_from(table: FileTable, name: str, reading: Reading) -> Splits:
     """Split by a column; or by "row", the file's own order, if it has no such column."""
-    cells = next((c for c in _columns(table, reading) if folded(c.name) == folded(name)), None)
-    if cells is None and name in ROW_NUMBERS:
-        return splits_by(pd.Series(np.flatnonzero(~pd.isna(table.y)) + 1), name)
-    if cells is None:
-        raise InputError(f"--split-by: give the name of a column of {table.source} but its label.")
+    has_label = ~pd.isna(table.y)
+    if (cells := table.split) is None:
+        return splits_by(pd.Series(np.flatnonzero(has_label) + 1), name)
+    if cells.name == table.label:
+        raise InputError("--split-by and --label name one column. To hide classes, use --hold-out.")
     is_text = folded(name) in map(folded, reading.text)
     values = read_categories(cells) if is_text else read_together([cells])[0]
-    return splits_by(pd.Series(values), cells.name)
+    return splits_by(pd.Series(values)[has_label], cells.name)
 
 
 def times_in(table: FileTable, reading: Reading) -> dict[str, Any]:

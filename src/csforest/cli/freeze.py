@@ -60,6 +60,7 @@ def freeze(
         "optional": []
         if isinstance(known.X, Cells)
         else known.X.columns[known.X.isna().any()].tolist(),
+        "value_labels": known.value_labels,
         "no_header": files.no_header,
         "transpose": files.transpose,
         "matrix": inputs.reading_from(files).matrix,

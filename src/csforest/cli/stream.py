@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from csforest.class_errors import count_errors, judged_errors
+from csforest.class_errors import count_errors, judged_errors, on_misses
 from csforest.cli import transcript
 from csforest.cli.summary import say_written, show_class_errors, write_json
 from csforest.cli.terminal import say
 from csforest.data.kinds import KINDS, column_of
 from csforest.data.table import Table
 from csforest.diagnostics.columns import on_true_labels
+from csforest.diagnostics.drift import FEWEST_ROWS, UNCHECKED
 from csforest.diagnostics.result import class_names
 from csforest.discovery.reasons import find_reasons
 from csforest.estimators.frozen import FrozenCSForest
@@ -118,6 +119,12 @@ class Stream:
             show_class_errors(errors := judged_errors(self.errors, self.last))
             strange = errors["class"][~errors["known"]].to_numpy()
             announce(on_true_labels(strange, self.last.classes, errors["known"].any()))
+            announce(on_misses(errors, self.alpha))
+        watch = self.watch
+        if watch.n_counted < FEWEST_ROWS <= watch.n_rows and not watch.warned_at:
+            groups = counted(watch.n_counted, "group")
+            text = f"The share of flagged rows could not be watched: they come from only {groups}."
+            announce([UNCHECKED("note", text)])
 
     def write(self, path: Path) -> None:
         """Write the same, and the findings, for programs to read."""

@@ -195,5 +195,7 @@ def freeze(training: Training, X: Any, groups: Any, settings: Settings) -> tuple
     # A column that is empty in training takes the kind that it has in the batch.
     kinds = [kind or inputs.batch.columns[at].kind for at, kind in enumerate(model.schema.kinds)]
     schema = model.encoder.schema(replace(model.schema, kinds=kinds))
-    model = replace(model, reference_novelty=reference_sample(result), profile=profile_of(encoded))
+    model = replace(
+        model, reference_novelty=reference_sample(result, batch), profile=profile_of(encoded)
+    )
     return replace(model, schema=schema, findings=tuple(lasting)), result

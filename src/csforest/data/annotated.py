@@ -37,7 +37,10 @@ def _aliases(var: pd.DataFrame, names: Sequence[str]) -> Aliases:
     for title, column in var.items():
         pairs = zip(names, column, strict=True) if column.dtype.kind in "OUT" else ()
         own = {name: alias for name, alias in pairs if isinstance(alias, str) and alias}
-        if len(set(own.values())) > len(names) / 2:
+        is_measure = all(map(str.isdigit, own.values())) and not re.search(
+            "(?i)id|entrez", str(title)
+        )
+        if len(set(own.values())) > len(names) / 2 and not is_measure:
             found[f"the column {str(title)!r}"] = own
     return found
 

@@ -9,6 +9,7 @@ from csforest.errors import InputError, listing
 
 # Other names of the features: what each set of them is called, and then each feature's name in it.
 Aliases = Mapping[str, Mapping[str, str]]
+_NEARLY_ALL = 0.9
 POSITION = "their positions"
 _VERSION = re.compile(r"(?<=\d{6})\.\d+$")  # as in ENSG00000141510.17
 
@@ -61,6 +62,16 @@ def _pairs(own: Mapping[str, str], other: Mapping[str, str]) -> tuple[dict[str, 
     return pairs, len(pairs) > n_exact
 
 
+def _is_counter(names: Sequence[str]) -> bool:
+    return list(names) == list(map(str, range(len(names))))
+
+
+def _agree(pairs: Mapping[str, str], plain: Mapping[str, str]) -> bool:
+    """Say whether nearly all features that both match are matched alike."""
+    alike = [pairs[name] == plain[name] for name in plain if name in pairs]
+    return sum(alike) >= _NEARLY_ALL * len(alike)
+
+
 class Renaming(NamedTuple):
     """A matrix's features, under the names of the training features where they match any."""
 
@@ -73,7 +84,9 @@ def renamed(
 ) -> Renaming:
     """Use the pair of namings under which most features agree with the training ones, `like`."""
     wanted = list(map(str, like))
-    if set(wanted) <= set(names):
+    # Names that are only 0, 1, 2 say nothing, if both sides have better ones.
+    are_numbers = aliases and their_aliases and _is_counter(names) and _is_counter(wanted)
+    if set(wanted) <= set(names) and not are_numbers:
         return Renaming(list(names))
 
     def namings(own: Sequence[str], others: Aliases) -> dict[str, dict[str, str]]:
@@ -81,12 +94,16 @@ def renamed(
         return {"their names": dict(zip(own, own, strict=True))} | rest
 
     theirs, ours = namings(wanted, their_aliases), namings(names, aliases)
-    tried = (
+    tried = [
         (*_pairs(theirs[first], ours[second]), first, second)
         for first in theirs
         for second in ours
         if not first == second == POSITION  # where both have names, those decide
-    )
+    ]
+    if not are_numbers:  # other names may add to what the names themselves say, not overturn it
+        tried = [found for found in tried if _agree(found[0], tried[0][0])]
+    elif any(found[0] for found in tried[1:]):
+        tried = tried[1:]
     pairs, is_loose, first, second = max(tried, key=lambda found: len(found[0]))
     if not (changed := [(old, new) for old, new in pairs.items() if old != new]):
         return Renaming(list(names))

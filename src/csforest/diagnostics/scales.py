@@ -53,9 +53,9 @@ def _are_counts(matrix: Floats, other: Floats) -> bool:
 
 def _is_centred(matrix: Floats, other: Floats) -> bool:
     """Say whether nearly all columns have a mean near zero, where `other` is never negative."""
-    matrix = np.nan_to_num(matrix)
-    means, spreads = (own[matrix.any(axis=0)] for own in (matrix.mean(axis=0), matrix.std(axis=0)))
-    is_centred = np.mean(np.abs(means) < _CENTRED * spreads) >= _NEARLY_ALL
+    matrix = np.nan_to_num(matrix[:, (np.abs(matrix) > 0).any(axis=0)])
+    is_near_zero = np.abs(matrix.mean(axis=0)) < _CENTRED * matrix.std(axis=0)
+    is_centred = np.mean(is_near_zero & (matrix < 0).any(axis=0)) >= _NEARLY_ALL
     return bool(len(matrix) >= _FEWEST_ROWS and is_centred and not (other < 0).any())
 
 

@@ -11,25 +11,35 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv
 
+from csforest.data.table import RowSource
 from csforest.diagnostics.result import Result
+from csforest.errors import InputError
 from csforest.findings import Finding, FindingKind, announce
-from csforest.runtime.arrays import Floats
+from csforest.runtime.arrays import Floats, sample_rows
 from csforest.runtime.text import percent
 
 _WRONG_BOUND, _CROSSING = 0.005, 0.03  # chances of a false alarm: four bounds and one crossing
 _STRICTER = 5  # the second level is alpha over this, since new rows have very small p-values
 _NEW_SHARES = np.array([0.05, 0.15, 0.5])  # of the other rows, that a change makes flagged
 _HALF_WAY = 5_000  # the starting rows up to here get half of all weight
-_MOST_KEPT, _MOST_GROUPS = 5_000, 1_000_000
+_MOST_READ, _MOST_KEPT, _MOST_GROUPS = 100_000, 5_000, 1_000_000
 _RECENT, _FEWEST_SHOWN = 200, 20  # rows that the warning speaks of
 
 STREAM = FindingKind("stream", "far more rows are being flagged than the model expects")
 
 
-def reference_sample(result: Result) -> Floats:
-    """Return the reference rows' largest p-values, as many as they are worth independent rows."""
-    n = int(np.clip(result.sample_sizes.batch, 1, _MOST_KEPT))
-    return np.sort(result.novelty_p)[((np.arange(n) + 0.5) * len(result) / n).astype(np.intp)]
+def reference_sample(result: Result, batch: RowSource) -> Floats:
+    """Return the largest p-values of those reference rows that a watch would count.
+
+    They are sorted, and thinned to as many as they are worth independent rows.
+    """
+    rows = sample_rows(len(batch), _MOST_READ, np.random.default_rng(0))
+    worth = result.sample_sizes.batch
+    if not result.sites and (groups := batch.take(rows).groups) is not None:
+        rows = rows[np.unique(groups.codes, return_index=True)[1]]
+        worth = len(rows)
+    n = int(np.clip(worth, 1, _MOST_KEPT))
+    return np.sort(result.novelty_p[rows])[((np.arange(n) + 0.5) * len(rows) / n).astype(np.intp)]
 
 
 def _bound(level: float, sizes: Floats, reference: Floats | None) -> float:
@@ -54,6 +64,8 @@ class StreamWatch:
     ----------
     n_rows : int
         The rows seen so far.
+    n_counted : int
+        Those that it could use: the first of each group, until it warned.
     warned_at : int or None
         The row, from 1, at which it warned.
     """
@@ -61,7 +73,7 @@ class StreamWatch:
     def __init__(self, reference: Floats | None) -> None:
         self.n_rows = 0
         self.warned_at: int | None = None
-        self._reference, self._n_counted = reference, 0
+        self._reference, self.n_counted = reference, 0
         self._levels = self._bounds = np.zeros(0)
         self._evidence = np.full((2, len(_NEW_SHARES)), -np.inf)  # logarithms
         self._recent, self._groups = np.zeros(0, bool), set[str]()
@@ -92,11 +104,11 @@ class StreamWatch:
         bounds, is_flagged = self._bounds[:, None], novelty_p[:, None] < self._levels
         rates = bounds + (1 - bounds) * _NEW_SHARES
         steps = np.where(is_flagged[..., None], np.log(rates / bounds), np.log1p(-_NEW_SHARES))
-        starts = self._n_counted + np.arange(len(steps)) + float(_HALF_WAY)
+        starts = self.n_counted + np.arange(len(steps)) + float(_HALF_WAY)
         weights, totals = np.log(_HALF_WAY / starts / (starts + 1)), steps.cumsum(axis=0)
         begun = np.concatenate([self._evidence[None], weights[:, None, None] - totals + steps])
         evidence = totals + np.logaddexp.accumulate(begun)[1:]
-        self._evidence, self._n_counted = evidence[-1], self._n_counted + len(steps)
+        self._evidence, self.n_counted = evidence[-1], self.n_counted + len(steps)
         means = np.logaddexp.reduce(evidence.reshape(len(steps), -1), axis=1) - np.log(rates.size)
         return next(iter(np.flatnonzero(means >= -np.log(_CROSSING)).tolist()), None)
 
@@ -115,6 +127,9 @@ class StreamWatch:
         Finding or None
             The warning, which is also issued as a `CSForestWarning`.
         """
+        if groups is not None and (isinstance(groups, str) or len(groups) != len(result)):
+            raise InputError("Give the watch each row's group, as with frame[name], or none.")
+        groups = None if result.sites else groups  # the promise is then for those groups' rows
         first, self.n_rows = self.n_rows, self.n_rows + len(result)
         if self.warned_at or not (rows := self._counted(len(result), groups)):
             return None

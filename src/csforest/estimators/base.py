@@ -180,6 +180,7 @@ class Estimator(ClassifierMixin, BaseEstimator):
             `kind` is "class" or "group", and `name` the label or the group's number. Then come
             `rank`, from 1; `column`; `pattern`, such as "high", a category, or a word of a text;
             and `score`, the share of its rows that show the pattern less that of the other rows.
+            For categories it counts all that are commoner there, not only the one shown.
         """
         n, training = check_count("n", n), self._suited_to(X)._training
         if X is None and result is None:

@@ -183,7 +183,9 @@ def summarised(repeats: Sequence[Rates], measures: Sequence[str]) -> dict[str, s
     """Return "mean ± sd" of each measure, under its heading."""
     frame = pd.DataFrame(repeats)
     return {
-        HEADINGS[name]: _written(frame[name].mean(), frame[name].std() if len(frame) > 1 else None)
+        HEADINGS[name]: _written(
+            frame[name].mean(), frame[name].std() if frame[name].count() > 1 else None
+        )
         for name in measures
     }
 

@@ -117,7 +117,7 @@ def _is_total(grid: Grid) -> bool:
     return False
 
 
-def has_units(grid: Grid) -> bool:
+def has_units(grid: Grid, reading: Reading) -> bool:
     """Say whether the first row has units, such as "kg", above columns of numbers.
 
     It must have no number in any column, since a row of data may have "<LOD" in some.
@@ -131,7 +131,11 @@ def has_units(grid: Grid) -> bool:
         if sum(map(bool, map(_ANY_NUMBER.fullmatch, filled))) >= max(3, _NEARLY_ALL * len(filled)):
             n_numeric += 1
             words += [first] * bool(_UNIT.fullmatch(first) and first not in below)
-    words = [word for word in words if folded(word) not in MISSING_WORDS]
+    words = [
+        word
+        for word in words
+        if folded(word) not in {*MISSING_WORDS, *map(folded, reading.missing)}
+    ]
     return len(words) >= max(n_numeric / 2, 2) or any(word[0] in "[(%°" for word in words)
 
 
@@ -163,7 +167,7 @@ def under_header(
             f"{source}: {counted(len(short), 'row')} cut short, first on line {short[0]}. The "
             "values that are lacking count as missing."
         )
-    if not (reading.transpose or reading.no_header) and has_units(grid):
+    if not (reading.transpose or reading.no_header) and has_units(grid, reading):
         remarks.append(f"{grid.place(0)}: left out the row below the header, which holds units.")
         grid = grid.take(np.arange(1, len(grid)))
     if not reading.transpose and _is_total(grid):

@@ -224,16 +224,22 @@ def from_batch(sheet: Grid, batch: Grid, wanted: Sequence[str]) -> Grid:
     return replace(sheet, block=batch.take(places).block)
 
 
-def with_block(sheet: Grid, batch: Grid, wanted: Sequence[str], reading: Reading) -> Grid:
+def with_block(
+    sheet: Grid, train: Grid, batch: Grid, wanted: Sequence[str], reading: Reading
+) -> Grid:
     """Give a sheet its matrix: from its own columns if it has them, or else from the batch."""
     assert batch.block
     places = {name: at for at, name in enumerate(sheet.names)}
-    names = [name for name in batch.block.names if name in places]
+    # A sheet from an earlier batch may name its genes in yet another way.
+    theirs = (train.block.names, train.block.aliases or {}) if train.block else ([], {})
+    known, as_trained = {*theirs[0], *batch.block.names}, renamed(sheet.names, {}, *theirs).names
+    names = [name for name, own in zip(sheet.names, as_trained, strict=True) if {name, own} & known]
     if len(names) < len(sheet.names) / 2:
         return from_batch(sheet, batch, wanted)
     values = [read_as(Cells(sheet, places.pop(name), reading), "number") for name in names]
     matrix = np.array([pd.Series(own).to_numpy(float, na_value=np.nan) for own in values]).T
-    block = Block(names, matrix.astype(np.result_type(batch.block.matrix.dtype, np.float32)))
+    matrix = matrix.astype(np.result_type(batch.block.matrix.dtype, np.float32))
+    block = Block(names, matrix, aliases=batch.block.aliases)
     return replace(
         sheet,
         names=list(places),

@@ -1,7 +1,7 @@
 """Read further rows, of a stream or a Parquet folder, whose columns and types are decided."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from csforest.core.partitions import Partitions
 from csforest.data.kinds import DECLARED, Images, Texts, column_of
 from csforest.errors import InputError
 from csforest.estimators.frozen import FrozenCSForest
-from csforest.io.grid import Grid, Reading, arrow_grid, numbered_names
+from csforest.io.grid import Grid, Reading, arrow_grid, cell_text, numbered_names
 from csforest.io.joining import as_columns, selected
 from csforest.io.opening import read_grids
 from csforest.io.tables import (
@@ -49,6 +49,7 @@ class ReadingOptions:
     label: str = ""
     group: Any = None  # the column of groups, which rows may lack
     optional: Sequence[str] = ()  # features that have gaps in training
+    value_labels: Mapping[str, Mapping[str, float]] = field(default_factory=dict)  # of training
 
     @classmethod
     def like(cls, tables: Sequence[FileTable], reading: Reading) -> "ReadingOptions":
@@ -73,7 +74,7 @@ class ReadingOptions:
     ) -> "ReadingOptions":
         """Read for a frozen model. One that was fitted on an array has columns 1, 2 and so on."""
         stored, names = model.metadata.get("table", {}), list(model.columns_)
-        by_position = names == list(range(len(names)))
+        by_position = not model._model.schema.named
         texts = numbered_names(len(names)) if by_position else [str(name) for name in names]
         features = dict(zip(texts, model.columns_.values(), strict=True))
         reading = replace(
@@ -86,7 +87,8 @@ class ReadingOptions:
         group = stored.get("group") or model.group_column_
         carried = [*stored.get("ids", ()), *ids, *([] if group is None else [str(group)])]
         columns, label = stored.get("columns", ()), stored.get("label", "")
-        return cls(features, reading, carried, columns, label, group, stored.get("optional", ()))
+        declared = stored.get("optional", ()), stored.get("value_labels", {})
+        return cls(features, reading, carried, columns, label, group, *declared)
 
     def named(self, grid: Grid) -> Grid:
         """Give a headerless grid the training file's names."""
@@ -95,7 +97,11 @@ class ReadingOptions:
 
     def _cells(self, grid: Grid, name: str) -> Cells | None:
         if (at := grid.find(name)) is not None:
-            return Cells(grid, at, self.reading)
+            cells = Cells(grid, at, self.reading)
+            labels: Mapping[str, Any] = self.value_labels.get(name, {})
+            if not isinstance(kind := self.features[name], str):
+                labels = {cell_text(code): word for word, code in labels.items() if word in kind}
+            return cells.decoded(labels) if labels else cells
         is_empty = name in self.optional and grid.may_omit(name, [*self.columns, *self.features])
         return Cells(grid.gaps_for(name), 0, self.reading) if is_empty else None
 

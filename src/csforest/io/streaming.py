@@ -14,7 +14,14 @@ import numpy as np
 from csforest.errors import InputError, listing
 from csforest.findings import notice
 from csforest.io.formats import BINARY, TEXT, delimited, jsonl
-from csforest.io.formats.delimited import COMMENT, FENCE, SPACES, delimited_records, find_delimiter
+from csforest.io.formats.delimited import (
+    COMMENT,
+    FENCE,
+    RULE,
+    SPACES,
+    delimited_records,
+    find_delimiter,
+)
 from csforest.io.formats.jsonl import is_json, json_grid, json_rows
 from csforest.io.formats.source import Source, text_lines
 from csforest.io.grid import HEAD_RECORDS, Grid, Reading, numbered_names
@@ -136,7 +143,7 @@ def _text_grids(
         if rows := list(without_blanks(bunch)):
             header = with_row_names(header, rows) if is_first else header
             grid = grid_of(header, rows, source, delimiter, no_header)
-            if is_first and has_units(grid):
+            if is_first and has_units(grid, reading):
                 notice(f"{grid.place(0)}: left out the row below the header, which holds units.")
                 grid = grid.take(np.arange(1, len(grid)))
             grid.decimal_marks, is_first = marks, False
@@ -152,7 +159,9 @@ def _is_streamed(start: Source) -> bool:
         return False
     text = start.raw.decode(marked_encoding(start.raw) or "latin-1", "replace")
     start.raw = text.replace("\0", "").encode(errors="replace")
-    if text.lstrip().startswith(("%", "|")):  # ARFF's comments may outlast this piece; Markdown
+    if text.lstrip().startswith("%"):  # ARFF's comments may outlast the first piece
+        return False
+    if any(map(RULE.fullmatch, text.split("\n", HEAD_RECORDS)[:-1])):  # a Markdown table
         return False
     return next(kind for kind in TEXT if kind.recognises(start)) in (jsonl, delimited)
 

@@ -72,6 +72,8 @@ class FileTable(NamedTuple):
     rest: pd.DataFrame  # the columns that are not ids, if they were asked for
     group: str | None = None  # the column of `X` that is no feature but each row's group, if any
     rows_at: Callable[[Indices], Grid] | None = None  # fetches rows as the file has them
+    value_labels: dict[str, dict[str, float]] | None = None
+    split: Cells | None = None  # the column of --split-by
 
 
 def id_frame(grid: Grid, positions: Sequence[int]) -> pd.DataFrame:
@@ -135,8 +137,10 @@ class _Sorter:
     def __init__(self, grids: Sequence[Grid], roles: NamedColumns, reading: Reading) -> None:
         self.grids, self.reading = grids, reading
         self.ids = _named(grids, roles.ids, "--id")
+        self.split = None
         if roles.split and (roles.split not in ROW_NUMBERS or roles.split in grids[0].names):
-            self.ids |= _named(grids, [roles.split], "--split-by")
+            self.split = Cells(grids[0], grids[0].require(roles.split, "--split-by"), reading)
+            self.ids.add((0, self.split.at))
         self.ids |= {(i, grid.key) for i, grid in enumerate(grids) if grid.key is not None}
         self.skipped = self.ids | _named(grids, roles.ignore, "--ignore")
         self.skipped |= {(i, at) for i, grid in enumerate(grids) for at in range(grid.n_aside)}
@@ -234,9 +238,8 @@ def _read_features(sorter: _Sorter) -> dict[str, list[Any]]:
     grids, features = sorter.grids, {}
     absent: dict[int, list[str]] = {}
     for name in grids[0].names:
-        files = sorter.across_files(name)
-        if (name in ROW_NUMBERS and 1 not in files and grids[1:]) or not sorter.is_feature(files):
-            continue  # the first are a sample's, which has joined the training rows
+        if not sorter.is_feature(files := sorter.across_files(name)):
+            continue
         if len(files) == len(grids):
             features[name] = sorter.read(files)
         elif files[0].blank.any() and (filled := _with_gaps(files, grids)):
@@ -281,7 +284,7 @@ def _prepared(
                 sheet, names=[label if n == NAME else n for n in sheet.names]
             )
         if grids[1].block and grids[1].key is not None and not sheet.block:
-            grids[at] = with_block(sheet, grids[1], roles.described, reading)
+            grids[at] = with_block(sheet, grids[0], grids[1], roles.described, reading)
     in_blocks = {name for grid in grids if grid.block for name in grid.block.names}
     grids = aligned(grids, roles.ignore)
     if not grids[0].block:
@@ -345,6 +348,8 @@ def tables_from(grids: Sequence[Grid], roles: NamedColumns, reading: Reading) ->
                 rest,
                 group if facts else None,
                 grid.take if i == 1 and roles.keep_cells else None,
+                grid.value_labels,
+                sorter.split,
             )
         )
     return tables

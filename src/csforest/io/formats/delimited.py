@@ -20,7 +20,7 @@ _DELIMITERS = "\t;|,"  # a tie goes to the earlier, since commas also occur insi
 _LONGEST_FIELD = 1 << 24
 COMMENT = re.compile(r"\s*(#|%|;|\||//)")
 FENCE = re.compile(r"\s*(```+|~~~+)[\w ]*\s*")
-_RULE = re.compile(r"\s*\|?(\s*:?-{2,}:?\s*\|)+(\s*:?-+:?)?\s*")
+RULE = re.compile(r"\s*\|?(\s*:?-{2,}:?\s*\|)+(\s*:?-+:?)?\s*")
 _MOST_ABOVE = 12  # lines
 _WORD = re.compile(r'"((?:[^"\\]|\\.|"")*)"(?=[ \t]|$)|([^ \t]+)')
 
@@ -159,7 +159,7 @@ def _out_of_markdown(source: Source) -> Source:
     top = list(takewhile(lambda line: '"' not in line, source.head[:_MOST_ABOVE]))
     fence, rule = (
         next((at for at, line in enumerate(top) if mark.fullmatch(line)), None)
-        for mark in (FENCE, _RULE)
+        for mark in (FENCE, RULE)
     )
     if fence is not None and any(_is_header(line, source.expected) for line in top[:fence]):
         fence = None
@@ -172,6 +172,11 @@ def _out_of_markdown(source: Source) -> Source:
         if fences[1:]:
             raise source.error(fences[1] + 1, "a second Markdown block starts. Give one table.")
         start, end = fence + 1, min(fences, default=end)
+    if rule and "|" in top[rule - 1]:
+        start = rule - 1
+        end = next((at for at in range(rule, end) if "|" not in lines[at]), end)
+        if again := next((at for at in range(end, len(lines)) if RULE.fullmatch(lines[at])), None):
+            raise source.error(again, "a second Markdown table starts. Give one table.")
     notice(f"{source.name} is Markdown. Only the table in it is read.")
     kept = (line if start <= at < end and at != rule else "\n" for at, line in enumerate(lines))
     return replace(source, raw="".join(kept).encode(errors="replace"), encoding="utf-8")

@@ -16,7 +16,7 @@ from csforest.io.grid import Block, Grid
 from csforest.io.sources import MAX_BYTES, check_size, read_bytes
 
 _MARK = b"%%MatrixMarket"
-_LAYER = re.compile(r"(?:un)?spliced|ambiguous|nascent|mature")
+_LAYER = re.compile(r"(?<![a-z])(?:(?:un)?spliced|ambiguous|(?:nascent|mature)$)")
 _MAIN, _JOINTS = "matrix", "_.- "
 
 
@@ -59,13 +59,15 @@ def _samples(folder: Path, wanted: str) -> dict[str, Path]:
     for stem, path in _stems(folder, r"\.mtx").items():
         start, known = _companion(path, "barcodes")[0], _LAYER.search(stem)
         layer = known[0] if known else stem[len(start) :].strip(_JOINTS) or _MAIN
-        samples.setdefault(_LAYER.sub("", start).strip(_JOINTS), {})[layer] = path
+        name = start.replace(layer, "") if known else start
+        samples.setdefault(name.strip(_JOINTS), {})[layer] = path
     chosen, layer = {}, wanted.removeprefix("layers/") if wanted != "X" else _MAIN
     for name, layers in samples.items():
-        if layer not in layers and len(layers) > 1:
+        is_another = wanted != "X" and _MAIN not in layers  # than was asked for
+        if layer not in layers and (len(layers) > 1 or is_another):
             raise InputError(
-                f"{folder} has several matrices of the same cells: {listing(layers)}. Choose one "
-                "with --layer NAME."
+                f"The matrices of the cells in {folder} are {listing(layers)}. Choose one with "
+                "--layer NAME."
             )
         if len(layers) > 1 and wanted == "X":
             notice(f"{folder} has {listing(layers)}; reading {layer!r}. Choose with --layer.")

@@ -63,15 +63,16 @@ def result_table(
 
     An id whose name could pass for a result's gets the prefix "id_". Ids that repeat,
     and the column of groups, do not replace the numbers. For a stream, `keyed` settles that.
+    The first of `more` holds results too, and any others the batch's own columns.
     """
-    lead = {}
+    lead, details = {}, () if not more or more[0] is None else more[0].columns
     is_group = (
         group_column is not None and folded(name) == folded(str(group_column)) for name in ids
     )
     if all(is_group) or not (are_keys(ids) if keyed is None else keyed):
         lead["row"] = row_names(ids[[]], first_row)
     for original, column in ids.items():
-        taken = {*_OUR_COLUMNS, *lead, *ids.columns.drop(original)}
+        taken = {*_OUR_COLUMNS, *details, *lead, *ids.columns.drop(original)}
         lead[unused_name(original, taken, "id_")] = column.array
     table = pd.concat([pd.DataFrame(lead), result.to_frame().reset_index(drop=True)], axis=1)
     if groups is not None:

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -63,10 +64,11 @@ class Cells:
         """The code behind each word that is a value label."""
         return self.grid.value_labels.get(self.name, {})
 
-    def decoded(self, labels: Mapping[str, float]) -> "Cells":
-        """Put codes in the place of their labels. One such as "missing" stays a gap."""
-        pairs = zip(self.words.to_pylist(), self.absent, strict=True)
-        words = ["" if is_gap else cell_text(labels.get(word, word)) for word, is_gap in pairs]
+    def decoded(self, labels: Mapping[str, Any]) -> "Cells":
+        """Put codes in the place of their labels, or the reverse. "missing" stays a gap."""
+        is_gap = self.absent & ~among(self.words, {"none", "nil"})
+        pairs = zip(self.words.to_pylist(), is_gap, strict=True)
+        words = ["" if gap else cell_text(labels.get(word, word)) for word, gap in pairs]
         column = pa.array(words, pa.large_string()).take(self.codes)
         grid = Grid(self.grid.source, [self.name], [column], self.grid.lines, ",")
         return Cells(grid, 0, replace(self.reading, decimal=None))

@@ -13,6 +13,7 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from csforest.data.kinds import Categories
+from csforest.io.grid import ROW_NUMBERS
 from csforest.io.values.cells import Cells, among, matching
 from csforest.io.values.numerals import Numerals, typed_numbers, with_gaps
 from csforest.io.values.spellings import agree_on_spellings, read_categories, spelt_as
@@ -127,7 +128,12 @@ def _with_scales(files: Sequence[Cells]) -> Sequence[Cells]:
 def read_together(files: Sequence[Cells]) -> list[Any]:
     """Return one column's values in each file, all of one type."""
     files = _with_scales(files)
-    are_categories = any(cells.declared == Categories.kind for cells in files)
+    # Fractions are spelt in too many ways to serve as names.
+    are_categories = any(
+        cells.declared == Categories.kind
+        and not (cells.is_typed_number and matching(cells.words, r".*\..*").any())
+        for cells in files
+    )
     if all(cells.is_typed_number for cells in files) and not are_categories:
         return [typed_numbers(cells) for cells in files]
     if all(map(_is_boolean, files)):
@@ -203,6 +209,14 @@ def _is_index(cells: Cells) -> bool:
     return bool((np.diff(values) == 1).mean() > 0.5 or (fills and cells.name.startswith("Unnamed")))
 
 
+def _is_from_a_sample(cells: Cells) -> bool:
+    """Say whether these are a sample's row numbers. Rows that it was joined to have none."""
+    filled = ~cells.absent
+    are_distinct = filled.sum() >= max(_NEARLY_ALL * cells.counts[filled].sum(), 1)
+    is_whole = matching(cells.words, r"\d+(\.0)?")[filled].all()
+    return bool(are_distinct and is_whole)
+
+
 def identifier_reason(files: Sequence[Cells]) -> str | None:
     """Return why a column is plainly an identifier, or None if it may be a feature."""
     if any(map(is_time, files)):  # a spreadsheet may have turned the other file's to numbers
@@ -210,6 +224,8 @@ def identifier_reason(files: Sequence[Cells]) -> str | None:
     name, first = files[0].name, files[0].raw[:200]
     if _INDEX_NAME.fullmatch(name) and _is_index(files[0]):
         return "an unnamed index" if name.startswith("Unnamed") else "a row counter"
+    if name in ROW_NUMBERS and _is_from_a_sample(files[0]):
+        return "a row counter"
     if len(first.unique()) < len(first) / 2 and not _TIME_NAME.search(name):
         return None  # spares most columns the tests below
     numbers = [_numbers(cells) for cells in files]

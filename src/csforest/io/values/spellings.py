@@ -88,7 +88,7 @@ def agree_on_spellings(files: Sequence[Cells]) -> Spellings:
 def spelt_as(known: Iterable[str], cells: Cells) -> Spellings:
     """Map a file's words to categories that are already fixed."""
     exact = set(known)
-    usual: dict[str, str | None] = dict.fromkeys(MISSING_WORDS)
+    usual: dict[str, str | None] = dict.fromkeys([*MISSING_WORDS, ZEEK_EMPTY])
     usual |= {_key(level): level for level in sorted(exact)}
     return {w: w if w in exact else usual.get(_key(w), w) for w in cells.listed(~cells.blank)}
 
