@@ -29,7 +29,7 @@ def features(frame: pd.DataFrame) -> pd.DataFrame:
     return frame[frame.columns.difference(["label", "group"], sort=False)]
 
 
-def _random_split(name: str, table: pd.DataFrame, trial: str, seed: int) -> Split:
+def random_split(name: str, table: pd.DataFrame, trial: str, seed: int) -> Split:
     """Take up to 9 sizeable classes, hide a third of them, and shift the shares of the rest."""
     rng, table = np.random.default_rng(seed), table[~features(table).duplicated()]
     labels, sizes = table["label"].to_numpy(str), table["label"].value_counts().sort_index()
@@ -135,7 +135,7 @@ class Data:
         if trial in RANDOM_TRIALS:
             for name in TABLES:
                 table = self.table(name)
-                yield from (_random_split(name, table, trial, seed) for seed in seeds)
+                yield from (random_split(name, table, trial, seed) for seed in seeds)
         elif trial == "tail":
             yield from self._tails()
         else:

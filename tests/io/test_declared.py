@@ -133,6 +133,7 @@ PIPES = ["| " + line.replace(",", " | ") + " |\n" for line in TABLE.splitlines()
         ),
         (TABLE.replace("label\n", "label\nkg,m/s,\n"), "holds units"),
         (TABLE.replace("label\n", "label\n[kg],,\n"), "holds units"),
+        (TABLE.replace("label\n", "label\n-,-,\n"), "holds units"),
     ],
 )
 def test_markdown_and_a_row_of_units(text, note, read, run):
@@ -148,3 +149,8 @@ def test_a_first_row_of_data_is_not_taken_for_units_nor_a_ticket_for_markdown(re
         read(train=TABLE, batch=TABLE.replace("1.5,20", "<LOD,<LOD"))
     assert len(read(train=TABLE.replace("1.5,20", "NA,NA"))[0]) == 4
     assert len(read(train='note,label\n"see\n```\ncode\n```\n",a\nfine,b\n')[0]) == 2
+
+
+def test_a_stray_full_stop_makes_no_new_category(read):
+    _, batch = read(train="via,label\ntcp,a\nudp,b\n", batch="via\ntcp.\nudp\n")
+    assert batch["via"].tolist() == ["tcp", "udp"]

@@ -122,6 +122,9 @@ def has_units(grid: Grid, reading: Reading) -> bool:
 
     It must have no number in any column, since a row of data may have "<LOD" in some.
     """
+    cells = {column[0].as_py().strip() for column in grid.columns}
+    if len(grid) > 1 and len(grid.names) > 2 and cells - {""} == {"-"}:  # for "no unit"
+        return True
     words, n_numeric = [], 0
     for column in grid.columns[:HEAD_RECORDS]:
         first, *below = (cell.strip() for cell in column[:HEAD_RECORDS].to_pylist())

@@ -21,6 +21,7 @@ Spellings = Mapping[str, str | None]  # each word's category; None is a missing 
 _WHOLE = re.compile(r"(0|-?[1-9]\d{0,17})(\.0+)?")
 _FRACTION = re.compile(r"-?\d*[.,]\d+([eE][+-]?\d+)?")
 _NO_FRACTION = re.compile(r"(?<![^,])(-?\d+)\.0+(?![^,])")  # "60.0" is "60", also within a set
+_LAST_DOT = re.compile(r"(?<=[^\W\d]{2})\.$")
 ZEEK_EMPTY = "(empty)"
 _NO_LABEL = MISSING_WORDS - {"none", "nil", "missing", "-", "--", "–", "—"}  # among whole numbers
 _SHORTEST_MERGED_LABEL = 3  # "a" and "A", or "Aa" and "AA", are likely to be different classes
@@ -31,7 +32,7 @@ def _key(word: str) -> str:
     if word.startswith("["):
         with suppress(ValueError, TypeError, RecursionError):
             word = ",".join(json.loads(word, parse_int=str, parse_float=str)) or ZEEK_EMPTY
-    return folded(_NO_FRACTION.sub(r"\1", word))
+    return folded(_LAST_DOT.sub("", _NO_FRACTION.sub(r"\1", word)))
 
 
 def _tally(cells: Cells) -> Counter[str]:
