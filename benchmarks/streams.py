@@ -4,7 +4,8 @@ Usage: python benchmarks/streams.py DATA_FOLDER
 
 Each of 20 models is frozen on its own training rows and a reference batch of known classes. Ten
 streams of 20,000 rows are drawn for it, with replacement, from rows that it has not seen. Then a
-fifth of each stream, from a random row on, is replaced by rows of classes that it was never shown.
+fifth of each stream, from a random row on, is replaced by rows of classes that it was never shown:
+once by any of those, and once by those that the model flags.
 """
 
 import sys
@@ -30,7 +31,7 @@ def warned_at(frozen: FrozenCSForest, scored: Prediction, rows: np.ndarray) -> i
 
 def measure(data: Data, name: str) -> None:
     """Print one table's figures."""
-    table, rng, n_false, delays = data.table(name), np.random.default_rng(0), 0, []
+    table, rng, n_false, delays = data.table(name), np.random.default_rng(0), 0, ([], [])
     is_new, sizes = (
         table["label"].isin(HIDDEN[name]),
         table["label"].map(table["label"].value_counts()),
@@ -49,15 +50,14 @@ def measure(data: Data, name: str) -> None:
                 n_false += 1
                 continue
             changed = start + np.flatnonzero(rng.random(ROWS - start) < 0.2)
-            rows[changed] = rng.integers(len(fresh), len(scored), len(changed))
-            delays.append((warned_at(frozen, scored, rows) or np.inf) - start)
-    middle, longest, soon = np.median(delays), max(delays), np.mean(np.array(delays) <= 300)
-    print(
-        f"{name}: {n_false} of {MODELS * STREAMS} calm streams warn. The median delay is ", end=""
-    )
-    print(
-        f"{middle:.0f} rows and the longest {longest:.0f}; {soon:.0%} are within 300.", flush=True
-    )
+            new = np.arange(len(fresh), len(scored))
+            for found, choices in zip(delays, (new, new[scored.is_novel[new]]), strict=True):
+                rows[changed] = rng.choice(choices, len(changed))
+                found.append((warned_at(frozen, scored, rows) or np.inf) - start)
+    print(f"{name}: {n_false} of {MODELS * STREAMS} calm streams warn")
+    for which, found in zip(("any new rows", "flagged ones"), map(np.array, delays), strict=True):
+        late = f"median delay {np.median(found):.0f}, longest {found.max():.0f}"
+        print(f"  {which}: {late}, {(found <= 300).mean():.0%} within 300", flush=True)
 
 
 if __name__ == "__main__":

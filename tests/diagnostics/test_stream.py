@@ -18,27 +18,29 @@ pytestmark = pytest.mark.filterwarnings("ignore::csforest.errors.CSForestWarning
 
 class Rows(SimpleNamespace):
     def __len__(self):
-        return len(self.novelty_p)
+        return len(self.defined_p_values)
 
 
 def rows(p_values, n):
-    return Rows(
-        novelty_p=p_values,
-        alpha=0.05,
-        sites=(),
-        n_groups=np.array([n]),
-        n_calibration=np.array([n]),
-    )
+    p_values = p_values.reshape(len(p_values), -1)
+    sizes = dict.fromkeys(["n_groups", "n_calibration"], np.full(p_values.shape[1], n))
+    return Rows(defined_p_values=p_values, alpha=0.05, sites=(), pool=None, **sizes)
 
 
-@pytest.mark.parametrize("n", [30, 100, 2_000])
-def test_calm_streams_seldom_warn_whatever_the_calibration_rows_were(n):
+@pytest.mark.parametrize(("n", "n_classes"), [(30, 1), (100, 5), (2_000, 1)])
+def test_calm_streams_seldom_warn_whatever_the_calibration_rows_were(n, n_classes):
+    """Half way, the stream turns from an even mix to its first class alone."""
     rng, n_warned = np.random.default_rng(n), 0
-    for _ in range(200):
-        calibration, watch = np.sort(rng.random(n)), StreamWatch(None)
-        watch.update(rows((1 + calibration.searchsorted(rng.random(20_000))) / (n + 1), n))
+    for _ in range(100):
+        y, p_values = rng.integers(n_classes, size=20_000), np.zeros((20_000, n_classes))
+        y[10_000:], watch = 0, StreamWatch(None)
+        for k, calibration in enumerate(np.sort(rng.random((n_classes, n)))):
+            p_values[y == k, k] = (1 + calibration.searchsorted(rng.random((y == k).sum()))) / (
+                n + 1
+            )
+        watch.update(rows(p_values, n))
         n_warned += bool(watch.warned_at)
-    assert n_warned <= 10
+    assert n_warned <= 5
 
 
 def test_the_evidence_is_that_of_a_plain_sum_over_starting_rows():

@@ -18,7 +18,8 @@ from csforest.findings import Finding, FindingKind, announce
 from csforest.runtime.arrays import Floats, sample_rows
 from csforest.runtime.text import percent
 
-_WRONG_BOUND, _CROSSING = 0.005, 0.03  # chances of a false alarm: four bounds and one crossing
+_WRONG_BOUND, _CROSSING = 0.0125, 0.025  # chances of a false alarm: at each of two levels; once
+_BLOCK = 200  # rows: the mix of classes in each block sets the bounds for the next
 _STRICTER = 5  # the second level is alpha over this, since new rows have very small p-values
 _NEW_SHARES = np.array([0.05, 0.15, 0.5])  # of the other rows, that a change makes flagged
 _HALF_WAY = 5_000  # the starting rows up to here get half of all weight
@@ -42,15 +43,24 @@ def reference_sample(result: Result, batch: RowSource) -> Floats:
     return np.sort(result.novelty_p[rows])[((np.arange(n) + 0.5) * len(rows) / n).astype(np.intp)]
 
 
-def _bound(level: float, sizes: Floats, reference: Floats | None) -> float:
-    """Return an upper confidence bound on the share of rows whose p-values are all below `level`.
+def _known_share(level: float, sizes: Floats, mix: Floats | None) -> float:
+    """Return an upper confidence bound on the share of known rows with p-values below `level`.
 
-    That share of a class is Beta(j, n + 1 - j), and the stream may hold the worst class alone.
+    That share of a class is Beta(j, n + 1 - j). In a `mix` of classes these partly cancel, and a
+    Beta of the same mean and variance is used. Without one, the worst class may come alone.
     """
-    ranks = np.maximum(np.ceil(level * (sizes + 1)) - 1, 1)
-    known = betaincinv(ranks, np.maximum(sizes + 1 - ranks, 1e-9), 1 - _WRONG_BOUND).max()
+    means = np.minimum(np.maximum(np.ceil(level * (sizes + 1)) - 1, 1) / (sizes + 1), 1 - 1e-6)
+    totals = sizes + 1
+    if mix is not None:
+        variance, means = mix**2 @ (means * (1 - means) / (sizes + 2)), mix @ means
+        totals = means * (1 - means) / variance - 1
+    return float(np.max(betaincinv(means * totals, (1 - means) * totals, 1 - _WRONG_BOUND)))
+
+
+def _bound(level: float, known: float, reference: Floats | None) -> float:
+    """Allow for the reference batch too: for its own share, or its new rows beside known ones."""
     if reference is None:
-        return float(known)
+        return known
     n, n_flagged = len(reference), int((reference < level).sum())
     seen = betaincinv(n_flagged + 1, max(n - n_flagged, 1e-9), 1 - _WRONG_BOUND)
     new = max(n_flagged / n - level, 0)
@@ -74,18 +84,34 @@ class StreamWatch:
         self.n_rows = 0
         self.warned_at: int | None = None
         self._reference, self.n_counted = reference, 0
-        self._levels = self._bounds = np.zeros(0)
+        self._levels = self._bounds = self._sizes = self._in_block = np.zeros(0)
         self._evidence = np.full((2, len(_NEW_SHARES)), -np.inf)  # logarithms
         self._recent, self._groups = np.zeros(0, bool), set[str]()
 
     def _start(self, result: Result) -> None:
-        sizes = result.n_groups.astype(float)
         lowest = (1 + 1e-6) / (result.n_calibration.min() + 1)  # just above what a p-value can be
-        self._levels = np.array(
-            [result.alpha, min(max(result.alpha / _STRICTER, lowest), result.alpha)]
-        )
-        bounds = [_bound(level, sizes, self._reference) for level in self._levels]
+        strict = min(max(result.alpha / _STRICTER, lowest), result.alpha)
+        self._levels, self._sizes = np.array([result.alpha, strict]), result.n_groups.astype(float)
+        self._in_block = np.zeros(len(self._sizes))
+        self._set_bounds(None)
+
+    def _set_bounds(self, mix: Floats | None) -> None:
+        known = (_known_share(level, self._sizes, mix) for level in self._levels)
+        bounds = [_bound(*own, self._reference) for own in zip(self._levels, known, strict=True)]
         self._bounds = np.minimum(bounds, 1 - 1e-9)
+
+    def _follow(self, p_values: Floats, shares_rows: bool) -> int | None:
+        """Take in rows block by block, and return the first at which the evidence is enough."""
+        ends = np.arange(_BLOCK - self.n_counted % _BLOCK, len(p_values), _BLOCK)
+        for start, block in zip([0, *ends], np.split(p_values, ends), strict=True):
+            if (at := self._crossing(block.max(axis=1))) is not None:
+                return int(start + at)
+            self._in_block += np.bincount(block.argmax(axis=1), minlength=len(self._sizes))
+            # Classes that share their calibration rows err together.
+            if not self.n_counted % _BLOCK and not shares_rows:
+                self._set_bounds(self._in_block / _BLOCK)
+                self._in_block[:] = 0
+        return None
 
     def _counted(self, n_rows: int, groups: Sequence[Any] | None) -> list[int]:
         """Return the rows that are independent of all before them: the first of each group."""
@@ -135,8 +161,8 @@ class StreamWatch:
             return None
         if not len(self._levels):
             self._start(result)
-        at = self._crossing(novelty_p := result.novelty_p[rows])
-        flagged = novelty_p[: None if at is None else at + 1] < self._levels[0]
+        at = self._follow(p_values := result.defined_p_values[rows], bool(result.pool))
+        flagged = p_values.max(axis=1)[: None if at is None else at + 1] < self._levels[0]
         self._recent = np.append(self._recent, flagged)[-_RECENT:]
         if at is None:
             return None
