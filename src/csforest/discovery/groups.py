@@ -29,7 +29,7 @@ _MOST_CLUSTERED = 8_000  # further flagged rows join the group of their nearest 
 _MOST_VALUES = 10_000_000  # flagged rows times columns; any beyond stay ungrouped
 _TRAINING_ROWS, _OTHER_ROWS = 12_000, 6_000  # the second of the batch, and not flagged
 _DRAWN_BY = 6  # a row is drawn to a group if so many nearest rows of it include a member
-_EXCESS, _LEVEL = 2, 1e-3  # likely new: this many times the rows expected, with this chance
+_EXCESS, _LEVEL = 3, 1e-3  # likely new: this many times the rows expected, with this chance
 _N_TYPICAL, _FEWEST_ROWS = 3, 3
 _JITTER = 1e-4
 
