@@ -29,7 +29,7 @@ _MOST_CLUSTERED = 8_000  # further flagged rows join the group of their nearest 
 _MOST_VALUES = 10_000_000  # flagged rows times columns; any beyond stay ungrouped
 _TRAINING_ROWS, _OTHER_ROWS = 12_000, 6_000  # the second of the batch, and not flagged
 _DRAWN_BY = 6  # a row is drawn to a group if so many nearest rows of it include a member
-_EXCESS, _LEVEL = 3, 1e-3  # likely new: this many times the rows expected, with this chance
+_EXCESS, _LEVEL = 3, 1e-3  # likely new: this many times the rows expected, with this chance in all
 _N_TYPICAL, _FEWEST_ROWS = 3, 3
 _JITTER = 1e-4
 
@@ -221,7 +221,8 @@ def _weighed(place: Map, result: Prediction) -> list[_Cluster]:
     labels, is_far = place.training.labels, far_rows(result)[place.rows]
     worth = _most_rows(result) / np.bincount(labels) * len(labels) / counts.n_known
     found = []
-    for at in np.flatnonzero(np.bincount(clusters + 1)[1:] >= _FEWEST_ROWS).tolist():
+    tested = np.flatnonzero(np.bincount(clusters + 1)[1:] >= _FEWEST_ROWS).tolist()
+    for at in tested:
         own = np.flatnonzero(clusters == at)
         points = place.points[own]
         members = own[
@@ -230,7 +231,7 @@ def _weighed(place: Map, result: Prediction) -> list[_Cluster]:
         near = nearest_rows(place.known, 3, place.points[members[:100]])[1]
         votes = np.bincount(labels[near].ravel(), minlength=len(worth))
         n_found, expected, chance = counts.weigh(at, max(np.average(worth, weights=votes), 1e-3))
-        is_new = chance < _LEVEL and n_found >= _EXCESS * expected
+        is_new = chance < _LEVEL / len(tested) and n_found >= _EXCESS * expected
         is_new = bool(is_new or is_far[own].sum() >= max(FEWEST_IN_A_GROUP, len(own) / 2))
         if is_new or len(own) >= FEWEST_IN_A_GROUP:
             distinct = members[np.sort(distinct_rows(place.points[members[:200]])[0])]
