@@ -2,10 +2,11 @@
 
 Usage: python benchmarks/against.py DATA_FOLDER OTHER_PYTHON [WORK]...
 
-The two take turns, so that a busy spell slows both alike. Times and ratios are medians
-over the turns.
+The two take turns, so that other work on the machine slows both alike. Each figure and ratio is a
+median over the turns. Both environments need the extra `cells`.
 """
 
+import json
 import subprocess
 import sys
 import tempfile
@@ -14,41 +15,68 @@ from pathlib import Path
 
 import numpy as np
 
-TURNS = {"small": 15, "grouping": 9, "report": 9, "rare": 1, "noisy": 1}
+TURNS = {"small": 15, "grouping": 9, "report": 9, "frozen": 3}
+TURNS |= dict.fromkeys(["rare", "noisy", "wide", "cells"], 1)
 
-# These run under either version, and print their own seconds and type II.
+# These run under either version, and print their own figures.
 _START = """
-import sys, time, warnings, numpy as np
+import json, resource, sys, time, warnings, numpy as np
 from csforest import CSForest, metrics
 warnings.simplefilter("ignore")
 CSForest(50).fit(np.eye(60), np.arange(60) % 2).predict_p(np.eye(60) + 1)
 options = {"evidence": sys.argv[2]} if "evidence" in CSForest().get_params() else {}
+def report(figures): print(json.dumps(figures))
+def peak(): return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # Linux counts in kB
+def predict(train, batch):
+    start = time.perf_counter()
+    result = CSForest(random_state=0, **options).fit(*train).predict_batch(batch[0])
+    return time.perf_counter() - start, metrics.evaluate(batch[1], result).type_ii
+def report_on(train, batch):
+    seconds, type_ii = predict(train, batch)
+    report({"seconds": seconds, "type II": type_ii, "peak GB": peak()})
 """
 _FASHION = """
 from pathlib import Path
 from csforest.experiments.datasets import load_dataset
 from csforest.experiments.protocols import outliers
-train, batch = outliers().draw(load_dataset("Fashion-MNIST", Path(sys.argv[1])), 0)
-start = time.perf_counter()
-result = CSForest(random_state=0, **options).fit(*train).predict_batch(batch.X)
-print(time.perf_counter() - start, metrics.evaluate(batch.y, result).type_ii)
+report_on(*outliers().draw(load_dataset("Fashion-MNIST", Path(sys.argv[1])), 0))
 """
 _FIELD = """
 from pathlib import Path
 from splits import Data, features
 trial, n_noise, names = sys.argv[3], int(sys.argv[4]), sys.argv[5:]
-rng, seconds, errors = np.random.default_rng(0), 0, []
+rng, runs = np.random.default_rng(0), []
 def table(frame):
     noise = rng.normal(size=(n_noise, len(frame)))
     return features(frame).assign(**{f"noise{at}": own for at, own in enumerate(noise)})
 for name, train, batch in Data(Path(sys.argv[1])).splits(trial):
     if names and name not in names:
         continue
-    known, new, start = table(train), table(batch), time.perf_counter()
-    result = CSForest(random_state=0, **options).fit(known, train["label"]).predict_batch(new)
-    seconds += time.perf_counter() - start
-    errors.append(metrics.evaluate(batch["label"], result).type_ii)
-print(seconds, np.mean(errors))
+    runs.append(predict((table(train), train["label"]), (table(batch), batch["label"])))
+report({"seconds": np.sum(runs, axis=0)[0], "type II": np.mean(runs, axis=0)[1]})
+"""
+_WIDE = """
+from scale import gaussians
+report_on(*gaussians(1500, 1500, 3, 20_000))
+"""
+_CELLS = """
+from cells import draw_cells
+report_on(draw_cells(8), draw_cells(9))
+"""
+_FROZEN = """
+import os, pandas as pd
+from csforest import load
+def read(name): return pd.read_csv(f"{sys.argv[1]}/intrusion_{name}")
+def milliseconds(rows):
+    start = time.perf_counter()
+    frozen.predict_p(rows)
+    return (time.perf_counter() - start) * 1e3 / len(rows)
+train, rows, path = read("train.csv"), read("drifted.csv.gz"), sys.argv[3]
+model = CSForest(random_state=0).fit(train.drop(columns="label"), train["label"])
+model.freeze(read("batch.csv")).save(path)
+frozen = load(path)
+one = np.median([milliseconds(rows[at : at + 1]) for at in range(300)])
+report({"ms for one row": one, "ms in bulk": milliseconds(rows), "MB": os.path.getsize(path) / 1e6})
 """
 SHARP = "avila", "intrusion", "wall_robot", "weight_lifting"  # their classes part at thresholds
 
@@ -66,30 +94,32 @@ def works(folder: Path, scratch: Path) -> dict[str, list[object]]:
         "report": [*predict, *intrusion, "--report", scratch / "page.html"],
         "rare": ["-c", _START + _FIELD, folder, "auto", "rare", 0],
         "noisy": ["-c", _START + _FIELD, folder, "forest", "ordinary", 300, *SHARP],
+        "frozen": ["-c", _START + _FROZEN, folder, "auto", scratch / "model"],
+        "wide": ["-c", _START + _WIDE, folder, "auto"],
+        "cells": ["-c", _START + _CELLS, folder, "auto"],
     }
 
 
-def measure(python: str, arguments: list[object]) -> tuple[float, ...]:
-    """Return the seconds, and type II if the work prints it."""
+def measure(python: str, arguments: list[object]) -> dict[str, float]:
+    """Return the figures that the work prints, or else its seconds."""
     start, line = time.perf_counter(), [python, *map(str, arguments)]
     done = subprocess.run(line, capture_output=True, check=True, cwd=Path(__file__).parent)
-    return tuple(map(float, done.stdout.split())) or (time.perf_counter() - start, np.nan)
+    return json.loads(done.stdout) if done.stdout else {"seconds": time.perf_counter() - start}
 
 
 def main(folder: Path, other: str, chosen: list[str], scratch: Path) -> None:
-    """Print both times and their ratio."""
+    """Print the figures of both versions, and their ratios."""
     every, pythons = works(folder, scratch), (sys.executable, other)
     for python in pythons:
         measure(python, every["small"])  # compiles
     for name in chosen or every:
         turns = [[measure(p, every[name]) for p in pythons] for _ in range(TURNS.get(name, 5))]
-        (ours, our_error), (theirs, their_error) = np.median(turns, axis=0)
-        ratio = np.median([one[0] / another[0] for one, another in turns])
-        errors = f"; type II {our_error:.3f} and {their_error:.3f}" if our_error >= 0 else ""
-        print(
-            f"{name}: {ours:.1f} s against {theirs:.1f} s, {ratio:.2f} times{errors}",
-            flush=True,
-        )
+        for figure in turns[0][0]:
+            pairs = np.array([[own[figure] for own in turn] for turn in turns])
+            (ours, theirs), ratio = np.median(pairs, axis=0), ""
+            if figure != "type II":
+                ratio = f", {np.median(pairs[:, 0] / pairs[:, 1]):.2f} times"
+            print(f"{name}, {figure}: {ours:.3g} against {theirs:.3g}{ratio}", flush=True)
 
 
 if __name__ == "__main__":

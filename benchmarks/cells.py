@@ -23,8 +23,8 @@ CELLS = GENES = 20_000
 COUNTS, MARKING = 1_035, 100  # some fall on one gene, which leaves about 1,000 entries
 
 
-def write_cells(path: Path, n_types: int) -> None:
-    """Write one file."""
+def draw_cells(n_types: int) -> tuple[sparse.csr_matrix, np.ndarray]:
+    """Return the counts, and each cell's type."""
     rng = np.random.default_rng(n_types)
     types = rng.integers(n_types, size=CELLS)
     noise = rng.integers(GENES, size=(CELLS, COUNTS - MARKING))
@@ -32,6 +32,12 @@ def write_cells(path: Path, n_types: int) -> None:
     starts = np.arange(CELLS + 1) * COUNTS
     X = sparse.csr_matrix((np.ones(genes.size, np.float32), genes.ravel(), starts), (CELLS, GENES))
     X.sum_duplicates()
+    return X, types
+
+
+def write_cells(path: Path, n_types: int) -> None:
+    """Write one file."""
+    X, types = draw_cells(n_types)
     obs = pd.DataFrame({"type": types.astype(str)}, [f"{path.stem}-{at}" for at in range(CELLS)])
     var = pd.DataFrame(index=[f"gene{at}" for at in range(GENES)])
     anndata.AnnData(X, obs, var).write_h5ad(path)

@@ -1,4 +1,4 @@
-"""Measure a frozen model, the command's start-up and the first-run compile.
+"""Measure the command's start-up, the first-run compile and the loading of a frozen model.
 
 Usage: python benchmarks/deployment.py DATA_FOLDER
 """
@@ -45,15 +45,7 @@ def main(folder: Path, scratch: Path) -> None:
     train, batch = map(pd.read_csv, paths)
     model = csforest.CSForest(random_state=0).fit(train.drop(columns="label"), train["label"])
     model.freeze(batch).save(scratch / "model")
-    print(f"file: {(scratch / 'model').stat().st_size / 1e6:.1f} MB")
     print(f"load: {seconds(csforest.load, scratch / 'model'):.1f} s")
-    frozen, rows = (
-        csforest.load(scratch / "model"),
-        pd.read_csv(folder / "intrusion_drifted.csv.gz"),
-    )
-    one = np.median([seconds(frozen.predict_p, rows[i : i + 1]) for i in range(300)])
-    many = seconds(frozen.predict_p, rows) / len(rows)
-    print(f"one row: {one * 1e3:.1f} ms; in bulk {many * 1e3:.2f} ms a row")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Measure time and memory on large inputs, and what the caps cost in power.
 
-Usage: python benchmarks/scale.py DATA_FOLDER [kdd|linear|cap|shapes|sparse]...
+Usage: python benchmarks/scale.py DATA_FOLDER [kdd|linear|cap|classes|texts|pretrained]...
 
 Each case runs in a process of its own, so that its peak memory is its own.
 """
@@ -15,11 +15,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from csforest import CSForest, metrics
 from csforest.experiments.datasets import load_dataset
 from csforest.experiments.protocols import Dataset, Protocol, Task
+
+ENCODER = "sentence-transformers/all-MiniLM-L6-v2"  # remove its cache first, or nothing is encoded
 
 
 def gaussians(n_train: int, n_batch: int, n_classes: int = 3, n_columns: int = 20) -> Task:
@@ -52,17 +53,21 @@ def kdd(folder: Path) -> Task:
     return Task(Protocol(known, {}).draw(data, 0).train, data)
 
 
-def counts() -> Task:
-    """Draw 1,000 entries a row in 20,000 columns; 100 fall in 600 that mark one of 8 classes."""
-    rng, n_rows = np.random.default_rng(0), 20_000
-    y = rng.integers(8, size=n_rows, dtype=np.int32)
-    noise, marks = (
-        rng.integers(n, size=(n_rows, k), dtype=np.int32) for n, k in [(20_000, 900), (600, 100)]
+def texts(folder: Path, n_batch: int) -> Task:
+    """Make short texts that seldom repeat: each joins the halves of two real ones of one class."""
+    table, rng = (
+        pd.read_parquet(folder / "text" / "stackoverflow.parquet"),
+        np.random.default_rng(0),
     )
-    columns = np.hstack([noise, marks + 600 * y[:, None]]).ravel()
-    starts = np.arange(0, len(columns) + 1, 1000, dtype=np.int32)
-    X = sparse.csr_array((np.ones(len(columns), np.float32), columns, starts), (n_rows, 20_000))
-    return Task(Dataset(X[:10_000], y[:10_000]), Dataset(X[10_000:], y[10_000:]))
+    pools = [own.str.split().tolist() for _, own in table.groupby("label")["text"]]
+
+    def draw(n_rows: int, n_classes: int) -> Dataset:
+        y = rng.integers(n_classes, size=n_rows)
+        pairs = ([pools[k][at] for at in rng.integers(len(pools[k]), size=2)] for k in y)
+        joined = [" ".join(a[: len(a) // 2 + 1] + b[len(b) // 2 :]) for a, b in pairs]
+        return Dataset(joined, y)
+
+    return Task(draw(n_batch // 9, 15), draw(n_batch, 20))
 
 
 def _measure(make: Callable[..., Task], arguments: tuple, parameters: dict) -> tuple[float, str]:
@@ -114,12 +119,16 @@ def main(folder: Path, parts: list[str]) -> None:
             measure(
                 f"100,000 batch rows, max_samples={cap}", gaussians, 6000, 100_000, max_samples=cap
             )
-    if "shapes" in parts:
+    if "classes" in parts:
         measure("100 classes", gaussians, 10_000, 5_000, 100, 20)
-        measure("20,000 columns", gaussians, 1500, 1500, 3, 20_000)
-    if "sparse" in parts:
-        measure("Sparse counts", counts)
+    for part, encoder in [("texts", None), ("pretrained", ENCODER)]:
+        if part in parts:
+            few, many = (
+                measure(f"{n:,} {part}", texts, folder, n * 9 // 10, encoder=encoder)
+                for n in (20_000, 200_000)
+            )
+            print(f"  ten times the rows: {many / few:.1f} times the time")
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2:] or ["kdd", "linear", "cap", "shapes", "sparse"])
+    main(Path(sys.argv[1]), sys.argv[2:] or ["kdd", "linear", "cap", "classes", "texts"])

@@ -72,3 +72,12 @@ def run(capsys, tmp_path, monkeypatch):
         return Outcome(ending.value.code, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def narrow_is_wide(monkeypatch):
+    """Make a small table of a few hundred columns count as very wide."""
+    from csforest.scorers import wide
+
+    monkeypatch.setattr(wide, "_FEWEST_COLUMNS", 200)
+    monkeypatch.setattr(wide, "_FEWEST_VALUES", 0)

@@ -126,7 +126,9 @@ def adapt(model, X, groups=None, freezing=False):
         patch.setattr(method, "calibrate", spy("calibrate", "calibration", 1))
         batch = model._training.schema.read(X, "CSForest", groups)
         fitted, _, inputs = method.adapt(model._training, batch, model._settings(), freezing)
-    return SimpleNamespace(**vars(seen), **vars(fitted), sample=inputs.batch)
+    return SimpleNamespace(
+        **vars(seen), **vars(fitted), sample=inputs.batch, training=inputs.training
+    )
 
 
 TOPICS = [

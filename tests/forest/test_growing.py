@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 from sklearn.ensemble import RandomForestClassifier
 
+from csforest.forest import traversal
 from csforest.forest.bags import Bags, RowUnits, new_seeds, out_of_bag
 from csforest.forest.records import FEATURE, OTHER
 from csforest.forest.traversal import tree_scores
@@ -124,8 +125,10 @@ def test_leaves_hold_class_shares_and_stop_for_a_reason(scored):
             np.testing.assert_array_equal(naive.leaf_scores(forest, at, len(own)), expected)
 
 
-def test_traversal_and_bags_equal_their_twins():
-    codes, labels = sample(60, 5, 3, 0, 12)
+@pytest.mark.parametrize("as_sets", [False, True])
+def test_traversal_and_bags_equal_their_twins(as_sets, monkeypatch):
+    monkeypatch.setattr(traversal, "_NODES_PER_WALK", 10**6 * as_sets)
+    codes, labels = sample(70, 5, 3, 0, 12)
     order, forest = naive.grow(codes, labels, [True, False, False, True, False], n_trees=230)
     mask = out_of_bag(order.bags.units, order.bags.seeds)
     np.testing.assert_array_equal(mask.T, [naive.weights(order.bags, t) == 0 for t in range(230)])

@@ -3,18 +3,20 @@ import os
 import signal
 import subprocess
 import sys
+from unittest.mock import Mock
 
 import numba
 import numpy as np
 import pytest
 
-from csforest import InputError
-from csforest.runtime import jit
+from csforest import CSForest, InputError
+from csforest.runtime import jit, progress
 from csforest.runtime.atomic import check_writable, replacing
 from csforest.runtime.jit import aligned_zeros
 from csforest.runtime.parallel import pieces_of
 from csforest.runtime.text import visible
 from tests.forest import naive
+from tests.helpers import blob_task
 
 
 def test_kernels_work_where_nothing_can_be_cached(monkeypatch):
@@ -95,3 +97,16 @@ def test_a_step_can_be_called_from_python():
     with np.errstate(over="ignore"):
         draw_picks(np.zeros(1, np.uint64), 5, 3, picks)
     assert picks.tolist() == [i + int(naive.uniform(0, i + 1) * (5 - i)) for i in range(3)]
+
+
+def test_each_stage_of_a_prediction_is_shown_on_a_terminal(monkeypatch, narrow_is_wide):
+    shown = []
+    display = Mock(add_task=lambda description, total: shown.append(description))
+    monkeypatch.setattr(progress, "_new_display", lambda: display)
+    train, batch = blob_task([40, 40], [40, 40, 40], gap=9, n_features=300)
+    model = CSForest(50, random_state=0, verbose=True).fit(*train)
+    model.novel_groups(batch.X, model.predict_batch(batch.X))
+    stages = "Looking for copies", "Finding components", "Screening columns", "Making bins"
+    stages += "Checking the columns", "Fitting the scorers", "Growing forest 1 of 1", "Scoring"
+    assert {*stages, "Clustering the novel rows"} <= set(shown)
+    assert display.remove_task.call_count == len(shown)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
@@ -10,7 +11,7 @@ from scipy.stats import rankdata
 
 from csforest.data.encoding import Encoder
 from csforest.data.table import read_table
-from csforest.scorers.kernels import Affine, Landmarks, SparseRows
+from csforest.scorers.kernels import Affine, Landmarks, SparseRows, StackedLandmarks, as_steps
 from csforest.scorers.space import Projection, Space
 
 
@@ -37,12 +38,32 @@ def test_the_nearest_point_of_each_class(n_rows, sizes):
     X, points = (np.float32(rng.normal(size=(n, 5))) for n in (n_rows, len(labels)))
     factors = rng.uniform(0.5, 2, len(labels))
     landmarks, distances = (
-        Landmarks.of(points, labels, len(sizes), factors),
+        Landmarks.laid_out(points, labels, len(sizes), factors),
         cdist(X, points) * factors**0.5,
     )
     expected = [distances[:, labels == k].min(axis=1, initial=np.inf) for k in range(len(sizes))]
     np.testing.assert_allclose(landmarks.nearest(X), np.transpose(expected), rtol=1e-5)
     np.testing.assert_array_equal(landmarks.nearest(X[-1:]), landmarks.nearest(X)[-1:])
+
+
+@pytest.mark.parametrize("largest", [0.3, 3.99999, 4, 1e6])
+def test_landmarks_are_rounded_to_steps_that_lose_nothing_more(largest):
+    points = np.float32(np.random.default_rng(0).uniform(-1, 1, (40, 5)) * largest)
+    points[0, 0] = largest
+    kept = Landmarks.of(points, np.zeros(40, int), 1).plain()[0]
+    assert 0 < np.abs(kept - points).max() <= max(largest, 1) / 8000 and as_steps(points) is None
+    np.testing.assert_array_equal(np.multiply(*as_steps(kept)), kept)
+
+
+@pytest.mark.parametrize("make", [Landmarks.of, Landmarks.laid_out])
+def test_stacked_landmarks_give_each_row_the_distances_of_its_own_bag(make):
+    rng, parts = np.random.default_rng(0), []
+    for sizes in ([70, 0, 3], [1, 20, 130]):
+        points = np.float32(rng.normal(size=(sum(sizes), 5)) * sizes[0])
+        parts.append(make(points, np.repeat([0, 1, 2], sizes), 3, rng.uniform(1, 2, len(points))))
+    X = np.float32(rng.normal(size=(2, 5)))
+    expected = [part.nearest(row[None])[0] for part, row in zip(parts, X, strict=True)]
+    np.testing.assert_array_equal(StackedLandmarks.of(parts).nearest(X), expected)
 
 
 def test_a_projection_keeps_the_leading_components_and_every_length():

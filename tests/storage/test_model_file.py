@@ -1,5 +1,6 @@
 import json
 import pickle
+import re
 import zipfile
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import csforest
 from csforest import CSForest, InputError
 from csforest.scorers.base import Constants, Weight
 from csforest.scorers.ensemble import SCORERS
-from csforest.storage import model_file, schema
+from csforest.storage import model_file, parts, schema
 from tests.helpers import blob_task, traffic, traffic_pair
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -97,19 +98,38 @@ def test_a_changed_header_is_refused(change, message, tmp_path):
         ("entries", -1, 1 << 8, "leaf entry"),
     ],
 )
-def test_every_index_is_checked_even_under_a_valid_checksum(array, at, value, message, tmp_path):
-    contents, _ = model_file.read_model(STORED / "version1.csforest")
-    getattr(contents.forests[0].trees.forest, array)[at] = value
-    model_file.write_model(contents, {}, tmp_path / "model")
+def test_every_index_is_checked_even_under_a_valid_checksum(array, at, value, message, monkeypatch):
+    forest = model_file.read_model(STORED / "version1.csforest")[0].forests[0].trees.forest
+    getattr(forest, array)[at] = value
+    monkeypatch.setattr(parts, "read_trees", lambda *_: forest)
     with pytest.raises(InputError, match=message):
-        csforest.load(tmp_path / "model")
+        csforest.load(STORED / "version1.csforest")
+
+
+@pytest.mark.parametrize("shape", range(10))
+def test_trees_whose_shapes_do_not_add_up_are_refused(shape, tmp_path):
+    description, arrays, version = schema.read_archive(STORED / "version3-preorder.csforest")
+    shapes = np.full_like(arrays["forest0/shapes"], shape)
+    schema.write_archive(description, {**arrays, "forest0/shapes": shapes}, tmp_path / "m", version)
+    with pytest.raises(InputError, match="shapes of trees"):
+        csforest.load(tmp_path / "m")
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("*.csforest")), ids=lambda path: path.name)
+def test_saving_a_file_of_any_version_again_keeps_every_node(path, tmp_path):
+    csforest.load(path).save(tmp_path / "model")
+    old, new = (
+        model_file.read_model(own)[0].forests[0].trees.forest for own in (path, tmp_path / "model")
+    )
+    for before, after in zip(old, new, strict=True):
+        np.testing.assert_array_equal(before, after)
 
 
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.csforest")), ids=lambda path: path.name)
 def test_arrays_of_the_wrong_form_are_refused(path, tmp_path):
     description, arrays, version = schema.read_archive(path)
     for name, array in list(arrays.items()):
-        if name.startswith(("committee1/", "bag1/")):
+        if re.match(r"(committee|bag)[1-9]", name):
             continue  # the first stands for all
         for wrong in (array[..., :-1], array.astype(np.complex64), array[None]):
             if name.endswith("roots") and wrong.shape != array.shape and wrong.ndim == array.ndim:

@@ -43,12 +43,11 @@ def freeze(
     check_writable(verdict.summary, [*used, output, results])
     transcript.current.is_holding = True
     settings = inputs.method_from("csforest", forest, training)
-    with connected(forest.scheduler):
+    with connected(forest.scheduler), showing():
         settings, labelled, known, new = inputs.read_for_batch(
             settings, paths, training, files, forest
         )
-        with showing():
-            model, own = core.freeze(labelled, new.X, new.group, settings)
+        model, own = core.freeze(labelled, new.X, new.group, settings)
     frozen = FrozenCSForest(model)
     frozen.metadata["table"] = {
         "columns": known.columns,
@@ -65,7 +64,8 @@ def freeze(
         "transpose": files.transpose,
         "matrix": inputs.reading_from(files).matrix,
     }
-    frozen.save(output)
+    with showing():
+        frozen.save(output)
     own = own.at(alpha)
     if results:
         write_table(result_table(new.ids, own, group_column=new.group), results)

@@ -88,7 +88,7 @@ def predict(
     model = inputs.method_from(method, forest, training)
     if fdr is not None and not isinstance(model, Settings) and not hasattr(model, "predict_p"):
         raise InputError(f"--fdr needs p-values, which {method} lacks. Choose another method.")
-    with connected(forest.scheduler):
+    with connected(forest.scheduler), showing():
         model, labelled, known, new = inputs.read_for_batch(
             model,
             paths,
@@ -105,10 +105,9 @@ def predict(
             len(labelled.classes) + new.rest.shape[1],
         )
         if isinstance(model, Settings):
-            with showing():
-                rows = read_batch(labelled.schema, new.X, "CSForest", new.group)
-                labelled, rows = with_vectors(labelled, rows)
-                result = core.predict(labelled, rows, new.group, model, alpha).announced()
+            rows = read_batch(labelled.schema, new.X, "CSForest", new.group)
+            labelled, rows = with_vectors(labelled, rows)
+            result = core.predict(labelled, rows, new.group, model, alpha).announced()
         else:
             result = model.predict_batch(new.X, alpha)
             labelled, rows = both_files(new.X, result, labelled)

@@ -27,10 +27,11 @@ from csforest.runtime.jit import address_of, aligned_zeros, borrowed, kernel, st
 
 MAX_MEMBERS = 1_000_000  # keeps a margin within 32 bits
 _MEMBERS_IN_16_BITS = 256  # each adds at most 255, and narrow sums fill more vector lanes
+_MEMBERS_AT_A_GLANCE = 64  # for most classes, all of them score a row zero
 _EQUAL = np.zeros(0)
 _NO_SUMS = np.zeros((0, 0), np.int32)
 _NO_REALS = np.zeros((0, 0), np.float32)
-WORTH_ROWS = 48
+WORTH_ROWS, _FEW_DRAWN = 48, 0.1
 _COLUMNS = 128  # at a time, so that the tables and the sums stay in the cache
 _PASSES_IN_16_BITS = 16  # a pass adds up to 16 bytes
 
@@ -99,10 +100,15 @@ class Jackknife(NamedTuple):
         (margin, against), (lead, voters) = (np.empty((2, n_rows), kind) for kind in ("i4", "f4"))
         work = _Work(chosen, weights, np.zeros(n_rows, np.uint16), margin, against, lead, voters)
         seconds = _NO_SUMS
-        if len(p) >= WORTH_ROWS:
+        if len(p) >= WORTH_ROWS and not _are_mostly_fresh(out_of_bag):
             seconds = masked_sums(out_of_bag[:, : len(self.scores)], self.scores)
         _rank_rows(self, layers, scores, out_of_bag, seconds, reals or _NO_REAL_SCORES, work, p)
         return p
+
+
+def _are_mostly_fresh(out_of_bag: Mask) -> bool:
+    """Say whether so few members drew these rows that the second sum is best found by its rest."""
+    return bool(np.count_nonzero(out_of_bag) > (1 - _FEW_DRAWN) * out_of_bag.size)
 
 
 @step
@@ -151,10 +157,18 @@ def _find_margins(
     for j in range(len(work.margin)):
         work.margin[j] = work.against[j]
     n = 0
-    for member in range(len(calibration.scores)):
-        score = scores[layer, i, member]
-        work.chosen[np.uint32(n)], work.weights[np.uint32(n)] = member, score
-        n += out_of_bag[i, member] & (score > 0)
+    for first in range(0, len(calibration.scores), _MEMBERS_AT_A_GLANCE):
+        start, stop = (
+            np.uint64(first),
+            np.uint64(min(first + _MEMBERS_AT_A_GLANCE, len(calibration.scores))),
+        )
+        highest = np.uint8(0)
+        for member in range(start, stop):
+            highest = max(highest, scores[layer, i, member])
+        for member in range(start, stop if highest else start):
+            score = scores[layer, i, member]
+            work.chosen[np.uint32(n)], work.weights[np.uint32(n)] = member, score
+            n += out_of_bag[i, member] & (score > 0)
     _add_members(work, calibration.out_of_bag, n, 1)
 
 

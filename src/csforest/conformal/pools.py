@@ -74,6 +74,8 @@ def count_groups(labels: Indices, groups: Array, n_classes: int) -> Array:
 
 def effective_size(groups: Array) -> float:
     """Return how many independent rows these are worth, if the rows of a group are all alike."""
+    if len(groups) == 1:
+        return 1.0
     sizes = np.bincount(pd.factorize(groups)[0]).astype(np.float64)
     return float(sizes.sum() ** 2 / max(np.square(sizes).sum(), 1))
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from csforest.core.index import Bootstraps
+from csforest.core.reduction import Reduction
 from csforest.core.sampling import CalibrationSplit, Codes, Sample
 from csforest.core.settings import Settings
 from csforest.data.training import Training
@@ -17,7 +18,9 @@ from csforest.forest.records import Binned, Rules
 from csforest.runtime.arrays import Floats, Indices, Mask, Matrix
 from csforest.runtime.parallel import Threads, choose_workers
 from csforest.runtime.parameters import n_candidates
+from csforest.runtime.progress import stage
 from csforest.scorers.ensemble import BagSplit, Ensemble
+from csforest.scorers.screening import BagRows, ScreenedForest
 from csforest.scorers.space import Placed, Space
 from csforest.scorers.trees import ScoringForest
 
@@ -147,6 +150,13 @@ class ScorerBags(NamedTuple):
     splits: list[BagSplit]  # as positions in `rows`
     bootstraps: Bootstraps
 
+    def each(self, training: Training) -> list[BagRows]:
+        """Return the rows of each bag. Those that lost their labels are of the batch."""
+        labels = np.full(len(self.rows), len(training.classes))
+        labels[: self.n_labelled] = training.labels[self.rows[: self.n_labelled]]
+        places = (np.sort(np.r_[own.validation, own.fit_rows, own.batch]) for own in self.splits)
+        return [BagRows(self.rows[own], labels[own]) for own in places]
+
 
 def _thinned(rows: Indices, chance: Floats | float, rng: np.random.Generator) -> Indices:
     return rows[rng.random(len(rows)) < chance]
@@ -166,9 +176,12 @@ def draw_scorer_bags(
     """
     fitting, sizes = split.fitting, split.sizes
     mean = int(np.clip(n_estimators // _TREES_PER_BAG, *_BAGS))
+    n_wanted = np.clip(_FIT_ROWS // len(sizes), *_FIT_ROWS_OF_A_CLASS)  # of each stratum
+    if sizes[sizes > 0].min() * (1 - _MOST_OUT) * (1 - _VALIDATING) >= n_wanted:
+        mean = _BAGS[0]  # more bags serve only to leave out fewer rows, and these have enough
     out_chance = min(_TIMES_OUT / mean, _MOST_OUT)
     fit_share = (1 - out_chance) * (1 - _VALIDATING)
-    places = np.clip(_FIT_ROWS // len(sizes), *_FIT_ROWS_OF_A_CLASS) / fit_share  # for each stratum
+    places = n_wanted / fit_share
     stratum_size = np.repeat(sizes.ravel(), sizes.ravel())
     chosen = _thinned(np.arange(len(fitting)), _SPARE * places / stratum_size, rng)
     chance = places / np.minimum(stratum_size[chosen], _SPARE * places)
@@ -213,19 +226,37 @@ def _offsets(training: Training) -> Matrix | None:
     return np.asarray(np.log(ratios) * training.learned, np.float32)
 
 
+def _grow_screened(
+    shared: tuple[Codes, int], piece: tuple[BagRows, Indices, BagSplit]
+) -> ScreenedForest | None:
+    (codes, n_classes), (bag, features, split) = shared, piece
+    if not len(features):
+        return None
+    return ScreenedForest.fit(codes.at(bag.rows), bag.labels, features, n_classes, split.seed)
+
+
+@stage("Fitting the scorers")
 def fit_ensemble(
     sample: Sample,
     codes: Codes,
     binned: Indices,
     bags: ScorerBags,
     pooled: Mask,
-    n_jobs: int | None,
+    reduction: Reduction | None,
+    threads: Threads,
 ) -> Ensemble:
     """Fit the scorers. Whatever uses a label, or knows a row's file, comes from one bag alone."""
-    space = Space.fit(sample.tables(binned), codes.encoder)
+    space = Space.fit(
+        sample.tables(binned), codes.encoder, reduction.n_components if reduction else 0
+    )
     in_batch = bags.rows >= len(sample.training.labels)
     tables = zip(sample.tables(bags.rows), (~in_batch, in_batch), strict=True)
     rows = Placed.stacked([space.place(t, codes.at(bags.rows[own])) for t, own in tables])
     labels = sample.training.labels[bags.rows[: bags.n_labelled]]
-    ensemble = Ensemble.fit(space, rows, labels, bags.splits, pooled, Threads(n_jobs))
+    ensemble = Ensemble.fit(space, rows, labels, bags.splits, pooled, threads)
+    if reduction:
+        features = reduction.features(codes.encoder)
+        pieces = list(zip(bags.each(sample.training), features, bags.splits, strict=True))
+        forests = threads.map(_grow_screened, (codes, len(pooled)), pieces, "Growing small forests")
+        ensemble = replace(ensemble, screened=forests)
     return replace(ensemble, offsets=_offsets(sample.training))

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from csforest.core.sampling import Sample
 from csforest.data.encoding import Encoder
-from csforest.data.keys import RowHasher, n_float_edges, rough_keys
+from csforest.data.keys import RowHasher, rough_keys
 from csforest.data.kinds.base import text_bits
 from csforest.data.table import Table
 from csforest.data.units import (
@@ -21,7 +21,7 @@ from csforest.data.units import (
     group_keys,
 )
 from csforest.forest.bags import RowUnits
-from csforest.runtime.arrays import Bytes, Floats, Indices, Keys
+from csforest.runtime.arrays import Bytes, Floats, Indices, Keys, Mask
 from csforest.scorers.trees import OutOfBag
 
 
@@ -51,6 +51,11 @@ class Rounding(NamedTuple):
     encoder: Encoder
     keys: Keys  # rough ones, ascending
     entries: NDArray[np.int64]  # the place of each among the index's own keys
+
+
+def _is_repeated(keys: Keys) -> Mask:
+    ascending = np.sort(keys)
+    return ascending.searchsorted(keys, "right") - ascending.searchsorted(keys) > 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +106,7 @@ class InBagIndex:
         """
         entries = self.keys.searchsorted(self.hasher.keys(batch)).astype(np.int64)
         own = np.flatnonzero(self.kinds[entries] != TIE)
-        if not len(own) or not any(map(n_float_edges, encoder.coders[: batch.n_given])):
+        if not len(own) or not encoder.n_float_edges[: batch.n_given].any():
             return self
         keys, first = np.unique(rough_keys(batch, encoder)[own], return_index=True)
         return replace(self, rounding=Rounding(encoder, keys, entries[own[first]]))
@@ -134,7 +139,6 @@ class InBagIndex:
         ]
         alone = np.uint64(1) if self.expects_groups else values * ~is_tie
         # Rows are scored once only if all their bits agree, as the trees may tell them apart.
-        _, position, counts = np.unique(values, return_inverse=True, return_counts=True)
-        if len(repeated := np.flatnonzero(counts[position] > 1)):
+        if len(repeated := np.flatnonzero(_is_repeated(values))):
             values[repeated] = self.hasher.keys(table.take(repeated), exact=True)
         return Lookup(drawn, kinds, np.where(grouped, groups, alone), values - groups)

@@ -23,10 +23,12 @@ from csforest.core.model import (
     Model,
     Scored,
     calibrate,
+    encoded,
     rows_to_score,
     score_as_grown,
 )
 from csforest.core.partitions import Partitions
+from csforest.core.reduction import reduced
 from csforest.core.settings import Settings
 from csforest.data.encoding import Encoder
 from csforest.data.geometry import with_neighbours
@@ -43,6 +45,7 @@ from csforest.findings import announce, kind_of
 from csforest.prediction import Prediction, with_causes
 from csforest.runtime.blas import blas_threads
 from csforest.runtime.parallel import Threads, choose_workers
+from csforest.runtime.progress import stage
 
 Adapted = tuple[Model, Scored | None, Inputs]
 
@@ -56,48 +59,64 @@ def adapt(
     """
     rng, n_classes = np.random.default_rng(training.seed), len(training.classes)
     n_trees, workers = settings.n_estimators, choose_workers(settings.n_jobs)
+    threads = Threads(settings.n_jobs)
 
     # 1. Training and batch rows are sampled with the same probability. A row's copies, and the rest
     #    of its group, would show which of the two it is, so they enter a bag together, as one unit.
     sample = sampling.read_sample(training, batch, settings.caps(n_classes).batch_rows, rng)
-    # 2. Bins come from training and batch rows together and use no label, so a swap keeps them.
+    inputs = Inputs(sample.training, sample.batch, len(batch), sample.units, None, n_trees)
     for_bins = sampling.rows_for_bins(sample, rng)
-    encoder = Encoder.fit(*sample.tables(for_bins), n_classes=n_classes)
-    inputs = Inputs(sample.training, sample.batch, len(batch), sample.units, encoder, n_trees)
-    findings = check_inputs(inputs)
-    # 3. Calibration rows are chosen at random. The exact mode treats them as batch rows: they lose
+    # 2. Calibration rows are chosen at random. The exact mode treats them as batch rows: they lose
     #    their labels and join the batch or, like a frozen model's later rows, stay out of all bags.
     split = sampling.split_training(sample, settings, rng)
     unlabelled = sampling.unlabelled_rows(sample, split.held[:0] if freezing else split.held, rng)
-    codes = sampling.Codes.of(sample, encoder, first=np.append(split.fitting, unlabelled))
-    # 4. Bags depend on counts alone, and their number is binomial, as the paper's theorem needs.
+    # 3. Bags depend on counts alone, and their number is binomial, as the paper's theorem needs.
     plan = bags.plan_trees(sample, split, unlabelled, settings, rng)
-    ensemble, bootstraps = None, [plan.bootstraps]
+    chosen, seen, reduction = None, sample, None
     if settings.has_ensemble:
-        # 5. Each scorer learns from one bag. Its coordinates, like the bins, use no label.
         chosen = bags.draw_scorer_bags(split, unlabelled, sample.units.unit, n_trees, rng)
-        ensemble = bags.fit_ensemble(
-            sample, codes, for_bins, chosen, plan.together, settings.n_jobs
-        )
+    # 4. Bins, and the components of a very wide table, come from training and batch rows together
+    #    and use no label, so a swap keeps them.
+    if chosen and not freezing:
+        seen, reduction = reduced(sample, for_bins, chosen.each(training), rng, threads)
+    with stage("Making bins"):
+        if reduction:
+            encoder = reduction.encoder(seen.tables(for_bins))
+        else:
+            encoder = Encoder.fit(*seen.tables(for_bins), n_classes=n_classes)
+        codes = sampling.Codes.of(seen, encoder, first=np.append(split.fitting, unlabelled))
+    findings = check_inputs(inputs := inputs._replace(encoder=None if reduction else encoder))
+    # 5. Each scorer learns from one bag. Its coordinates, like the bins, use no label.
+    ensemble, bootstraps = None, [plan.bootstraps]
+    if chosen:
+        rest = chosen, plan.together, reduction, threads
+        ensemble = bags.fit_ensemble(seen, codes, for_bins, *rest)
         bootstraps.append(chosen.bootstraps)
     # 6. A row is scored only by the bags that left out its unit. The index finds them from its
     #    values, and a held-out row is looked up there just as a batch row is.
     index = InBagIndex.of(sample, bootstraps, unlabelled)
     if freezing:
         index = index.with_rounding(encoder, sample.tables(np.sort(unlabelled))[1])
-    table, unit = sample.tables(split.calibrating)[0], sample.units.unit[split.calibrating]
-    drawn = index.find(table).drawn if settings.exact else [each.of(unit) for each in bootstraps]
+    table, unit = seen.tables(split.calibrating)[0], sample.units.unit[split.calibrating]
+    drawn = [each.of(unit) for each in bootstraps]
+    if settings.exact:
+        drawn = index.find(sample.tables(split.calibrating)[0]).drawn
     rows = rows_to_score(table, codes.at(split.calibrating), drawn, ensemble, workers)
     groups = None if table.groups is None else table.groups.codes
     calibration = CalibrationRows(rows, training.labels[split.calibrating], groups, split.pool)
     # 7. The trees learn the classes, and the batch as one class more.
     labels = np.append(training.labels[split.fitting], np.full(len(unlabelled), n_classes))
-    data = codes.for_trees(labels, for_bins, rng)
-    forests = bags.grow_forests(data, encoder.starts[-1], plan, settings, rng)
+    n_features = encoder.starts[seen.batch.n_given if reduction else -1]
+    data = codes.for_trees(labels, for_bins, n_features, rng)
+    forests = bags.grow_forests(data, n_features, plan, settings, rng)
     # 8. A p-value is a batch row's rank among the calibration rows, by the bags that drew neither.
     asked = None
     if isinstance(batch, Table) and not (freezing and settings.exact):
-        asked = Batch.of(batch, codes.of_batch(batch, sample), index, ensemble)
+        if len(batch) == len(sample.batch):  # its codes are at hand
+            coded = seen.batch, codes.at(len(training.labels) + np.arange(len(batch)))
+        else:
+            coded = encoded(batch, encoder, reduction)
+        asked = Batch.of(*coded, index.find(batch), ensemble)
     calibrated = (calibrate(each, calibration, plan, settings.exact, workers) for each in forests)
     kept, (mean, evidence), scored = score_as_grown(calibrated, asked, freezing, workers)
 
@@ -117,6 +136,7 @@ def adapt(
         learned=training.learned,
         settings=settings.record(training.seed) | training.encoder_record,
         findings=findings,
+        reduction=reduction,
     )
     return model, scored, inputs
 
@@ -181,8 +201,8 @@ def freeze(training: Training, X: Any, groups: Any, settings: Settings) -> tuple
             "rows together, so a later row would not be treated as the calibration rows were. "
             "Freeze without them."
         )
-    encoded, batch = _with_batch(training, X, groups, settings, freezing=True)
-    model, _, inputs = adapted = adapt(encoded, batch, settings, freezing=True)
+    read, batch = _with_batch(training, X, groups, settings, freezing=True)
+    model, _, inputs = adapted = adapt(read, batch, settings, freezing=True)
     vectorizer = model.schema.vectorizer
     if settings.exact or (vectorizer and vectorizer.has_ngrams):
         # The batch's rows are in the bags or the n-grams, and the calibration rows are not.
@@ -196,6 +216,6 @@ def freeze(training: Training, X: Any, groups: Any, settings: Settings) -> tuple
     kinds = [kind or inputs.batch.columns[at].kind for at, kind in enumerate(model.schema.kinds)]
     schema = model.encoder.schema(replace(model.schema, kinds=kinds))
     model = replace(
-        model, reference_novelty=reference_sample(result, batch), profile=profile_of(encoded)
+        model, reference_novelty=reference_sample(result, batch), profile=profile_of(read)
     )
     return replace(model, schema=schema, findings=tuple(lasting)), result

@@ -21,19 +21,23 @@ from csforest.conformal.pools import (
 from csforest.conformal.split import LabelledScores, rank_among
 from csforest.core.bags import BootstrapPlan
 from csforest.core.index import InBagIndex, Lookup
+from csforest.core.reduction import Reduction
 from csforest.data.encoding import Encoder
 from csforest.data.table import Table
 from csforest.data.training import Schema
+from csforest.diagnostics.result import read_only
 from csforest.discovery.reasons import Profile
 from csforest.findings import Finding
 from csforest.forest.records import MAX_SCORE
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import Array, Bytes, Floats, Indices, Keys, Mask
 from csforest.runtime.parallel import Workers, blocks
+from csforest.runtime.progress import stage
 from csforest.scorers.ensemble import Ensemble
 from csforest.scorers.trees import OutOfBag, Rows, ScoringForest, Votes
 
 Calibration = Jackknife | WeightedRanks | Floats  # the last: ascending evidence
+_FIRST = np.zeros(1, np.intp)
 
 
 class CalibrationRows(NamedTuple):
@@ -180,6 +184,13 @@ def rows_to_score(
     return Rows(codes, drawn[0], RealScores(scores, mask, drawn[0].chance))
 
 
+@stage("Putting rows in bins")
+def encoded(table: Table, encoder: Encoder, reduction: Reduction | None) -> tuple[Table, Bytes]:
+    """Return rows as the scorers see them, and as the trees do."""
+    table = reduction(table) if reduction else table
+    return table, encoder.encode(table)
+
+
 class Batch(NamedTuple):
     """Rows that have been looked up in the index. Equal rows are scored once."""
 
@@ -191,11 +202,10 @@ class Batch(NamedTuple):
     ensemble: Ensemble | None
 
     @classmethod
-    def of(
-        cls, table: Table, codes: Bytes, index: InBagIndex, ensemble: Ensemble | None
-    ) -> "Batch":
-        """Find out which bags drew each row."""
-        found = index.find(table)
+    def of(cls, table: Table, codes: Bytes, found: Lookup, ensemble: Ensemble | None) -> "Batch":
+        """Cut the distinct rows into blocks."""
+        if len(table) == 1:
+            return cls(table, codes, found, _FIRST, [_FIRST], ensemble)
         position = pd.factorize(found.identity)[0]
         first = np.unique(position, return_index=True)[1]
         pieces = blocks(len(first), ensemble.rows_at_once if ensemble else len(first))
@@ -271,11 +281,16 @@ class Model:
     # A frozen model's view of its reference batch and training rows; None in earlier releases'.
     reference_novelty: Floats | None = None
     profile: Profile | None = None
+    reduction: Reduction | None = None  # never in a frozen model
+
+    def __post_init__(self) -> None:
+        for name in ("reference", "reference_evidence"):  # so that each result need not copy them
+            vars(self)[name] = read_only(vars(self)[name])
 
     def score(self, table: Table, workers: Workers) -> Scored:
         """Score rows that have the columns of `schema`."""
-        batch = Batch.of(table, self.encoder.encode(table), self.index, self.ensemble)
-        return batch.score(self.forests, workers)
+        coded = encoded(table, self.encoder, self.reduction)
+        return Batch.of(*coded, self.index.find(table), self.ensemble).score(self.forests, workers)
 
     def prediction(self, scored: Scored, alpha: float, is_frozen: bool = False) -> Prediction:
         """Turn scores into a result."""

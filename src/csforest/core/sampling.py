@@ -20,6 +20,7 @@ from csforest.data.training import Training
 from csforest.data.units import NO_GROUP, Units, has_siblings
 from csforest.forest.records import Binned, varying_in
 from csforest.runtime.arrays import Bytes, Indices, Mask, sample_rows
+from csforest.runtime.progress import stage
 
 _MANY_GROUPS = 20  # enough for a promise about new groups, at alpha = 0.05
 _BY_CHANCE = 0.01
@@ -73,6 +74,7 @@ def _sampled_sites(training: Training, batch: Table) -> tuple[str, ...]:
     return tuple(sorted(sizes)) if is_sample and len(sizes) < min(_MANY_GROUPS, n_recent) else ()
 
 
+@stage("Looking for copies")
 def read_sample(
     training: Training, batch: RowSource, most: int, rng: np.random.Generator
 ) -> Sample:
@@ -143,16 +145,16 @@ class Codes(NamedTuple):
             return self.matrix[places[0] : places[-1] + 1]
         return self.matrix[places]
 
-    def for_trees(self, labels: Indices, binned: Indices, rng: np.random.Generator) -> Binned:
-        """Arrange the top rows to grow on. What varies is judged by the rows that were `binned`."""
-        varies = varying_in(self.matrix, self.places[binned])
-        return self.encoder.binned(self.matrix[: len(labels)], labels, rng, varies)
+    def for_trees(
+        self, labels: Indices, binned: Indices, n_features: int, rng: np.random.Generator
+    ) -> Binned:
+        """Arrange the top rows and the first `n_features` to grow on.
 
-    def of_batch(self, batch: Table, sample: Sample) -> Bytes:
-        """Return the codes of the whole batch, which are at hand if the sample is all of it."""
-        if len(batch) > len(sample.batch):
-            return self.encoder.encode(batch)
-        return self.at(len(sample.training.labels) + np.arange(len(batch)))
+        What varies is judged by the rows that were `binned`.
+        """
+        varies = varying_in(self.matrix, self.places[binned])
+        varies[n_features:] = False
+        return self.encoder.binned(self.matrix[: len(labels)], labels, rng, varies)
 
 
 class CalibrationSplit(NamedTuple):

@@ -9,15 +9,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from csforest.data.few_rows import precision_of
 from csforest.data.kinds import KINDS, CategoryCoder, Column, NumberCoder, alike
 from csforest.data.kinds.categories import Indicators
 from csforest.data.kinds.numbers import Measurement
 from csforest.data.table import Table
 from csforest.data.training import Schema
-from csforest.forest.records import OTHER, Binned, bin_budget, varying_in
-from csforest.runtime.arrays import Bytes, Floats, Mask
+from csforest.forest.records import MISSING, OTHER, Binned, bin_budget, varying_in
+from csforest.runtime.arrays import Array, Bytes, Floats, Indices, Mask
 
 _COLUMNS_AT_ONCE = 256
+_GOLDEN = (5**0.5 - 1) / 2  # a cut halfway between two decimals might be a value itself
 
 
 def first_codes(coder: NumberCoder | CategoryCoder, column: Column) -> Bytes:
@@ -27,6 +29,13 @@ def first_codes(coder: NumberCoder | CategoryCoder, column: Column) -> Bytes:
     return np.asarray(codes[0])
 
 
+def _pairs(columns: Indices, values: Floats) -> Array:
+    """Return complex numbers, which NumPy orders by the column and then by the value."""
+    pairs = np.empty(values.shape, complex)
+    pairs.real, pairs.imag = columns, values
+    return pairs
+
+
 @dataclass(frozen=True)
 class Encoder:
     """One coder for each column of a table."""
@@ -34,9 +43,9 @@ class Encoder:
     coders: list[NumberCoder | CategoryCoder]
 
     @classmethod
-    def fit(cls, *tables: Table, n_classes: int = 1) -> "Encoder":
+    def fit(cls, *tables: Table, n_classes: int = 1, max_bins: int = 0) -> "Encoder":
         """Make the bins and category codes from the rows of all `tables`, pooled."""
-        max_bins = bin_budget(len(tables[0].names), n_classes)
+        max_bins = max_bins or bin_budget(len(tables[0].names), n_classes)
         groups = (alike(*columns) for columns in zip(*tables, strict=True))
         return cls([columns[0].coder(columns, max_bins) for columns in groups])
 
@@ -44,6 +53,10 @@ class Encoder:
     def starts(self) -> list[int]:
         """The first feature of each column, and then the number of features."""
         return [0, *np.cumsum([coder.width for coder in self.coders]).tolist()]
+
+    @cached_property
+    def _first_features(self) -> Indices:
+        return np.array(self.starts[:-1])
 
     @property
     def is_category(self) -> Mask:
@@ -78,10 +91,53 @@ class Encoder:
         kinds = [coder.kind and (kind or coder.kind) for kind, coder in pairs]
         return replace(like, levels=levels, kinds=kinds)
 
+    @cached_property
+    def _edges(self) -> tuple[Array, Indices, Indices]:
+        """The edges of all columns in one ascending array; where each starts; its precision."""
+        own = [c.edges if isinstance(c, NumberCoder) else np.zeros(0, object) for c in self.coders]
+        precisions = np.array(list(map(precision_of, own)))
+        sizes = np.array(list(map(len, own))) * (precisions > 0)
+        edges = np.concatenate([np.zeros(0), *(own[at] for at in np.flatnonzero(precisions))])
+        return _pairs(np.arange(len(own)).repeat(sizes), edges), sizes.cumsum() - sizes, precisions
+
+    @cached_property
+    def between(self) -> "Encoder":
+        """The encoder whose cuts in floats lie between these. Rounding seldom crosses those."""
+        return Encoder(
+            [
+                NumberCoder(_GOLDEN * own.edges[:-1] + (1 - _GOLDEN) * own.edges[1:])
+                if isinstance(own, NumberCoder) and own.edges.dtype.kind == "f"
+                else own
+                for own in self.coders
+            ]
+        )
+
+    @cached_property
+    def n_float_edges(self) -> Indices:
+        """For each column, the number of its edges if it holds floats, or else 0."""
+        own = (c.edges if isinstance(c, NumberCoder) else np.zeros(0) for c in self.coders)
+        return np.array([len(edges) * (edges.dtype.kind == "f") for edges in own])
+
+    def first_codes(self, table: Table, places: Indices) -> Bytes:
+        """Return the codes of the columns at `places`, each in the first of its features."""
+        if table.few_rows:
+            return self.encode(table)[:, self._first_features[places]].T
+        return np.array([first_codes(self.coders[at], table.columns[at]) for at in places])
+
     def encode(self, table: Table) -> Bytes:
         """Return codes of shape (n_rows, n_features)."""
         codes = np.empty((len(table), self.starts[-1]), np.uint8)
-        self.encode_into(codes, slice(None), table)
+        if not (few := table.few_rows):
+            self.encode_into(codes, slice(None), table)
+            return codes
+        edges, firsts, precisions = self._edges
+        is_plain, values = few.at(precisions)
+        below = edges.searchsorted(_pairs(np.arange(len(firsts)), values.T)) - firsts
+        codes[:, self._first_features] = np.where(few.missing[: len(firsts)].T, MISSING, below + 1)
+        for at in np.flatnonzero(~is_plain).tolist():
+            self.coders[at].encode(
+                table.columns[at], codes.T[self.starts[at] : self.starts[at + 1]]
+            )
         return codes
 
     def encode_into(self, codes: Bytes, rows: Any, table: Table) -> None:

@@ -18,8 +18,9 @@ from csforest.data.kinds.numbers import Numbers, numbers_of
 from csforest.data.table import Table
 from csforest.data.vectors import matrix_of
 from csforest.runtime.arrays import Floats, Matrix, distinct_rows, unit_length
+from csforest.runtime.progress import stage
 
-_LAYOUT_COMPONENTS, _EMBEDDING_COMPONENTS = 30, 100
+LAYOUT_COMPONENTS, _EMBEDDING_COMPONENTS = 30, 100
 _OTHER_COLUMNS = 0.25  # their variance, where that of the texts or images is 1
 _SIGNAL_COLUMNS = 50  # this many columns of like range are taken for pixels, spectra or embeddings
 _LIKE_RANGE = 4
@@ -159,7 +160,7 @@ def layout(tables: Sequence[Table], seed: int, against_first: bool = False) -> l
         scaled = Layout(
             np.hstack([scaled.values, _beyond(matrix, matrix[: len(tables[0])])]), False
         )
-    points = principal_components(scaled.values, _LAYOUT_COMPONENTS, seed % 2**32)
+    points = principal_components(scaled.values, LAYOUT_COMPONENTS, seed % 2**32)
     parts = np.split(directions(points) if scaled.is_signal else points, ends[:-1])
     return [Layout(part, scaled.is_signal) for part in parts]
 
@@ -248,6 +249,7 @@ def neighbour_features(matrix: Floats, n_neighbors: int, seed: int) -> Matrix:
     return np.asarray(np.hstack(parts)[position])
 
 
+@stage("Finding neighbours")
 def with_neighbours(train: Table, batch: Table, n_neighbors: int, seed: int) -> list[Table]:
     """Return both tables with the neighbour features appended."""
     pooled = pooled_matrix([train, batch])

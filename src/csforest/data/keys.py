@@ -4,37 +4,31 @@ Model files hold their keys of 64 bits, so the way in which keys are made is par
 """
 
 from dataclasses import dataclass, replace
-from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from csforest.data.encoding import Encoder, first_codes
-from csforest.data.kinds import CategoryCoder, Column, NumberCoder, Numbers, joined_columns
-from csforest.data.kinds.base import comparable, number_bits
+from csforest.data.encoding import Encoder
+from csforest.data.kinds import Numbers, joined_columns
+from csforest.data.kinds.base import GAP_BITS, comparable, number_bits
+from csforest.data.kinds.numbers import numbers_of
 from csforest.data.table import Table, read_table
 from csforest.runtime.arrays import Indices, Keys, Mask
+from csforest.runtime.hashing import add_columns
 
-_FEW_ROWS = 16
 _ROUGH_COLUMNS = 32
-_GOLDEN = (5**0.5 - 1) / 2  # a cut halfway between two decimals might be a value itself
-_BYTES = np.arange(256, dtype=np.uint8)
+_POWERS = np.uint64(0x100000001B3) ** np.arange(_ROUGH_COLUMNS, dtype=np.uint64)[::-1]
 _MOST_TRIED = 20  # columns
 _CANDIDATES, _MOST_PAIRS = 200, 500_000
 
 
-def _scrambled(bits: Keys) -> Keys:
-    """Apply SplitMix64's last step, which sends only 0 to 0."""
-    bits = (bits ^ bits >> 30) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ bits >> 27) * np.uint64(0x94D049BB133111EB)
-    return np.asarray(bits ^ bits >> 31, np.uint64)
-
-
-def _is_bytes(column: Column) -> TypeGuard[Numbers]:
-    if not isinstance(column, Numbers) or column.values.dtype != np.uint8:
-        return False
-    return len(column.values) > len(_BYTES) and not column.missing.any()
+def _bits(table: Table, at: int, float_size: int, exact: bool) -> tuple[Indices, Keys]:
+    if isinstance(table.columns, list) or not sparse.issparse(table.matrix):
+        return table.columns[at].bits(float_size, exact)
+    rows, values = table.columns.stored(at)
+    filled, bits = numbers_of(values).bits(float_size, exact)
+    return rows[filled], bits
 
 
 @dataclass(frozen=True)
@@ -46,6 +40,8 @@ class RowHasher:
     @classmethod
     def fit(cls, *tables: Table) -> "RowHasher":
         """Find the precision at which the columns of `tables` can be compared."""
+        if all(table.matrix is not None for table in tables):  # each has one type of number
+            return cls([min(own.columns[0].float_size for own in tables)] * tables[0].n_given)
         given = zip(*(table.as_given() for table in tables), strict=True)
         return cls([min(column.float_size for column in columns) for columns in given])
 
@@ -54,22 +50,17 @@ class RowHasher:
 
         Unless `exact`, fractions that differ in their last few bits count as equal.
         """
-        keys = np.zeros(len(table), np.uint64)
-        salts = _scrambled(np.arange(1, len(self.float_sizes) + 1, dtype=np.uint64)) | np.uint64(1)
-        if len(table) <= _FEW_ROWS:  # all columns at once, as each call costs more than its work
-            pairs = zip(table, self.float_sizes, strict=False)
-            parts = [column.bits(size, exact) for column, size in pairs]
-            rows, bits = map(np.concatenate, zip(*parts, strict=True))
-            counts = [len(own) for own, _ in parts]
-            salted = _scrambled(bits) * np.repeat(salts[: len(parts)], counts)
-            np.add.at(keys, rows, _scrambled(salted))
-            return keys
-        for column, size, salt in zip(table, self.float_sizes, salts, strict=False):
-            if _is_bytes(column):  # pixels: a look-up beats working out each value
-                keys += _scrambled(_scrambled(number_bits(_BYTES, size)) * salt)[column.values]
-            else:
-                rows, bits = column.bits(size, exact)
-                keys[rows] += _scrambled(_scrambled(bits) * salt)
+        keys, sizes = np.zeros(len(table), np.uint64), np.array(self.float_sizes)
+        is_done = np.zeros(len(sizes), bool)
+        if few := table.few_rows:
+            is_done, values = few.at(sizes)
+            done = np.flatnonzero(is_done)
+            bits = number_bits(values[done], 8, exact) * (few.values[done] != 0)
+            bits[few.missing[done]] = GAP_BITS
+            add_columns(keys, done, np.arange(len(table)), bits)
+        for at in np.flatnonzero(~is_done).tolist():
+            rows, bits = _bits(table, at, self.float_sizes[at], exact)
+            add_columns(keys, np.array([at]), rows, bits[None])
         return keys
 
 
@@ -79,21 +70,8 @@ def rough_keys(table: Table, encoder: Encoder) -> Keys:
     They come from bins. A bin's edge is some row's own value, which any rounding may carry over
     it, so the cuts are put between the edges.
     """
-    keys = np.zeros(len(table), np.uint64)
-    order = np.argsort([-n_float_edges(c) for c in encoder.coders[: table.n_given]], kind="stable")
-    for at in order[:_ROUGH_COLUMNS]:
-        coder = encoder.coders[at]
-        if isinstance(coder, NumberCoder) and coder.edges.dtype.kind == "f":
-            coder = NumberCoder(_GOLDEN * coder.edges[:-1] + (1 - _GOLDEN) * coder.edges[1:])
-        keys = keys * np.uint64(0x100000001B3) + first_codes(coder, table.columns[at])
-    return keys
-
-
-def n_float_edges(coder: NumberCoder | CategoryCoder) -> int:
-    """Return the number of a column's bin edges, if it holds floats; or else 0."""
-    if isinstance(coder, NumberCoder) and coder.edges.dtype.kind == "f":
-        return len(coder.edges)
-    return 0
+    order = np.argsort(-encoder.n_float_edges[: table.n_given], kind="stable")[:_ROUGH_COLUMNS]
+    return np.asarray(_POWERS[-len(order) :] @ encoder.between.first_codes(table, order))
 
 
 def joined(first: Table, second: Table) -> Table:

@@ -1,9 +1,11 @@
 """One form for all inputs: arrays, sparse matrices, and pandas, Polars or Arrow tables."""
 
 import os
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import zip_longest
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,16 +13,15 @@ import pandas as pd
 from scipy import sparse
 
 from csforest.data.annotated import Annotated, is_anndata
-from csforest.data.kinds import DECLARED, Categories, Column, Images, Texts, column_of
-from csforest.data.kinds.numbers import finite, infinite_error, numbers_of
+from csforest.data.few_rows import FEW_ROWS, FewRows
+from csforest.data.kinds import DECLARED, Categories, Column, Images, Numbers, Texts, column_of
+from csforest.data.kinds.numbers import infinite_error, numbers_of
 from csforest.data.labels import column_behind, is_column_name, read_groups
 from csforest.embedding.pictures import is_image
 from csforest.errors import InputError, listing
 from csforest.findings import Finding
 from csforest.runtime.arrays import Array, Indices
 from csforest.runtime.text import counted
-
-_FEW_ROWS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +34,14 @@ class MatrixColumns:
         matrix = self.matrix
         if not sparse.issparse(matrix):
             return numbers_of(matrix[:, at])
-        stored = slice(matrix.indptr[at], matrix.indptr[at + 1])
-        values = np.zeros(matrix.shape[0], matrix.dtype)
-        values[matrix.indices[stored]] = matrix.data[stored]
+        (rows, entries), values = self.stored(at), np.zeros(matrix.shape[0], matrix.dtype)
+        values[rows] = entries
         return numbers_of(values)
+
+    def stored(self, at: int) -> tuple[Indices, Array]:
+        """Return the rows and the values that a sparse matrix holds of one column."""
+        own = slice(*self.matrix.indptr[at : at + 2])
+        return self.matrix.indices[own].astype(np.intp), self.matrix.data[own]
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +72,11 @@ class Table:
     def matrix(self) -> Any:
         """The array or sparse matrix that holds all columns, or None."""
         return None if isinstance(self.columns, list) else self.columns.matrix
+
+    @cached_property
+    def few_rows(self) -> FewRows | None:
+        """The numbers as one matrix, if the rows are few."""
+        return FewRows.of(self, len(self)) if 0 < len(self) <= FEW_ROWS else None
 
     def select(self, names: Sequence[Hashable]) -> "Table":
         """Select some of the user's columns by name."""
@@ -170,30 +180,46 @@ def _as_array(X: Any) -> Array:
     return np.array(X, object) if lossy else array
 
 
-def from_frame(frame: pd.DataFrame, has_names: bool, places: list[int] | None = None) -> Table:
-    """Read the columns at `places`, or all."""
+def _plain_columns(
+    frame: pd.DataFrame, places: list[int], kinds: Sequence[str | None]
+) -> dict[int, Column]:
+    """Read a few rows' numbers and categories. A Series of each would take longer than scoring."""
+    cells, dtypes, by_dtype = frame.to_numpy(object).T, frame.dtypes.tolist(), defaultdict(list)
+    columns: dict[int, Column] = {}
+    for at, kind in zip_longest(places, kinds):
+        if isinstance(dtypes[at], np.dtype) and dtypes[at].kind in "biuf":
+            by_dtype[dtypes[at]].append(at)
+        elif kind == Categories.kind and all(type(cell) is str for cell in cells[at]):
+            levels = list(dict.fromkeys(cells[at]))
+            columns[at] = Categories(np.array(list(map(levels.index, cells[at]))), levels)
+    for dtype, own in by_dtype.items():
+        values = cells[own].astype(np.uint8 if dtype.kind == "b" else dtype)
+        if not np.isinf(values).any():
+            columns.update(zip(own, map(Numbers, values, np.isnan(values)), strict=True))
+    return columns
+
+
+def from_frame(
+    frame: pd.DataFrame,
+    has_names: bool,
+    places: list[int] | None = None,
+    kinds: Sequence[str | None] = (),
+) -> Table:
+    """Read the columns at `places`, or all. Their `kinds` in training may be known."""
     _check_shape(frame.shape)
     places = list(range(frame.shape[1])) if places is None else places
-    names = frame.columns[places].tolist()
+    every_name = frame.columns.tolist()
+    names = [every_name[at] for at in places]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(
             f"Column names {listing(repeated)} occur twice. Rename or drop one."
             if repeated[1:]
             else f"The column name {listing(repeated)} occurs twice. Rename or drop one."
         )
-    # Making a Series of each column would take longer than scoring a few rows.
-    cells, dtypes = (
-        frame.to_numpy(object) if len(frame) <= _FEW_ROWS else None,
-        frame.dtypes.tolist(),
-    )
     declared = frame.attrs.get(DECLARED, {})
+    plain = _plain_columns(frame, places, kinds) if len(frame) <= FEW_ROWS and not declared else {}
     columns = [
-        finite(numbers_of(cells[:, at].astype(dtypes[at])), name)
-        if cells is not None
-        and not declared
-        and isinstance(dtypes[at], np.dtype)
-        and dtypes[at].kind in "biuf"
-        else column_of(frame.iloc[:, at], name, declared.get(name))
+        plain.get(at) or column_of(frame.iloc[:, at], name, declared.get(name))
         for at, name in zip(places, names, strict=True)
     ]
     return Table(names, columns, frame.index, has_names)

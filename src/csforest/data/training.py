@@ -87,7 +87,7 @@ class Schema:
                     f"Column {name!r} was a feature in training, so it cannot be the batch's "
                     f"groups. Fit with groups={name!r}."
                 )
-            table = with_groups(from_frame(X, True, self._places(X)), groups)
+            table = with_groups(from_frame(X, True, self._places(X), self.kinds), groups)
         else:
             table = read_table(rest, groups)
         if len(table.names) != len(self.names):

@@ -17,6 +17,7 @@ from csforest.errors import InputError, listing, suggestion
 from csforest.findings import Finding, FindingKind
 from csforest.runtime.arrays import Matrix, unit_length
 from csforest.runtime.parameters import bad_parameter
+from csforest.runtime.progress import stage
 from csforest.runtime.text import counted
 
 ENCODER = FindingKind("encoder", "the encoder has too little to go by", outlasts_batch=True)
@@ -107,6 +108,7 @@ class Vectorizer:
     widths: dict[int, int]
 
     @classmethod
+    @stage("Preparing the encoder")
     def fit(
         cls, table: Table, embedder: Embedder | None, seen: Sequence[Table]
     ) -> "Vectorizer | None":

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from csforest.data.encoding import Encoder, first_codes
 from csforest.data.kinds import Categories, Column, NumberCoder, alike, joined_columns
@@ -16,7 +17,9 @@ from csforest.diagnostics.scales import find_scales, padded_columns
 from csforest.errors import ArtefactWarning, listing
 from csforest.findings import Finding, FindingKind, Severity
 from csforest.runtime.arrays import Array, Indices, Mask, sample_rows
+from csforest.runtime.parallel import Threads
 from csforest.runtime.text import folded
+from csforest.scorers.wide import Cuts, tally, wide_columns
 
 _SEPARATION = 0.8  # share of batch rows on one side, less the share of training rows there
 _MOST_OF_A_CLASS = 0.25  # more than this on the batch's side is label shift, not an artefact
@@ -128,19 +131,38 @@ def _thinned(n_rows: int) -> Indices:
     return sample_rows(n_rows, _MOST_ROWS, np.random.default_rng(0))
 
 
+def _suspects(train: Table, batch: Table) -> Indices:
+    """Return the columns to search. Of very many, those whose bins fill alike are passed over."""
+    tables, everything = (train, batch), np.arange(len(train.names))
+    if not len(columns := wide_columns(tables, len(everything) * (len(train) + len(batch)))):
+        return everything
+    cuts, shares = Cuts.fit(tables, columns, np.random.default_rng(0), Threads(1)), []
+    for table in tables:
+        everyone = sparse.csr_array(np.ones((len(table), 1)))
+        counts = [tally(block, everyone)[..., 0] for block in cuts.encode(table, Threads(1))]
+        shares.append(np.vstack(counts) / len(table))
+    distance = np.abs(shares[0] - shares[1]).sum(axis=1) / 2
+    return np.setdiff1d(everything, cuts.columns[distance < _MOST_OF_A_CLASS])
+
+
 def _find_artefacts(
     train: Table, labels: Indices, batch: Table, encoder: Encoder | None = None
 ) -> dict[Hashable, Finding]:
     """Return a finding, with the evidence, for each column that separates the two tables."""
     kept = _thinned(len(train))
     known, new, labels = train.take(kept), batch.take(_thinned(len(batch))), labels[kept]
+    places = np.arange(len(train.names)) if encoder else _suspects(known, new)
+    if not len(places):
+        return {}
+    if len(places) < len(train.names):
+        known, new = (own.select([train.names[at] for at in places]) for own in (known, new))
     encoder = encoder or Encoder.fit(known, new)
     sizes = np.bincount(labels)
     # The Kolmogorov-Smirnov bound on what chance alone gives in one of the columns.
     by_chance = np.log(2 * len(train.names) / _FALSE_ALARMS) * (1 / len(known) + 1 / len(new)) / 2
     needed = max(_SEPARATION, np.sqrt(by_chance))
     found = {}
-    for at, (coder, old, fresh) in enumerate(zip(encoder.coders, known, new, strict=False)):
+    for at, coder, old, fresh in zip(places.tolist(), encoder.coders, known, new, strict=False):
         sides = (
             _numeric_side(coder, old, fresh)
             if isinstance(coder, NumberCoder)

@@ -22,6 +22,7 @@ from csforest.diagnostics.units import (
 from csforest.findings import Finding, announce
 from csforest.runtime.arrays import sample_rows
 from csforest.runtime.parallel import Threads
+from csforest.runtime.progress import stage
 from csforest.scorers.trees import SupervisedBaseline
 
 # These see the rows of both files, before a tree is grown.
@@ -48,6 +49,7 @@ RESULT_CHECKS: list[Callable[[Result], Iterable[Finding]]] = [
 _ROWS_FOR_A_SHARE = 5_000
 
 
+@stage("Checking the columns")
 def check_inputs(inputs: Inputs) -> tuple[Finding, ...]:
     """Announce and return what is found in the rows, and what fitting found before."""
     return announce(chain(inputs.training.findings, *(check(inputs) for check in INPUT_CHECKS)))
@@ -58,6 +60,7 @@ def check_result(result: Result) -> list[Finding]:
     return [finding for check in RESULT_CHECKS for finding in check(result)]
 
 
+@stage("Checking the result")
 def check_losses(
     result: Result, inputs: Inputs, threads: Threads
 ) -> tuple[tuple[Finding, ...], float | None]:

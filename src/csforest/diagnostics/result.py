@@ -28,11 +28,11 @@ from csforest.runtime.arrays import Array, Floats, Indices, Mask
 STATUSES = ("novel", "single", "multiple")  # by the size of the set
 
 
-def _read_only(value: Any) -> Any:
-    """Return a copy of an array, or of labelled scores, that cannot be written to."""
+def read_only(value: Any) -> Any:
+    """Return an array, or labelled scores, that cannot be written to; a copy if need be."""
     if isinstance(value, LabelledScores | Pool):
-        return type(value)(*map(_read_only, value))
-    if isinstance(value, np.ndarray):
+        return type(value)(*map(read_only, value))
+    if isinstance(value, np.ndarray) and (value.flags.writeable or value.base is not None):
         value = np.array(value)
         value.flags.writeable = False
     return value
@@ -83,7 +83,7 @@ class Result:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name, value in state.items():
-            vars(self)[name] = _read_only(value)
+            vars(self)[name] = read_only(value)
 
     def __len__(self) -> int:
         return len(self.sets)

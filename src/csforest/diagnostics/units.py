@@ -240,7 +240,7 @@ def on_later_groups(
 
 def on_known_groups(kinds: Bytes) -> Iterator[Finding]:
     """Say what a frozen model knew the groups to be. With no count, a stream is told once."""
-    if np.isin(kinds, [TRAINING_GROUP, BATCH_GROUP]).any():
+    if ((kinds == TRAINING_GROUP) | (kinds == BATCH_GROUP)).any():
         yield GROUPS(
             "note",
             "Some of these rows are from groups that the trees were grown on. They are scored as "

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 from scipy.special import bdtrc
 
 from csforest.conformal.split import choose_in_each
-from csforest.data.geometry import layout
+from csforest.data.geometry import LAYOUT_COMPONENTS, directions, layout
 from csforest.data.keys import RowHasher
 from csforest.data.labels import label_array
 from csforest.data.table import RowSource, Table
@@ -21,12 +22,18 @@ from csforest.discovery.names import Describer
 from csforest.discovery.reasons import Trait
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import Array, Floats, Indices, Mask, Matrix, distinct_rows, sample_rows
+from csforest.runtime.progress import stage
 from csforest.runtime.text import counted
+from csforest.scorers.components import components_of
+from csforest.scorers.wide import wide_columns
 
 CAVEAT = "Groups are descriptive and carry no guarantee."
 UNGROUPED = 0
 _MOST_CLUSTERED = 8_000  # further flagged rows join the group of their nearest clustered row
-_MOST_VALUES = 10_000_000  # flagged rows times columns; any beyond stay ungrouped
+_MOST_VALUES, _MOST_CODES = (
+    10_000_000,
+    50_000_000,
+)  # flagged rows times columns; any beyond stay ungrouped
 _TRAINING_ROWS, _OTHER_ROWS = 12_000, 6_000  # the second of the batch, and not flagged
 _DRAWN_BY = 6  # a row is drawn to a group if so many nearest rows of it include a member
 _EXCESS, _LEVEL = 3, 1e-3  # likely new: this many times the rows expected, with this chance in all
@@ -105,13 +112,22 @@ class Map(NamedTuple):
     def of(cls, training: Training, batch: RowSource, result: Prediction, wanted: Indices) -> "Map":
         """Place as many as fit of the `wanted` rows, which come in order of priority."""
         rng, n_classes = np.random.default_rng(training.seed), len(training.classes)
-        most = max(_MOST_VALUES // len(training.table.names), 1_000)
+        table, n_rows = training.table, len(training.table) + len(result)
+        wide = wide_columns([table], len(table.names) * n_rows)
+        most = max(_MOST_VALUES // len(table.names), 1_000)
+        if len(wide):  # only a byte is kept of each value, and none of the zeros in a sparse table
+            stored = table.matrix.nnz / len(table) if issparse(table.matrix) else len(wide)
+            most = max(int(_MOST_CODES // (stored + 1)), most)
         others = rng.permutation(np.setdiff1d(np.arange(len(result)), wanted))
         rows = np.union1d(wanted[:most], others[: min(_OTHER_ROWS, most)])
         quota = np.full(n_classes, min(_TRAINING_ROWS, most) // n_classes + 1)
         training = training.take(np.flatnonzero(choose_in_each(training.labels, quota, rng)))
         tables = training.table.as_given(True), batch.take(rows).as_given(True)
-        (known, _), (points, is_signal) = layout(tables, training.seed, against_first=True)
+        if len(wide):
+            both = directions(components_of(tables, wide, rng)[:, :LAYOUT_COMPONENTS])
+            (known, points), is_signal = np.split(both, [len(tables[0])]), True
+        else:
+            (known, _), (points, is_signal) = layout(tables, training.seed, against_first=True)
         return cls(training, known, tables[1], points, rows, result.is_unmatched[rows], is_signal)
 
 
@@ -256,6 +272,7 @@ def _map_of_flagged(training: Training, batch: RowSource, result: Prediction) ->
     return Map.of(training, batch, result, flagged)
 
 
+@stage("Clustering the novel rows")
 def find_groups(training: Training, batch: RowSource, result: Prediction) -> NovelGroups:
     """Group the novel rows of `batch`; weigh and describe each group against the training rows."""
     numbers, groups = np.full(len(result), UNGROUPED), []
@@ -278,6 +295,7 @@ def with_groups(result: Prediction, groups: NovelGroups | None) -> Prediction:
     return replace(result, n_new_groups=sum(group.likely_new for group in groups.groups))
 
 
+@stage("Checking for drift")
 def with_drift_explained(training: Training, batch: RowSource, result: Prediction) -> Prediction:
     """If a class seems to have drifted, see whether it is only that new groups lie beside it."""
     is_unreliable = any(finding.severity == "unreliable" for finding in result.raised)

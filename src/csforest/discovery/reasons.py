@@ -16,6 +16,7 @@ from csforest.discovery.examples import Examples
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import Floats, Indices
 from csforest.runtime.parallel import Threads, blocks
+from csforest.runtime.progress import stage
 from csforest.runtime.text import percent
 from csforest.scorers.trees import SupervisedBaseline
 
@@ -71,11 +72,14 @@ def shortlists(train: Table, rows: Table, groups: Indices) -> Indices:
     sizes = np.bincount(groups)
     oddness = np.full((len(sizes), len(train.names)), np.inf)
     for at, (known, new) in enumerate(zip(train, rows, strict=True)):
-        if isinstance(known, Numbers) and isinstance(new, Numbers) and not new.missing.any():
-            values = np.sort(known.present())
-            ranks = sum(values.searchsorted(new.values, side) for side in ("left", "right"))
-            oddness[:, at] = np.abs(np.bincount(groups, ranks) / sizes - len(values))
-    n_unranked = np.isinf(oddness[0]).sum()  # categories, and columns with gaps: all are kept
+        if isinstance(known, Numbers) and isinstance(new, Numbers):
+            values, filled = np.sort(known.present()), np.bincount(groups, ~new.missing)
+            if (filled > sizes / 2).all():
+                ranks = sum(values.searchsorted(new.values, side) for side in ("left", "right"))
+                oddness[:, at] = np.abs(
+                    np.bincount(groups, ranks * ~new.missing) / filled - len(values)
+                )
+    n_unranked = np.isinf(oddness[0]).sum()  # categories, and columns of many gaps: all are kept
     return np.argsort(-oddness, axis=1, kind="stable")[:, : n_unranked + _SHORTLIST]
 
 
@@ -170,6 +174,7 @@ def profile_of(training: Training) -> Profile | None:
     return Profile(sizes.tolist(), values)
 
 
+@stage("Finding reasons")
 def explain_rows(
     training: Training, batch: RowSource, result: Prediction, threads: Threads
 ) -> pd.DataFrame:

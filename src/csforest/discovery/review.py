@@ -10,12 +10,14 @@ from csforest.discovery.communities import nearest_rows
 from csforest.discovery.groups import Map, NovelGroups
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import Indices
+from csforest.runtime.progress import stage
 
 _CANDIDATES, _PER_LOOK = 200, 20  # the most novel rows, beside all flagged ones
 _MOST_CANDIDATES = 10_000
 _EXAMPLES, _ALL_EXAMPLES, _N_SINGLE, _N_RANDOM = 50, 4_000, 20, 150
 
 
+@stage("Choosing rows to review")
 def order_of_review(
     training: Training, batch: RowSource, result: Prediction, groups: NovelGroups, n: int
 ) -> Indices:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy.special import pdtr
 
 from csforest.runtime.arrays import Floats, Keys, Mask
+from csforest.runtime.hashing import scrambled
 from csforest.runtime.jit import kernel, step
 
 MAX_DRAWS = 8  # of one row; a Poisson count with mean 1 exceeds it once in a million
@@ -60,10 +61,7 @@ def new_seeds(rng: np.random.Generator, *shape: int) -> Keys:
 @step
 def _uniform(seed: np.uint64, position: np.uint64) -> float:
     """Return the number at `position` in a SplitMix64 sequence, from 0 to 1."""
-    bits = seed + position * _GOLDEN
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    bits ^= bits >> np.uint64(31)
+    bits = scrambled(seed + position * _GOLDEN)
     return float(np.int64(bits >> np.uint64(11)) * 2.0**-53)
 
 

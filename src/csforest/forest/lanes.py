@@ -47,12 +47,13 @@ def _is_table(array: Any, *dtypes: Any) -> bool:
 
 @intrinsic
 def load(typing: Any, table: Any, row: Any) -> Any:
-    """Read a row of a C-ordered float32 array that has `LANES` columns."""
+    """Read a row of a C-ordered array of float32 or int16 that has `LANES` columns."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_row_address(context, builder, signature, arguments), align=1)
+        values = builder.load(_row_address(context, builder, signature, arguments), align=1)
+        return builder.sitofp(values, _VECTOR) if table.dtype == types.int16 else values
 
-    return (_lanes(table, row), emit) if _is_table(table, types.float32) else None
+    return (_lanes(table, row), emit) if _is_table(table, types.float32, types.int16) else None
 
 
 @intrinsic

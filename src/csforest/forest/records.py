@@ -1,13 +1,14 @@
 """The arrays that the kernels share, defined once; and the bins that turn numbers into codes."""
 
 import zlib
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from csforest.forest.lanes import LANES
 from csforest.runtime.arrays import Array, Bytes, Indices, Mask
+from csforest.runtime.jit import step
 from csforest.runtime.parallel import blocks
 
 # A feature's value is a one-byte code.
@@ -32,7 +33,7 @@ _BANDS_FROM, _PER_CATEGORY = 256, 8
 _ROWS_AT_ONCE = 512
 # With many features no single one needs fine bins, and with many classes each bin is costly.
 _MANY_FEATURES, _MANY_CLASSES = 200, 20
-_COARSE_BINS = 48
+COARSE_BINS = 48
 
 
 def cut_tests() -> Bytes:
@@ -129,9 +130,28 @@ class Forest(NamedTuple):
     entries: NDArray[np.int32]  # (n_entries,)
 
 
+class TreeScores(NamedTuple):
+    """Class shares in the leaves, from 0 to MAX_SCORE."""
+
+    each: Bytes  # (n_scored, n_rows, n_trees)
+    total: NDArray[np.int32]  # (n_rows, n_scored): summed over the trees
+
+
+@step
+def read_leaf(forest: Forest, at: int, row: Any, tree: int, scores: TreeScores) -> None:
+    """Give a row the scores of the leaf whose entries start `at`."""
+    entry = MORE
+    while entry & MORE:
+        entry = forest.entries[np.uint32(at)]
+        label = np.uint32(entry >> LABEL_SHIFT)
+        scores.each[label, row, np.uint32(tree)] = entry & MAX_SCORE
+        scores.total[row, label] += entry & MAX_SCORE
+        at += 1
+
+
 def bin_budget(n_features: int, n_classes: int) -> int:
     """Return the most bins that a feature gets. Code 0 is kept for missing values."""
-    return _COARSE_BINS if n_features > _MANY_FEATURES or n_classes > _MANY_CLASSES else N_CODES - 1
+    return COARSE_BINS if n_features > _MANY_FEATURES or n_classes > _MANY_CLASSES else N_CODES - 1
 
 
 def _tally(values: Array) -> tuple[Array, Indices]:

@@ -4,13 +4,12 @@ A *walker* is a row on its way down one tree, packed into 64 bits: its position,
 row. Many walkers take their steps in turn, so that their waits for memory overlap.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import NDArray
 
+from csforest.forest.bitsets import MOST_ROWS, score_as_sets
 from csforest.forest.lanes import prefetch
-from csforest.forest.records import FEATURE, LABEL_SHIFT, LEFT, MAX_SCORE, MORE, TEST, Forest
+from csforest.forest.records import FEATURE, LEFT, TEST, Forest, TreeScores, read_leaf
 from csforest.forest.splitting import goes_right
 from csforest.runtime.arrays import Bytes, Mask
 from csforest.runtime.jit import borrowed, kernel, step
@@ -22,13 +21,8 @@ _ROW_MASK = (1 << _ROW_BITS) - 1
 _POSITION_SHIFT = 32
 _WHO_MASK = (1 << _POSITION_SHIFT) - 1
 _BLOCK_BYTES = 24_000_000
-
-
-class TreeScores(NamedTuple):
-    """Class shares in the leaves, from 0 to MAX_SCORE."""
-
-    each: Bytes  # (n_scored, n_rows, n_trees)
-    total: NDArray[np.int32]  # (n_rows, n_scored): summed over the trees
+# What costs as much as splitting sets at so many nodes. Many rows in small trees go as sets.
+_NODES_PER_WALK, _NODES_PER_FEATURE = 3, 256
 
 
 @step
@@ -63,18 +57,6 @@ def _walk_to_leaves(
         n_moving = still
 
 
-@step
-def _read_leaf(forest: Forest, walker: int, scores: TreeScores) -> None:
-    row, tree = walker & _ROW_MASK, (walker & _WHO_MASK) >> _ROW_BITS
-    at, entry = ~(walker >> _POSITION_SHIFT), MORE
-    while entry & MORE:
-        entry = forest.entries[np.uint32(at)]
-        label = np.uint32(entry >> LABEL_SHIFT)
-        scores.each[label, row, tree] = entry & MAX_SCORE
-        scores.total[row, label] += entry & MAX_SCORE
-        at += 1
-
-
 @kernel
 def _score(
     forest: Forest,
@@ -94,7 +76,10 @@ def _score(
         if n >= _WALKERS or tree == n_trees - 1:
             _walk_to_leaves(forest, codes, moving, n, arrived)
             for i in range(n):
-                _read_leaf(forest, arrived[i], scores)
+                prefetch(forest.entries, ~(arrived[i] >> _POSITION_SHIFT))
+            for i in range(n):
+                leaf, who = ~(arrived[i] >> _POSITION_SHIFT), arrived[i] & _WHO_MASK
+                read_leaf(forest, leaf, who & _ROW_MASK, who >> _ROW_BITS, scores)
             n = 0
 
 
@@ -106,16 +91,20 @@ def tree_scores(forest: Forest, n_scored: int, codes: Bytes, wanted: Mask) -> Tr
     """
     if len(codes) > _ROW_MASK:
         raise ValueError(f"Score at most {_ROW_MASK} rows at a time; see rows_per_block.")
-    moving, arrived = np.empty((2, _WALKERS + len(codes) + 1), np.int64)
     scores = TreeScores(
         np.zeros((n_scored, len(codes), len(forest.roots)), np.uint8),
         np.zeros((len(codes), n_scored), np.int32),
     )
     codes, wanted = np.ascontiguousarray(codes), np.ascontiguousarray(wanted)
-    _score(forest, codes, wanted, moving, arrived, scores)
+    work_of_sets = len(forest.nodes) + _NODES_PER_FEATURE * codes.shape[1]
+    if len(codes) <= MOST_ROWS and _NODES_PER_WALK * np.count_nonzero(wanted) > work_of_sets:
+        score_as_sets(forest, codes, wanted, scores)
+    else:
+        moving, arrived = np.empty((2, _WALKERS + len(codes) + 1), np.int64)
+        _score(forest, codes, wanted, moving, arrived, scores)
     return scores
 
 
 def rows_per_block(forest: Forest, n_scored: int) -> int:
     """Return how many rows to give `tree_scores` at once, for bounded memory."""
-    return min(max(_BLOCK_BYTES // (n_scored * len(forest.roots) + 1), 1), 640)
+    return min(max(_BLOCK_BYTES // (n_scored * len(forest.roots) + 1), 1), MOST_ROWS)

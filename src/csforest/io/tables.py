@@ -30,6 +30,7 @@ from csforest.io.values.spellings import (
     read_label_columns,
 )
 from csforest.runtime.arrays import Indices
+from csforest.runtime.progress import stage
 from csforest.runtime.text import counted
 
 
@@ -355,6 +356,7 @@ def tables_from(grids: Sequence[Grid], roles: NamedColumns, reading: Reading) ->
     return tables
 
 
+@stage("Reading the files")
 def read_tables(
     paths: Sequence[Path], roles: NamedColumns, reading: Reading, sheets: Sequence[Grid] = ()
 ) -> list[FileTable]:

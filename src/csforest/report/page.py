@@ -37,6 +37,7 @@ from csforest.report.rendering import MOST_CLASSES, height_for, picture, write_p
 from csforest.runtime.arrays import Array, Indices, Mask
 from csforest.runtime.atomic import PathLike, check_writable
 from csforest.runtime.parallel import Threads
+from csforest.runtime.progress import stage
 from csforest.runtime.text import percent
 
 _MOST_ROWS, _PLACES_FOR_MULTIPLE, _MOST_FEATURES = 1_000, 250, 3
@@ -214,6 +215,7 @@ def _pictures(
     return {name: picture(*drawing) for name, drawing in wanted.items()}
 
 
+@stage("Writing the report")
 def write_report(
     result: Prediction,
     path: PathLike,

@@ -69,8 +69,8 @@ def showing(enabled: bool = True, bars: bool = True) -> Iterator[None]:
 
 
 @contextmanager
-def stage(description: str | None, total: int) -> Iterator[Callable[[], None]]:
-    """Add a bar of `total` steps, and give the function that advances it by one."""
+def stage(description: str | None, total: int | None = None) -> Iterator[Callable[[], None]]:
+    """Add a bar of `total` steps, if that is known, and give the function that takes one."""
     display = _display.get()
     if display is None or description is None:
         yield lambda: None

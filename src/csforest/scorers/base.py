@@ -171,9 +171,11 @@ class Scaling(NamedTuple):
 
     def penalty(self, logarithms: Matrix, share: Matrix | float = 1) -> Matrix:
         """Return what is taken from each score. `share` scales it, except for being far out."""
-        weight, far, reach = self.terms.tolist()
+        weight, far, reach = self.terms.T[..., None]
         penalty = weight * share * logarithms
-        return np.asarray(penalty + reach * np.maximum(logarithms - far, 0) if reach else penalty)
+        return np.asarray(
+            penalty + reach * np.maximum(logarithms - far, 0) if reach.any() else penalty
+        )
 
     def check(self) -> int:
         """Raise ValueError unless the arrays are sound; return the number of columns."""

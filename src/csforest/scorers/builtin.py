@@ -169,9 +169,8 @@ class Ellipsoid:
     def nonconformity(self, points: Points) -> Matrix:
         """Return the distances."""
         n_rows, n_dimensions = points.values.shape
-        white = self.whiten(points.values).reshape(
-            n_rows, len(self.whiten.offset) // n_dimensions, n_dimensions
-        )
+        n_classes = self.whiten.offset.shape[-1] // n_dimensions
+        white = self.whiten(points.values).reshape(n_rows, n_classes, n_dimensions)
         return np.asarray(np.sqrt(np.square(white).sum(axis=2)))
 
     def check(self, n_values: int, n_ranks: int) -> int:
@@ -292,7 +291,7 @@ class Crowding:
 
     def nonconformity(self, points: Points) -> Matrix:
         """Return one number for all classes."""
-        by_place, by_direction = self._distances(points.ranks) + self.floors[:, None]
+        by_place, by_direction = (self._distances(points.ranks).T + self.floors).T
         return np.asarray(1 / np.sqrt(by_place * by_direction)[:, None])
 
     def check(self, n_values: int, n_ranks: int) -> int:
@@ -301,3 +300,7 @@ class Crowding:
         require(has_form(self.scale, np.float32, n_ranks), "scale")
         require(has_form(self.floors, np.float32, 2), "floors")
         return 1
+
+
+# Their `nonconformity` also works with a first axis on each field, for the row.
+STACKABLE = Nearest, Discriminant, Relevant, Ellipsoid, Linear, Crowding

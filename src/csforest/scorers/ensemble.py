@@ -1,7 +1,10 @@
 """The scorers beside the trees: all kinds of them, fitted on each of a few bags."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +14,19 @@ from csforest.runtime.arrays import Bytes, Indices, Mask, Matrix, require
 from csforest.runtime.blas import blas_threads
 from csforest.runtime.parallel import Threads, Workers, blocks
 from csforest.scorers.base import Bag, Constants, Points, Scaling, Scorer, softmax
-from csforest.scorers.builtin import Crowding, Discriminant, Ellipsoid, Linear, Nearest, Relevant
+from csforest.scorers.builtin import (
+    STACKABLE,
+    Crowding,
+    Discriminant,
+    Ellipsoid,
+    Linear,
+    Nearest,
+    Relevant,
+)
 from csforest.scorers.embeddings import Cosine, Logistic
+from csforest.scorers.screening import ScreenedForest
 from csforest.scorers.space import Placed, Projection, Space
+from csforest.scorers.stacking import form_of, stacked
 
 SCORERS: dict[str, type[Scorer]] = {
     kind.NAME: kind
@@ -25,6 +38,7 @@ SCORERS: dict[str, type[Scorer]] = {
 
 _KEPT_ROWS, _KEPT_OF_A_CLASS = 3_000, 20  # shared out among very many classes, and at least
 _ROWS_PER_PIECE = 4096  # rows times bags
+_ROWS_ONE_BY_ONE = 4
 _WORTH_THREADS = 20_000  # entries; with fewer, threads mostly wait for the interpreter
 _MOST_SCORES, _MOST_ENTRIES = 1 << 25, 1 << 23  # in memory at once
 
@@ -172,17 +186,20 @@ def _fit_one(shared: tuple[Placed, Indices, Space, int], split: BagSplit) -> Any
     return BaggedScorer.fit(rows, labels, split, space, n_classes)
 
 
-def _score_some(shared: tuple["Ensemble", Placed, Mask], piece: tuple[slice, slice]) -> Matrix:
-    (ensemble, coordinates, mask), (block, some) = shared, piece
+def _score_some(
+    shared: tuple["Ensemble", Placed, Bytes, Mask], piece: tuple[slice, slice]
+) -> Matrix:
+    (ensemble, coordinates, codes, mask), (block, some) = shared, piece
     rows, mask = coordinates.window(block), mask[block, some]
     scores = np.zeros((mask.shape[1], len(mask), ensemble.n_classes), np.float32)
-    for bagged, wanted, own in zip(ensemble.bags[some], mask.T, scores, strict=True):
-        if bagged and wanted.all():
-            own[:] = bagged.scores(rows, ensemble.pooled, ensemble.space.constants)
-        elif bagged and wanted.any():
-            chosen = rows.take(np.flatnonzero(wanted))
-            own[wanted] = bagged.scores(chosen, ensemble.pooled, ensemble.space.constants)
-        if bagged and ensemble.offsets is not None:
+    for at, wanted, own in zip(range(some.start, some.stop), mask.T, scores, strict=True):
+        if not (bagged := ensemble.bags[at]) or not wanted.any():
+            continue
+        chosen = rows if wanted.all() else rows.take(np.flatnonzero(wanted))
+        own[wanted] = bagged.scores(chosen, ensemble.pooled, ensemble.space.constants)
+        if ensemble.screened and (forest := ensemble.screened[at]):
+            own[wanted] += forest.scores(codes[block][wanted])
+        if ensemble.offsets is not None:
             own[wanted] += ensemble.offsets
     return scores.T
 
@@ -195,6 +212,7 @@ class Ensemble:
     bags: Sequence[BaggedScorer | None]  # None for a bag that was all but empty
     pooled: Mask  # for each class, whether its scores are compared with another's
     offsets: Matrix | None = None  # added to each class's scores
+    screened: Sequence[ScreenedForest | None] = ()  # for each bag, if the table was reduced
 
     @property
     def n_classes(self) -> int:
@@ -226,16 +244,41 @@ class Ensemble:
         by_scores = _MOST_SCORES // (self.n_classes * len(self.bags) + 1)
         return max(min(by_scores, _MOST_ENTRIES // self.space.entries_per_row), 256)
 
+    @cached_property
+    def _stacks(self) -> list[tuple[list[int], BaggedScorer]] | None:
+        """The bags of each form, stacked; or None if some scorer does not allow that."""
+        kinds = {type(scorer) for own in self.bags if own for scorer, _ in own.scorers}
+        if self.screened or not kinds <= set(STACKABLE):
+            return None
+        by_form = defaultdict(list)
+        for at, bagged in enumerate(self.bags):
+            if bagged:
+                by_form[form_of(bagged)].append(at)
+        return [(own, stacked([self.bags[at] for at in own])) for own in by_form.values()]
+
+    def _one_by_one(
+        self, stacks: list[tuple[list[int], BaggedScorer]], rows: Placed, mask: Mask
+    ) -> Matrix:
+        scores = np.zeros((self.n_classes, *mask.shape), np.float32)
+        for row, (bags, stack) in product(range(len(mask)), stacks):
+            found = stack.scores(
+                rows.take(np.full(len(bags), row)), self.pooled, self.space.constants
+            )
+            scores[:, row, bags] = (found if self.offsets is None else found + self.offsets).T
+        return np.where(mask, scores, np.float32(0))
+
     def scores(self, table: Table, codes: Bytes, mask: Mask, workers: Workers) -> Matrix:
         """Return scores of shape (n_classes, n_rows, n_bags), zero where `mask` is false."""
-        n_rows, n_bags = mask.shape
+        (n_rows, n_bags), placed = mask.shape, self.space.place(table, codes)
+        if n_rows <= _ROWS_ONE_BY_ONE and self._stacks is not None:
+            return self._one_by_one(self._stacks, placed, mask)
         together = max(_ROWS_PER_PIECE // max(n_rows, 1), 1)
         pieces = [
             (block, some)
             for block in blocks(n_rows, _ROWS_PER_PIECE)
             for some in blocks(n_bags, together)
         ]
-        shared = self, self.space.place(table, codes), mask
+        shared = self, placed, codes, mask
         scores = np.zeros((self.n_classes, n_rows, n_bags), np.float32)
         parts = workers.map(_score_some, shared, pieces, "Measuring distances")
         for block, some in pieces:

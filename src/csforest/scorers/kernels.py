@@ -4,6 +4,7 @@ BLAS would round a row differently according to the rows beside it. These kernel
 order, so equal rows tie exactly, and a row's result does not depend on how the work was cut up.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from csforest.forest.lanes import LANES, add_product, load, spread, store, where
 from csforest.runtime.arrays import Array, Indices, Matrix, require
 from csforest.runtime.jit import aligned_zeros, borrowed, kernel, step
 
+_STEP_BITS = 13
 _WIDTH = 3 * LANES  # outputs that are summed in one pass over a row
 
 
@@ -31,16 +33,19 @@ def _multiply(
     values: Matrix,
     dense: int,
     panels: Matrix,
+    n_panels: int,
     out: Matrix,
 ) -> None:
     """Write `rows @ weights` to `out`, three vectors for each row and panel.
 
-    Here and below, plain arrays are passed faster than records, which tells for a single row.
+    There are `n_panels` for all rows, or so many for each row. Here and below, plain arrays are
+    passed faster than records, which tells for a single row.
     """
-    starts, columns, values, out = borrowed((starts, columns, values, out))
-    for panel in range(len(panels)):
-        weights = borrowed(panels[panel])
-        for row in range(len(out) // (3 * len(panels))):
+    starts, columns, values, panels, out = borrowed((starts, columns, values, panels, out))
+    stride = n_panels * (len(panels) > n_panels)
+    for panel in range(n_panels):
+        for row in range(len(out) // (3 * n_panels)):
+            weights = panels[row * stride + panel]
             start = row * dense if dense else starts[row]
             a = b = c = spread(0)
             for at in range(start, start + dense if dense else starts[row + 1]):
@@ -49,14 +54,14 @@ def _multiply(
                 a = add_product(a, value, load(weights, 3 * column))
                 b = add_product(b, value, load(weights, 3 * column + 1))
                 c = add_product(c, value, load(weights, 3 * column + 2))
-            first = 3 * (row * len(panels) + panel)
+            first = 3 * (row * n_panels + panel)
             store(out, first, a)
             store(out, first + 1, b)
             store(out, first + 2, c)
 
 
-def _aligned(table: Matrix) -> Matrix:
-    copy = aligned_zeros(table.shape, np.float32)
+def _aligned(table: Array) -> Array:
+    copy = aligned_zeros(table.shape, table.dtype)
     copy[:] = table
     return copy
 
@@ -81,6 +86,12 @@ class Affine(NamedTuple):
         )
         return cls(_aligned(panels), (np.zeros(n_outputs) + offset).astype(np.float32))
 
+    @classmethod
+    def stacked(cls, parts: Sequence["Affine"]) -> "Affine":
+        """Return the map that sends each of as many rows through its own part."""
+        panels, offsets = zip(*parts, strict=True)
+        return cls(_aligned(np.concatenate(panels)), np.array(offsets))
+
     def plain(self) -> tuple[Matrix, Matrix]:
         """Return the matrix and the offset, as `of` takes them."""
         n_panels, n_vectors, lanes = self.panels.shape
@@ -98,10 +109,25 @@ class Affine(NamedTuple):
             n_rows, dense = len(rows.starts) - 1, 0
         else:
             (n_rows, dense), rows = rows.shape, SparseRows(*_NO_INDEX, rows.ravel())
-        n_panels = len(self.panels)
+        n_outputs = self.offset.shape[-1]
+        n_panels = -(-n_outputs // _WIDTH)
         out = np.empty((3 * n_panels * n_rows, LANES), np.float32)
-        _multiply(*rows, dense, self.panels, out)
-        return out.reshape(n_rows, n_panels * _WIDTH)[:, : len(self.offset)] + self.offset
+        _multiply(*rows, dense, self.panels, n_panels, out)
+        return out.reshape(n_rows, n_panels * _WIDTH)[:, :n_outputs] + self.offset
+
+
+def _step_of(points: Matrix) -> Matrix:
+    """Return the power of two of which the largest coordinate is a few thousand times."""
+    exponent = np.frexp(np.abs(points).max(initial=1))[1] - _STEP_BITS
+    return np.ldexp(np.ones(1, np.float32), exponent)
+
+
+def as_steps(points: Matrix) -> tuple[NDArray[np.int16], Matrix] | None:
+    """Return rounded points as whole numbers, and their step; or None if that would change any."""
+    size = _step_of(points)
+    if (points % size).any():  # rounding may have carried the largest up to a power of two
+        size = size / np.float32(2)
+    return None if (points % size).any() else ((points / size).astype(np.int16), size)
 
 
 class Landmarks(NamedTuple):
@@ -113,7 +139,13 @@ class Landmarks(NamedTuple):
 
     @classmethod
     def of(cls, points: Matrix, labels: Indices, n_classes: int, factors: Any = 1) -> "Landmarks":
-        """Lay out points whose `labels` ascend."""
+        """Keep points whose `labels` ascend, rounded so that they take less than half the room."""
+        size = _step_of(points)
+        return cls.laid_out(np.rint(points / size) * size, labels, n_classes, factors)
+
+    @classmethod
+    def laid_out(cls, points: Matrix, labels: Indices, n_classes: int, factors: Any) -> "Landmarks":
+        """Keep them as they are."""
         sizes = np.bincount(labels, minlength=n_classes)
         ends = np.cumsum([0, *-(-sizes // LANES)], dtype=np.int64)
         places = np.arange(len(labels)) + (ends[:-1] * LANES - np.cumsum(sizes) + sizes)[labels]
@@ -142,6 +174,36 @@ class Landmarks(NamedTuple):
         return distances
 
 
+class StackedLandmarks(NamedTuple):
+    """The landmarks of many bags, one for each row. Reading them is most of that row's time."""
+
+    tiles: Array  # as whole numbers of steps, if all bags allow it
+    steps: Matrix  # (n_bags, 1)
+    factors: Matrix
+    ends: NDArray[np.int64]  # (n_bags, n_classes + 1)
+
+    @classmethod
+    def of(cls, parts: Sequence[Landmarks]) -> "StackedLandmarks":
+        """Join them."""
+        (tiles, factors, ends), steps = zip(*parts, strict=True), (np.ones((len(parts), 1), "f4"),)
+        if len(whole := list(filter(None, map(as_steps, tiles)))) == len(parts):
+            tiles, steps = zip(*whole, strict=True)
+        starts = np.cumsum([0, *map(len, factors[:-1])])[:, None]
+        return cls(
+            _aligned(np.vstack(tiles)),
+            np.vstack(steps),
+            np.vstack(factors),
+            np.array(ends) + starts,
+        )
+
+    def nearest(self, points: Matrix) -> Matrix:
+        """Return each row's distances in its own bag."""
+        distances = np.empty((len(points), self.ends.shape[1] - 1), np.float32)
+        in_steps = np.ascontiguousarray(points / self.steps)  # exactly, as these are powers of two
+        _nearest_in_own_bag(self.tiles, self.factors, self.ends, in_steps, distances)
+        return distances * self.steps
+
+
 @step
 def _add_square(total: Any, landmarks: Any, value: float) -> Any:
     gap = landmarks - spread(value)
@@ -151,6 +213,14 @@ def _add_square(total: Any, landmarks: Any, value: float) -> Any:
 @step
 def _keep_least(best: Matrix, at: int, squares: Any) -> None:
     store(best, at, where_above(load(best, at), squares, squares, load(best, at)))
+
+
+@step
+def _root_of_least(best: Matrix, at: int) -> Any:
+    least = best[at, 0]
+    for lane in range(1, LANES):
+        least = min(least, best[at, lane])
+    return np.sqrt(least)
 
 
 @kernel
@@ -185,10 +255,38 @@ def _nearest(
                 _keep_least(best, 2, c * factors)
                 _keep_least(best, 3, d * factors)
             for at in range(min(4, len(points) - first)):
-                least = best[at, 0]
-                for lane in range(1, LANES):
-                    least = min(least, best[at, lane])
-                out[first + at, label] = np.sqrt(least)
+                out[first + at, label] = _root_of_least(best, at)
+
+
+@kernel
+def _nearest_in_own_bag(
+    tiles: Array,
+    scales: Matrix,
+    ends: NDArray[np.int64],
+    points: Matrix,
+    out: Matrix,
+) -> None:
+    """Take four tiles at a time, so that their sums do not wait for one another."""
+    tiles, scales, ends, points, out = borrowed((tiles, scales, ends, points, out))
+    best, n_dimensions = np.empty((1, LANES), np.float32), points.shape[1]
+    for row in range(len(points)):
+        for label in range(out.shape[1]):
+            store(best, 0, spread(np.inf))
+            last = ends[row, label + 1] - 1
+            for h in range(ends[row, label], last + 1, 4):
+                i, j, k = min(h + 1, last), min(h + 2, last), min(h + 3, last)
+                a = b = c = d = spread(0)
+                for axis in range(n_dimensions):
+                    value = points[row, axis]
+                    a = _add_square(a, load(tiles, h * n_dimensions + axis), value)
+                    b = _add_square(b, load(tiles, i * n_dimensions + axis), value)
+                    c = _add_square(c, load(tiles, j * n_dimensions + axis), value)
+                    d = _add_square(d, load(tiles, k * n_dimensions + axis), value)
+                _keep_least(best, 0, a * load(scales, h))
+                _keep_least(best, 0, b * load(scales, i))
+                _keep_least(best, 0, c * load(scales, j))
+                _keep_least(best, 0, d * load(scales, k))
+            out[row, label] = _root_of_least(best, 0)
 
 
 @kernel
@@ -196,15 +294,20 @@ def write_remainders(
     starts: NDArray[np.int64],
     columns: NDArray[np.int32],
     values: Matrix,
-    scale: Matrix,
-    centre: Matrix,
+    scales: Matrix,
+    centres: Matrix,
     points: Matrix,
 ) -> None:
-    """Put in the last column of `points` the length of `rows * scale - centre` that they lack."""
-    of_centre = 0.0
-    for value in centre:
-        of_centre += np.float64(value) ** 2
+    """Put in the last column of `points` the length of `rows * scale - centre` that they lack.
+
+    `scales` and `centres` have one row, or one for each row.
+    """
+    scale, centre, of_centre = scales[0], centres[0], 0.0
     for row in range(len(points)):
+        if row < len(centres):
+            scale, centre, of_centre = scales[row], centres[row], 0.0
+            for value in centre:
+                of_centre += np.float64(value) ** 2
         whole, kept = of_centre, 0.0
         for at in range(starts[row], starts[row + 1]):
             column = np.uint32(columns[np.uint64(at)])

@@ -7,6 +7,7 @@ uses no label. Scales and components come from one bag's rows alone.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,13 +15,14 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from csforest.data.encoding import Encoder, first_codes
+from csforest.data.few_rows import FewRows, precision_of
 from csforest.data.geometry import embedding_columns, like_ranges
 from csforest.data.kinds import CategoryCoder, Column, Numbers
 from csforest.data.kinds.base import comparable
 from csforest.data.kinds.numbers import all_values
 from csforest.data.table import Table
 from csforest.data.vectors import matrix_of
-from csforest.forest.records import MISSING, digest
+from csforest.forest.records import MISSING, N_CODES, digest
 from csforest.runtime.arrays import (
     Array,
     Bytes,
@@ -40,14 +42,14 @@ _EVEN = 12**0.5  # gives ranks that run from 0 to 1 a variance of 1
 _DIMENSIONS, _MOST_DIMENSIONS = 47, 143  # the second with very many classes; one more is added
 _LEAST_SPREAD = 0.1  # of a column's range: a rare value must not outweigh all other columns
 _DENSE_FROM = 0.15  # share of entries filled
-_POWER_STEPS = 2
+_POWER_STEPS, SPARE_AXES = 2, 8
 _COUNT, _SUM, _SQUARES, _LOW, _HIGH = range(5)  # of a column's entries
 
 
 class Entries(NamedTuple):
     """At most one entry for each row. An array of one number holds it for all of them."""
 
-    rows: NDArray[np.int32]
+    rows: NDArray[np.integer]
     columns: NDArray[np.int32]
     values: Matrix
     ranks: Matrix
@@ -112,7 +114,7 @@ def _copy_rows(source: Coordinates, rows: Indices, target: Coordinates) -> None:
 
 @kernel
 def _append(
-    rows: NDArray[np.int32],
+    rows: NDArray[np.integer],
     columns: NDArray[np.int32],
     values: Matrix,
     ranks: Matrix,
@@ -162,6 +164,55 @@ class Axis(NamedTuple):
         return cls(median, float(unit), ranks.astype(np.float32), has_gaps), float(most - least)
 
 
+_Place = tuple[int, Axis | None, int]
+
+
+class _Axes(NamedTuple):
+    """All axes side by side, to place a few rows in a few steps. Categories have precision 0."""
+
+    columns: Indices
+    features: Indices
+    firsts: NDArray[np.int32]
+    precisions: Indices  # these are in the order of the table's columns
+    medians: Floats
+    units: Floats
+    ranks: Matrix  # (n_columns, n_codes)
+    has_gaps: Mask
+
+    @classmethod
+    def of(cls, layout: list[_Place], encoder: Encoder) -> "_Axes":
+        none = Axis(np.zeros(1, object), 0, np.zeros(1, np.float32), False)
+        columns, firsts = np.array([(at, first) for at, _, first in layout]).T
+        axes = [axis or none for _, axis, _ in layout]
+        codes = np.arange(N_CODES)
+        return cls(
+            columns,
+            np.take(encoder.starts, columns),
+            firsts.astype(np.int32),
+            np.array([precision_of(axis.median) for axis in axes])[columns.argsort()],
+            np.array([axis.median[0] if precision_of(axis.median) else 0 for axis in axes], float),
+            np.array([axis.unit for axis in axes], float),
+            np.array([axis.ranks.take(codes, mode="clip") for axis in axes]),
+            np.array([axis.has_gaps for axis in axes]),
+        )
+
+    def entries(
+        self, few: FewRows, codes: Bytes, constants: Constants
+    ) -> tuple[Mask, list[Entries]]:
+        """Say which axes have plain numbers, and return their entries: several for each row."""
+        is_plain, values = few.at(self.precisions)
+        is_plain, values = is_plain[self.columns], values[self.columns].T
+        steps, gaps = values / 2 - self.medians / 2, few.missing[self.columns].T
+        rows, at = np.nonzero((steps != 0) & ~gaps & is_plain)
+        units, indicator = self.units[at], np.array([constants.indicator], np.float32)
+        limits = constants.furthest * units
+        scaled = np.minimum(np.maximum(steps[rows, at], -limits), limits) / (units + (units == 0))
+        ranks = self.ranks[at, codes[rows, self.features[at]]]
+        filled = Entries(rows, self.firsts[at], np.where(units, scaled, indicator), ranks)
+        rows, at = np.nonzero(gaps & self.has_gaps & is_plain)
+        return is_plain, [filled, Entries(rows, self.firsts[at] + 1, indicator, indicator)]
+
+
 class Placed(NamedTuple):
     """Some rows as the scorers take them."""
 
@@ -191,9 +242,9 @@ class Embedding(NamedTuple):
     step: float = 2**-11  # sums of products of such multiples are exact in float32, in any order
 
     @classmethod
-    def fit(cls, tables: Sequence[Table]) -> "Embedding | None":
+    def fit(cls, tables: Sequence[Table], n_components: int = 0) -> "Embedding | None":
         """Find the columns, and the mean direction of the rows of `tables`, pooled."""
-        if not (columns := embedding_columns(tables)):
+        if not (columns := range(n_components) or embedding_columns(tables)):
             return None
         # Whole numbers add up to the same total in any order.
         total = sum(
@@ -220,8 +271,8 @@ class Space:
     embedding: Embedding | None = None
 
     @classmethod
-    def fit(cls, tables: Sequence[Table], encoder: Encoder) -> "Space":
-        """Measure the user's own columns of `tables`, pooled."""
+    def fit(cls, tables: Sequence[Table], encoder: Encoder, n_components: int = 0) -> "Space":
+        """Measure the user's own columns of `tables`, pooled. The first may be components."""
         digests, fitted, n_rows, filled = [], [], sum(map(len, tables)), 0.0
         for at, coder in enumerate(encoder.coders[: tables[0].n_given]):
             columns = [table.columns[at] for table in tables]
@@ -237,7 +288,7 @@ class Space:
         if is_signal := like_ranges(ranges[ranges > 0]):
             unit = float(np.median(ranges[ranges > 0]))
             axes = [axis and axis._replace(unit=unit) for axis in axes]
-        embedding = Embedding.fit(tables)
+        embedding = Embedding.fit(tables, n_components)
         filled += len(embedding.columns) / 3 if embedding else 0  # an entry is three numbers
         return cls(encoder, order, axes, is_signal, int(filled) + 1, Constants(), embedding)
 
@@ -265,17 +316,30 @@ class Space:
             else 0
         )
 
-    def _entries(self, table: Table, codes: Bytes) -> Iterator[Entries]:
+    @cached_property
+    def _layout(self) -> list[_Place]:
+        """Each column in order, with its axis and its first coordinate."""
+        pairs = list(zip(self.order, self.axes, strict=True))
+        widths = [1 + axis.has_gaps if axis else self._n_levels(at) + 2 for at, axis in pairs]
+        return [
+            (*pair, first)
+            for pair, first in zip(pairs, accumulate(widths, initial=0), strict=False)
+        ]
+
+    @cached_property
+    def _plain(self) -> "_Axes":
+        return _Axes.of(self._layout, self.encoder)
+
+    def _entries(self, table: Table, codes: Bytes, layout: list[_Place]) -> Iterator[Entries]:
         """Yield the entries that are filled, column by column."""
-        first, everyone = 0, np.arange(len(table), dtype=np.int32)
+        everyone = np.arange(len(table), dtype=np.int32)
         indicator = np.array([self.constants.indicator], np.float32)
-        for at, axis in zip(self.order, self.axes, strict=True):
+        for at, axis, first in layout:
             own = codes[:, self.encoder.starts[at]]
             if axis is None:
                 n_levels = self._n_levels(at)
                 places = first + np.minimum(own, n_levels + 1, dtype=np.int32)
                 yield Entries(everyone, places, indicator, indicator)
-                first += n_levels + 2
                 continue
             column, places = table.columns[at], np.array([first], np.int32)
             gaps = column.missing
@@ -289,13 +353,30 @@ class Space:
                 yield Entries(rows, places, values, axis.ranks.take(own[rows], mode="clip"))
             if axis.has_gaps:
                 yield Entries(everyone[gaps], places + 1, indicator, indicator)
-            first += 1 + axis.has_gaps
 
     def place(self, table: Table, codes: Bytes) -> Placed:
         """Place rows, given also by their `codes`."""
         none = np.zeros((len(table), 0), np.float32)
         vectors = self.embedding.directions(table) if self.embedding else none
-        return Placed(Coordinates.of(list(self._entries(table, codes)), len(table)), vectors)
+        n_rows, width = len(table), len(self.is_measured)
+        if not table.few_rows:
+            return Placed(
+                Coordinates.of(list(self._entries(table, codes, self._layout)), n_rows), vectors
+            )
+        is_plain, entries = self._plain.entries(table.few_rows, codes, self.constants)
+        others = [own for own, done in zip(self._layout, is_plain, strict=True) if not done]
+        is_filled, (values, ranks) = (
+            np.zeros((n_rows, width), bool),
+            np.empty((2, n_rows, width), "f4"),
+        )
+        for own in (*entries, *self._entries(table, codes, others)):
+            at = own.rows, own.columns
+            is_filled[at], values[at], ranks[at] = True, own.values, own.ranks
+        starts, columns = np.append(0, is_filled.sum(axis=1).cumsum()), is_filled.nonzero()[1]
+        return Placed(
+            Coordinates(starts, columns.astype(np.int32), values[is_filled], ranks[is_filled]),
+            vectors,
+        )
 
 
 @kernel
@@ -342,9 +423,9 @@ def _orthonormal(vectors: Array) -> Matrix:
     return np.asarray(vectors @ (turn[:, kept] / np.sqrt(squares[kept])), np.float32)
 
 
-def _principal_axes(matrix: Any, centre: Matrix, most: int, rng: np.random.Generator) -> Matrix:
+def principal_axes(matrix: Any, centre: Matrix, most: int, rng: np.random.Generator) -> Matrix:
     """Find the leading axes by subspace iteration, without centring a sparse matrix."""
-    scores = rng.standard_normal((matrix.shape[0], most + 8), np.float32)
+    scores = rng.standard_normal((matrix.shape[0], most + SPARE_AXES), np.float32)
     axes = _orthonormal(matrix.T @ scores - np.outer(centre, scores.sum(axis=0)))
     for _ in range(_POWER_STEPS if axes.size else 0):
         scores = matrix @ axes - centre @ axes
@@ -371,7 +452,7 @@ class Projection(NamedTuple):
         used = np.flatnonzero(is_used := tally[:, _COUNT] > 0)
         most = min(max(_DIMENSIONS, n_classes), _MOST_DIMENSIONS)
         if is_wide := len(used) > most:
-            found = _principal_axes(_scaled(rows, is_used, scale), centre[used], most, rng)
+            found = principal_axes(_scaled(rows, is_used, scale), centre[used], most, rng)
         else:
             found = np.eye(len(used), dtype=np.float32)
         axes = np.zeros((shape[1], found.shape[1] + 1), np.float32)
@@ -386,5 +467,5 @@ class Projection(NamedTuple):
     def __call__(self, rows: SparseRows) -> Matrix:
         """Return the rows as points."""
         points = self.components(rows)
-        write_remainders(*rows, self.scale, self.centre, points)
+        write_remainders(*rows, *np.atleast_2d(self.scale, self.centre), points)
         return points

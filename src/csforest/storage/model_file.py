@@ -20,6 +20,7 @@ from csforest.errors import InputError
 from csforest.findings import Finding
 from csforest.runtime.arrays import Array, require, within
 from csforest.runtime.atomic import PathLike, checked_path
+from csforest.runtime.progress import stage
 from csforest.storage.encoders import describe_encoders, read_encoders
 from csforest.storage.parts import describe_ensemble, forest_arrays, read_ensemble, read_forest
 from csforest.storage.schema import (
@@ -106,6 +107,7 @@ def _read_index(
     return InBagIndex(RowHasher(sizes.tolist()), keys, kinds, units, bootstraps, *rest)
 
 
+@stage("Saving the model")
 def write_model(model: Model, metadata: dict[str, Any], path: PathLike) -> None:
     """Write a model file."""
     schema, groups = model.schema, model.reference_groups

@@ -4,77 +4,29 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from csforest.conformal.jackknife import Jackknife
 from csforest.conformal.pools import group_weights
 from csforest.core.model import CalibratedForest, Calibration, Model, ranks_of
 from csforest.data.encoding import Encoder
 from csforest.data.kinds import NumberCoder
-from csforest.forest.records import FEATURE, LABEL_SHIFT, LEFT, MAX_TREES, MORE, RIGHT, TEST, Forest
-from csforest.runtime.arrays import Array, Bytes, Mask, Matrix, require, within
+from csforest.runtime.arrays import Array, Mask, Matrix, require, within
 from csforest.scorers.base import Constants, Scaling, Scorer
 from csforest.scorers.ensemble import SCORERS, BaggedScorer, Ensemble
-from csforest.scorers.kernels import Affine, Landmarks
+from csforest.scorers.kernels import Affine, Landmarks, as_steps
 from csforest.scorers.space import Axis, Embedding, Projection, Space
 from csforest.scorers.trees import ScoringForest
 from csforest.storage.schema import CONSTANTS, Arrays, describe_numbers, read_numbers
+from csforest.storage.trees import check_forest, from_planes, planes, read_trees, tree_arrays
 
 _PROJECTION = {"components": Affine, "scale": Matrix, "centre": Matrix}
 _SCALING = {"usual": Matrix, "terms": Matrix}
 _PARTS = {Affine: ("/matrix", "/offset"), Landmarks: ("/points", "/sizes", "/factors")}
 
 
-def _planes(values: NDArray[np.int32]) -> Bytes:
-    """Store integers byte by byte, low bytes together: the high ones then compress away."""
-    as_bytes = np.ascontiguousarray(values, "<i4")[..., None].view(np.uint8)
-    return np.ascontiguousarray(as_bytes.T)
-
-
-def _from_planes(planes: Bytes) -> NDArray[np.int32]:
-    return np.ascontiguousarray(planes.T).view("<i4")[..., 0].astype(np.int32, copy=False)
-
-
-def _relative(nodes: NDArray[np.int32], restore: bool = False) -> NDArray[np.int32]:
-    """Write a child node as its distance from its parent, and a leaf as a step from the last."""
-    nodes = nodes.copy()
-    for side in (LEFT, RIGHT):
-        children = nodes[:, side]
-        inner, leaves = np.flatnonzero(children >= 0), np.flatnonzero(children < ~0)
-        if restore:
-            children[inner] += inner
-            steps = (~children[leaves]).astype(np.int64) - 1
-            children[leaves] = np.cumsum(steps >> 1 ^ -(steps & 1))
-        else:
-            children[inner] -= inner
-            steps = children[leaves].astype(np.int64)
-            steps[1:] -= children[leaves[:-1]]
-            children[leaves] = ~((steps << 1 ^ steps >> 63) + 1)  # the sign goes in the low bit
-    return nodes
-
-
-def _check_forest(forest: Forest, n_features: int, n_scored: int) -> None:
-    """Raise ValueError unless every walk stays inside the arrays and ends."""
-    roots, nodes, tests, entries = forest
-    require(len(roots) <= MAX_TREES and len(entries), "number of trees or leaves")
-    require(within(nodes[:, FEATURE], 0, n_features), "feature index")
-    require(within(nodes[:, TEST], 0, len(tests)), "test index")
-    require(within(roots, -len(entries), len(nodes)), "root index")
-    for children in (nodes[:, LEFT], nodes[:, RIGHT]):
-        require(within(children, -len(entries), len(nodes)), "child index")
-        require(((children < 0) | (children > np.arange(len(nodes)))).all(), "order of nodes")
-    require(within(entries, 0, n_scored << LABEL_SHIFT) and not entries[-1] & MORE, "leaf entry")
-
-
 def forest_arrays(at: int, forest: CalibratedForest) -> dict[str, Array]:
     """Return the arrays of the forest at one place in the file."""
-    roots, nodes, tests, entries = forest.trees.forest
-    arrays: dict[str, Array] = {
-        f"forest{at}/roots": _planes(roots),
-        f"forest{at}/nodes": _planes(_relative(nodes)),
-        f"forest{at}/tests": tests,
-        f"forest{at}/entries": _planes(entries),
-    }
+    arrays = tree_arrays(f"forest{at}", forest.trees.forest)
     names = [*(f"class{k}" for k in forest.trees.classes), "pool"]
     for name, calibration in zip(names, [*forest.calibrations, forest.shared], strict=True):
         if isinstance(calibration, Jackknife):
@@ -116,15 +68,12 @@ def read_forest(
     arrays: Arrays, at: int, description: dict[str, Any], model: Model
 ) -> CalibratedForest:
     """Undo `forest_arrays`, and check every index, since the kernels check none."""
-    roots, nodes, entries = (
-        _from_planes(arrays[f"forest{at}/{name}"]) for name in ("roots", "nodes", "entries")
-    )
-    forest = Forest(roots, _relative(nodes, restore=True), arrays[f"forest{at}/tests"], entries)
+    forest = read_trees(arrays, f"forest{at}")
     classes, floor = np.array(description["classes"], np.intp), float(description["floor"])
     require((np.diff(classes) > 0).all() and (floor > 0) == bool(model.ensemble), "forest")
     trees = ScoringForest(forest, classes, floor)
-    _check_forest(forest, model.encoder.starts[-1], trees.n_scored)
-    labels, pool, rest = model.reference.labels, model.pool, (model, len(roots))
+    check_forest(forest, model.encoder.starts[-1], trees.n_scored)
+    labels, pool, rest = model.reference.labels, model.pool, (model, len(forest.roots))
     pooled = [k for k in trees.classes if pool and pool.classes[k]]
     own = [
         None if k in pooled else _read_calibration(arrays, f"class{k}", labels == k, *rest)
@@ -140,20 +89,31 @@ def part_arrays(name: str, part: Any) -> dict[str, Array]:
         if not isinstance(part, np.ndarray) or part.dtype != np.float32:
             raise TypeError(f"{name} must be a float32 array, an Affine or Landmarks to be stored.")
         return {name: np.ascontiguousarray(part)}
-    return {name + end: array for end, array in zip(_PARTS[type(part)], part.plain(), strict=True)}
+    arrays = {
+        name + end: array for end, array in zip(_PARTS[type(part)], part.plain(), strict=True)
+    }
+    if isinstance(part, Landmarks) and (whole := as_steps(arrays[f"{name}/points"])):
+        del arrays[f"{name}/points"]
+        signed = whole[0].astype(np.int32)
+        arrays |= {f"{name}/steps": planes(signed << 1 ^ signed >> 31), f"{name}/step": whole[1]}
+    return arrays
 
 
 def read_part(arrays: Arrays, name: str, kind: Any) -> Any:
     """Undo `part_arrays`."""
     if kind not in _PARTS:
         return arrays[name]
+    if f"{name}/steps" in arrays:
+        steps = from_planes(arrays[f"{name}/steps"])  # the sign is in the low bit
+        points = (steps >> 1 ^ -(steps & 1)).astype(np.float32) * arrays[f"{name}/step"]
+        arrays = {**arrays, f"{name}/points": points}
     matrix, *vectors = (arrays[name + end] for end in _PARTS[kind])
     if kind is Affine:
         require(0 < matrix.shape[1] == len(vectors[0]), name)
         return Affine.of(matrix, *vectors)
     sizes, factors = vectors
     require(within(sizes, 0, len(matrix) + 1) and sizes.sum() == len(matrix) == len(factors), name)
-    return Landmarks.of(matrix, np.repeat(np.arange(len(sizes)), sizes), len(sizes), factors)
+    return Landmarks.laid_out(matrix, np.repeat(np.arange(len(sizes)), sizes), len(sizes), factors)
 
 
 def _bag_arrays(place: str, bagged: BaggedScorer) -> Iterator[dict[str, Array]]:

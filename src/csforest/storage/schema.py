@@ -35,7 +35,9 @@ ARRAYS: dict[str, tuple[Any, ...]] = {
     "offsets": ("f4", "classes"),  # added to the scores of learned classes
     "pool/rows": ("?", "rows"),
     "forest#/(roots|entries)": ("u1", 4, None),  # 32-bit integers, as four planes of bytes
-    "forest#/nodes": ("u1", 4, 4, None),
+    "forest#/splits": ("u1", 4, 2, None),  # each node's feature and test, in preorder
+    "forest#/shapes": ("u1", None),  # the kinds of its children; `roots` then holds kinds too
+    "forest#/nodes": ("u1", 4, 4, None),  # in place of those two, in files of earlier releases
     "forest#/tests": ("u1", None, 32),  # the codes that go right, as 256 bits
     "(class#|pool)/out_of_bag": ("u1", None, None),  # for each tree, a bit for each row
     "(class#|pool)/scores": ("u1", None),  # where that bit is set
@@ -53,6 +55,8 @@ ARRAYS: dict[str, tuple[Any, ...]] = {
     "encoder#/components": ("f2", None, None),
     "space/(ranks|centre)": ("f4", None),  # the second of any embedding
     "bag#/*/(matrix|points)": ("f4", None, None),  # of a linear map; of landmarks
+    "bag#/*/steps": ("u1", 4, None, None),  # in place of `points`, as multiples of a `step`
+    "bag#/*/step": ("f4", 1),
     "bag#/*/sizes": ("i8", None),  # the landmarks in each class
     "bag#/*/scaling/terms": ("f4", 3),
     "bag#/*/(offset|factors)": ("f4", None),

@@ -189,15 +189,23 @@ class CategoryCoder:
     def _positions(self) -> dict[str, int]:
         return _places(self.levels)
 
+    @cached_property
+    def _codes(self) -> Bytes:
+        """The codes of each category, then those of any other, and then those of a gap."""
+        codes, known = (
+            np.full((self.width, len(self.levels) + 2), OTHER, np.uint8),
+            np.arange(len(self.levels)),
+        )
+        codes[known // _LEVELS_PER_FEATURE, known] = known % _LEVELS_PER_FEATURE + 1
+        codes[:, -1] = MISSING
+        return codes
+
     def encode(self, column: Column, out: Bytes) -> None:
         """Write the codes to `out`, of shape (width, n_rows)."""
-        out[:] = OTHER
         if isinstance(column, Categories):
-            positions = column.recoded(self._positions, -1)
-            known = np.flatnonzero(positions >= 0)
-            feature, code = np.divmod(positions[known], _LEVELS_PER_FEATURE)
-            out[feature, known] = code + 1
-        out[:, column.missing] = MISSING
+            out[:] = self._codes[:, column.recoded(self._positions, -2)]
+        else:
+            out[:] = np.where(column.missing, MISSING, OTHER)
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ from csforest.io.values.cells import Cells, matching
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import Mask
 from csforest.runtime.atomic import replacing
+from csforest.runtime.progress import stage
 from csforest.runtime.text import folded
 
 _OUR_COLUMNS = ("status", "labels", "group", "discovery")
@@ -100,6 +101,7 @@ def check_cells(path: Path | None, batch: Any) -> None:
             raise InputError(f"{path}: only a batch of cells can be written as .h5ad. Write .csv.")
 
 
+@stage("Writing the cells")
 def write_cells(results: pd.DataFrame, batch: Annotated, source: Path, path: Path) -> None:
     """Copy `source` whole if it is AnnData, and otherwise the features that were used."""
     anndata, raw = extra_module("anndata", "cells"), read_bytes(source) if source.is_file() else b""
