@@ -79,7 +79,7 @@ def test_a_kind_of_column(with_addresses, run):
     for command in (predict, ("score", "model", "batch.csv")):
         run(*command, "-o", "out.csv")
         np.testing.assert_allclose(pd.read_csv("out.csv")[["p_1", "p_2"]], result.p_values)
-    assert "180 several" in run(*predict, "--text", "host").err  # declared to be categories
+    assert "180 got several" in run(*predict, "--text", "host").err  # declared to be categories
 
 
 def test_a_batch_of_the_new_kind_finds_its_values_among_plain_categories(with_addresses):

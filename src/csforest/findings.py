@@ -18,11 +18,23 @@ SEVERITIES = ("unreliable", "warning", "note")
 
 
 class Finding(NamedTuple):
-    """One thing that bears on a result."""
+    """One thing that a check found.
+
+    Attributes
+    ----------
+    kind : str
+        A word that programs can rely on, such as "drift".
+    severity : str
+        "note", "warning", or "unreliable" if the sets should not be used.
+    text : str
+        What was found, with the evidence.
+    remedy : str
+        What to do about it. It is empty if nothing need be done.
+    """
 
     kind: str
     severity: Severity
-    text: str  # the evidence
+    text: str
     remedy: str = ""
 
     def __str__(self) -> str:

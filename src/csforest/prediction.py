@@ -37,7 +37,9 @@ _TIE_BREAK = 1e-7
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Prediction(Result):
-    """The plausible classes of each batch row. It cannot be changed.
+    """The set of plausible classes for each row of a batch, as `predict_batch` returns it.
+
+    Start with `verdict`, and then look at `to_frame()`. The result cannot be changed.
 
     Attributes
     ----------
@@ -49,6 +51,7 @@ class Prediction(Result):
     alpha : float
         A class is in a row's set when its p-value is at least this.
     sets : bool ndarray of shape (n_rows, n_classes)
+        Whether each class is in each row's set.
     index : pandas.Index
         The batch's index.
     scores : ndarray of shape (n_rows, n_classes)
@@ -60,19 +63,19 @@ class Prediction(Result):
     reference_evidence : ndarray or None
         Their `evidence`.
     n_calibration : int ndarray of shape (n_classes,)
-        The number of calibration rows behind each column of p-values; or of groups, for a class
+        The number of calibration rows behind each column of p-values; or of subjects, for a class
         that has enough of them.
     pool : Pool or None
         The classes that share a calibration set, and its rows among those of `reference`.
     reference_groups : int ndarray, or None
-        The group of each calibration row.
+        The subject of each calibration row, as a number.
     n_independent : float or None
-        How many independent rows the batch is worth, given its copies and groups.
+        How many independent rows the batch is worth, given its copies and subjects.
     n_recent : int
         The number of rows that were marked to calibrate alone; 0 if there are no others.
     sites : tuple of str
-        The groups whose rows the promise is for, if the recent rows and the batch come from the
-        same few. It is empty if the promise is for new groups.
+        The subjects whose rows the promise is for, if the recent rows and the batch come from the
+        same few. It is empty if the promise is for new subjects.
     is_frozen : bool
         Whether a frozen model scored the rows.
     learned : bool ndarray of shape (n_classes,), or None
@@ -84,8 +87,16 @@ class Prediction(Result):
     supervised_share : float or None
         Where the classes have moved, the share of rows that a supervised forest would flag.
     n_training : int ndarray of shape (n_classes,)
+        The number of labelled rows of each class.
     notes : tuple of str
-        The warnings that were raised while the batch was scored.
+        Kept for compatibility. The warnings that were raised while scoring. Use `findings`.
+    raised : tuple of Finding
+        Kept for compatibility. Those warnings as records. Use `findings`.
+    few_groups_factor : int
+        For a class with too few subjects, p-values are ranks among this many times the number
+        that the proof needs.
+    rule : function or None
+        Kept for compatibility. Turns alpha into sets, for a method without p-values. Use `at`.
     settings : mapping
         The method, its parameters and the seed.
 
@@ -107,10 +118,10 @@ class Prediction(Result):
 
     @property
     def novelty(self) -> Floats:
-        """A ranking of the rows, higher for stranger. Open the top of it first.
+        """A number for each row, higher for a stranger one. Sort by it to review the oddest first.
 
-        It is -log(`novelty_p`), with ties broken by how badly the best class fits. Rows at the
-        p-values' floor go on upwards from there. The values themselves have no other meaning.
+        It is -log(`novelty_p`), with ties broken by how badly the best class fits. Only the order
+        of the values has a meaning.
         """
         fit = self.fit.max(axis=1)
         nonconformity = np.arcsinh(np.logaddexp(0, -np.nan_to_num(fit)))
@@ -123,20 +134,19 @@ class Prediction(Result):
 
     @property
     def novelty_rank(self) -> Indices:
-        """Each row's place in that ranking, from 1 for the strangest."""
+        """Each row's place in the order of `novelty`, from 1 for the strangest."""
         return np.argsort(np.argsort(-self.novelty, kind="stable")) + 1
 
     @property
     def status(self) -> NDArray[np.object_]:
-        """For each row "novel", "single" or "multiple"."""
+        """For each row, "single" (one class), "multiple" (several) or "novel" (an empty set)."""
         return np.array(STATUSES, object)[np.minimum(self.sets.sum(axis=1), 2)]
 
     @property
     def most_plausible(self) -> Array:
         """Each row's class with the largest p-value; the score breaks ties.
 
-        A p-value that is large only because its class is small does not count: one at the
-        class's floor, or one that comes from ties at a score of zero.
+        A p-value does not count if it is large only because its class has few rows.
         """
         best = np.ones(self.sets.shape, bool)
         if self.p_values is not None:
@@ -190,7 +200,7 @@ class Prediction(Result):
         return verdict(self, self.all_findings())
 
     def with_findings(self, more: Iterable[Finding], **changes: Any) -> "Prediction":
-        """Return the result with further findings.
+        """Return the result with further findings. Kept for compatibility.
 
         Parameters
         ----------
@@ -212,22 +222,22 @@ class Prediction(Result):
 
     @property
     def small_class_note(self) -> str | None:
-        """A warning, if a class with few calibration rows spoils the sets."""
+        """Kept for compatibility. The text of any finding of the kind "small_class"."""
         return self._note("small_class")
 
     @property
     def few_groups_note(self) -> str | None:
-        """A warning, if some class has too few groups for the proof."""
+        """Kept for compatibility. The text of any finding of the kind "few_groups"."""
         return self._note("few_groups")
 
     @property
     def drift_note(self) -> str | None:
-        """A warning, if a known class is not where it was."""
+        """Kept for compatibility. The text of any finding that a known class has changed."""
         moved = len(self) >= FEWEST_ROWS and self.drift_test.suspect.any()
         return self._note("drift", "clustered") or (self._note("artefact") if moved else None)
 
     def all_notes(self) -> list[str]:
-        """Return all findings as text.
+        """Return all findings as text. Kept for compatibility. Use `findings`.
 
         Returns
         -------
@@ -236,7 +246,7 @@ class Prediction(Result):
         return list(map(str, self.all_findings()))
 
     def announced(self, *kinds: str) -> "Prediction":
-        """Warn of what the result's own checks find, or only of `kinds`; return the result.
+        """Raise the findings of these `kinds`, or of all, as warnings. Kept for compatibility.
 
         Parameters
         ----------
@@ -253,7 +263,7 @@ class Prediction(Result):
     def at(self, alpha: float) -> "Prediction":
         """Return the result at another level. Nothing is fitted again.
 
-        The p-values stay, unless a class has enough groups for one level and not for the other.
+        The p-values stay, unless a class has enough subjects for one level and not for the other.
 
         Parameters
         ----------
@@ -341,9 +351,10 @@ class Prediction(Result):
     def drift(self) -> pd.DataFrame:
         """Test each class for signs that its coverage may not hold in this batch.
 
-        Of the rows that a class `accepted`, the `core_share` that score above its median should
-        be the `expected` share. A `suspect` class has drifted, or has a new class beside it, or
-        is `absent`.
+        `accepted` counts the batch rows that fit the class. `core_share` is the share of them that
+        fit it better than its median labelled row does, and without drift it would be near
+        `expected`. A class is `suspect` if it falls short: the class has drifted, or a new class
+        is very like it. A class is `absent` if the batch seems to have no row of it.
 
         Returns
         -------

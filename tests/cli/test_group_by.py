@@ -32,7 +32,7 @@ def test_predict_equals_the_library_and_copies_the_column(run, frames):
     assert (status, table.columns.tolist()[:3]) == (0, ["row", "patient", "status"])
     assert table["patient"].tolist() == batch["patient"].tolist()
     np.testing.assert_allclose(p_columns(out), model.predict_p(batch, batch["patient"]))
-    assert "not proved, since rows come in groups" in err
+    assert "not proved, since rows share subjects" in err
 
     Path("parts").mkdir()
     batch.astype({"patient": float}).to_parquet("parts/0.parquet")
@@ -40,7 +40,7 @@ def test_predict_equals_the_library_and_copies_the_column(run, frames):
     pd.testing.assert_frame_equal(p_columns(from_folder.out), p_columns(out))
 
 
-@pytest.mark.parametrize(("lacking", "note"), [(1, "Note: The batch has no groups"), (0, "")])
+@pytest.mark.parametrize(("lacking", "note"), [(1, "Note: The batch does not name"), (0, "")])
 def test_one_file_may_lack_the_column(run, frames, lacking, note):
     frames[lacking].drop(columns="patient").to_csv(["train.csv", "batch.csv"][lacking], index=False)
     status, _, err = run("predict", "train.csv", "batch.csv", *COMMON)
@@ -94,7 +94,7 @@ def test_compare_splits_by_group(run, frames, monkeypatch):
         (["--group-by", "patiant"], "mean 'patient'"),
         (["--group-by", "label"], "name one column"),
         (["--method", "crf"], "csforest only"),
-        (["--missing", "101"], "batch.csv, line 8, column 'patient': '101' is no group"),
+        (["--missing", "101"], "batch.csv, line 8, column 'patient': '101' is no subject"),
     ],
 )
 def test_mistakes(run, frames, extra, message):

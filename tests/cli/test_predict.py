@@ -205,7 +205,7 @@ def test_exact_discoveries_shares_and_drift(predict):
     assert found[~is_new].mean() < 0.2
     assert "(proved)" in err
     assert re.search(r"novel +2\d\.\d% +[\d.]+% to", err)
-    assert "no class is suspect" in err
+    assert "no class seems to have changed" in err
     assert "observed, not proved" in predict("--fdr", 0.2, "--neighbors").err
 
 

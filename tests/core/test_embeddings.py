@@ -60,7 +60,7 @@ def test_the_scorers_for_embeddings_add_power(monkeypatch):
         return np.mean([caught(model.fit(*t).predict_batch(b.X), b.y) for t, b in pairs])
 
     with_them = power()
-    monkeypatch.setattr(Embedding, "fit", lambda tables: None)
+    monkeypatch.setattr(Embedding, "fit", lambda *given: None)
     assert with_them > power() + 0.05
 
 

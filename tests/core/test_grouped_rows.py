@@ -98,7 +98,7 @@ def test_a_group_in_both_files_is_scored_as_a_new_one():
         both = patients([40, 40, 20], np.random.default_rng(seed))
         first = (np.arange(1000) % 2 == 0) & (both.y < 2)
         train, batch = (both._make(part[rows] for part in both) for rows in (first, ~first))
-        with pytest.warns(CSForestWarning, match="80 groups in common: '0', '1', '2' and 77"):
+        with pytest.warns(CSForestWarning, match="80 subjects in common: '0', '1', '2' and 77"):
             result = fitted(train, seed).predict_batch(batch.X, 0.1, batch.groups.astype(float))
         outcomes.append(outcome(result, batch))
     check(outcomes, 0.1, caught=0.8)
@@ -119,7 +119,7 @@ def test_few_groups_give_an_approximate_result_and_say_so(calibration):
     for seed in range(30):
         rng = np.random.default_rng(seed)
         train, batch = patients([12, 16], rng, gap=7), patients([20] * 3, rng, first=99, gap=7)
-        with pytest.warns(CSForestWarning, match="approximate, not proved.*20 calibration groups"):
+        with pytest.warns(CSForestWarning, match="approximate, not proved.*20 subjects"):
             result = fitted(train, seed, calibration=calibration).predict_batch(
                 batch.X, 0.05, batch.groups
             )
@@ -142,7 +142,7 @@ def test_another_level_may_need_the_approximation_or_not():
 def test_a_class_of_one_group_does_not_enter_every_set():
     rng = np.random.default_rng(0)
     train, batch = patients([30, 1], rng, [5] * 30 + [100]), patients([30], rng, 5, 99)
-    with pytest.warns(CSForestWarning, match="'1' has 1.*A class of one group"):
+    with pytest.warns(CSForestWarning, match="'1' has 1.*A class with one subject"):
         assert fitted(train).predict_set(batch.X, 0.05, batch.groups)[:, 1].mean() < 0.05
 
 
@@ -177,7 +177,7 @@ def test_a_column_of_groups_is_never_a_feature_and_is_remembered(tmp_path):
     loaded = csforest.load(tmp_path / "model")
     np.testing.assert_array_equal(loaded.predict_p(batch), expected)
     siblings = batch.assign(x4=batch["x4"] + 0.01)
-    with pytest.warns(CSForestWarning, match="groups that the trees were grown on"):
+    with pytest.warns(CSForestWarning, match="subjects that the trees were grown on"):
         assert loaded.predict_batch(siblings).is_novel.mean() < 0.25
 
 

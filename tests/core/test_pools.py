@@ -87,7 +87,7 @@ def test_label_shift_within_the_pool_breaks_its_promise_and_is_named():
         warnings.simplefilter("error")
         result = model.predict_batch(alike.X, ALPHA)
     assert is_missed(result, alike.y)[alike.y > 0].mean() < 1.5 * ALPHA
-    with pytest.warns(CSForestWarning, match="more of '5' than the calibration rows"):
+    with pytest.warns(CSForestWarning, match="more of '5' than the labelled rows"):
         result = model.predict_batch(shifted.X, ALPHA)
     assert is_missed(result, shifted.y)[shifted.y > 0].mean() > 3 * ALPHA
     assert misses(result, shifted.y)[0] < 2 * ALPHA
@@ -102,7 +102,7 @@ def test_a_pool_that_is_topped_up_keeps_the_bound_that_it_states():
         missed.append(misses(result, batch.y)[2])
     assert result.n_calibration.tolist() == [100, 70, 60]
     assert np.bincount(result.reference.labels[result.pool.rows]).tolist() == [0, 30, 30]
-    assert "borrows 30, so up to 19.7%" in result.promise
+    assert "30 of another class are used too. For that reason up to 19.7%" in result.promise
     assert ALPHA / 2 < np.mean(missed) <= 0.197 + margin(missed)
 
 

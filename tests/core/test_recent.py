@@ -92,7 +92,7 @@ def test_blanks_and_new_classes_are_counted():
         ([None] * 3, None, "No recent row has a label"),
         (["0", "1", "1"], None, "the first label is '0', and the first class 0"),
         ([0, 1], None, "3 rows but y has 2"),
-        ([0, 1, 1], [1, 2, 3], "both have groups"),
+        ([0, 1, 1], [1, 2, 3], "both have subjects"),
     ],
 )
 def test_a_refusal_leaves_the_model_as_it_was(y, groups, message):

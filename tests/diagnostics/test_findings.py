@@ -71,7 +71,7 @@ def test_patients_without_their_groups_are_clusters():
     train, batch = (patients([25] * 3, rng) for _ in range(2))
     result = predict(train.X, train.y, batch.X)
     assert kinds(result) == {"clustered": "unreliable"}
-    assert "--group-by" in result.verdict
+    assert "--subject" in result.verdict
 
 
 def test_oversampling_by_interpolation_is_clusters():

@@ -54,7 +54,7 @@ def test_one_site_cannot_show_drift():
     train, batch = blob_task([160] * 3, [100] * 3)
     fitted = model().fit(*train, groups=np.arange(480) % 40)
     result = fitted.predict_batch(batch.X, groups=[99] * 300)
-    assert not warnings_of(result) and "the batch counts as one group" in result.verdict
+    assert not warnings_of(result) and "count as one subject" in result.verdict
     batch.X[batch.y == 0, 3:] += 5
     assert warnings_of(fitted.predict_batch(batch.X, groups=[99] * 300)) & {"unexplained", "drift"}
 
@@ -63,7 +63,7 @@ def test_groups_in_the_batch_alone_are_a_warning():
     rng = np.random.default_rng(0)
     train, batch = patients([30] * 2, rng), patients([30] * 2, rng, first=99)
     result = model().fit(train.X, train.y).predict_batch(batch.X, groups=batch.groups)
-    assert "training rows have none" in kinds(result)["groups"].text
+    assert "the training rows do not" in kinds(result)["groups"].text
     assert "groups" in warnings_of(result)
 
 
@@ -212,9 +212,10 @@ def test_the_promise_and_the_bound_on_borrowing_speak_of_groups():
     train, batch = patients([70, 5], rng, [1] * 70 + [6] * 5), patients([9, 9], rng, 2, 999)
     fitted = model(coverage="pooled").fit(train.X, train.y, groups=train.groups)
     result = fitted.predict_batch(batch.X, 0.05, batch.groups)
-    assert "only 5 calibration groups and borrows 30, so up to 30.0%" in result.promise
-    assert "average over new groups" in result.promise
-    assert result.fdr_status.endswith("rows come in groups")
+    assert "only 5 labelled subjects between them" in result.promise
+    assert "30 of another class are used too. For that reason up to 30.0%" in result.promise
+    assert "average over new subjects" in result.promise
+    assert result.fdr_status.endswith("rows share subjects")
     fitted.set_params(coverage="overall")
     assert "all known rows" not in fitted.predict_batch(batch.X, 0.05, batch.groups).promise
 
@@ -232,7 +233,7 @@ def test_recent_rows_of_the_batchs_one_site_give_a_promise_for_its_rows(tmp_path
         rates.append(missed(result, y))
         single.append(result.counts()["single"] / 450)
     assert np.mean(rates) <= 0.05 + margin(rates) and np.mean(single) > 0.7
-    assert "for the rows of 'Oslo', and for no other group" in result.promise
+    assert "for the rows of 'Oslo', and for no other subject" in result.promise
     assert not warnings_of(result)
     fitted.freeze(X, ["Oslo"] * 450).save(tmp_path / "model")
     frozen = csforest.load(tmp_path / "model")
@@ -245,7 +246,7 @@ def test_a_frozen_model_misses_its_groups():
     rng = np.random.default_rng(0)
     train, batch = patients([30] * 2, rng, 3), patients([9] * 2, rng, 3, 99)
     frozen = model().fit(train.X, train.y, groups=train.groups).freeze(batch.X, batch.groups)
-    assert "have no groups" in kinds(frozen.predict_batch(batch.X + 0.1))["groups"].text
+    assert "name no subject" in kinds(frozen.predict_batch(batch.X + 0.1))["groups"].text
 
 
 @pytest.mark.parametrize(
@@ -271,7 +272,7 @@ def test_replicates_in_a_transposed_file_keep_their_groups(run):
     options = ["--label", "label", "--transpose", "--group-by", "Sample", "--trees", 60]
     outcome = run("predict", "train.csv", "batch.csv", *options)
     assert outcome.out.count(",100,") == 2
-    assert "average over new groups" in outcome.err and "100.1" not in outcome.out
+    assert "average over new subjects" in outcome.err and "100.1" not in outcome.out
 
 
 def test_clusters_are_found_when_the_whole_table_is_scored():
@@ -279,7 +280,7 @@ def test_clusters_are_found_when_the_whole_table_is_scored():
     train, rest = patients([25] * 3, rng), patients([25] * 3, rng)
     result = model().fit(*train[:2]).predict_batch(np.vstack([train.X, rest.X]))
     assert "clustered" in warnings_of(result)
-    assert "not proved, since rows come in clusters" in result.promise
+    assert "not proved, since the rows are not independent" in result.promise
 
 
 def test_an_absent_class_beside_a_new_one_is_not_clustered():

@@ -97,7 +97,7 @@ def test_a_class_of_19_is_in_every_set_and_one_of_20_is_not():
 def test_too_few_trees_and_a_lone_row_are_warned_of():
     with pytest.warns(CSForestWarning, match="10 trees are too few"):
         CSForest(10).fit(*TRAIN).predict_p(BATCH.X)
-    with pytest.warns(CSForestWarning, match="one row.*weak"):
+    with pytest.warns(CSForestWarning, match="one row.*less likely to be flagged"):
         CSForest(50).fit(*TRAIN).predict_p(BATCH.X[:1])
 
 

@@ -54,9 +54,11 @@ def test_a_changed_step_runs_after_an_upgrade(installed):
 def test_a_cache_without_a_digest_is_not_opened_after_a_record_is_renamed(installed):
     """The first release named its cache files after the kernel alone."""
     edit(installed / "runtime/jit.py", "function.__qualname__ +=", "_ =")
-    edit(installed / "forest/traversal.py", "TreeScores", "FormerScores")
+    users = [f"forest/{name}.py" for name in ("records", "traversal", "bitsets")]
+    for name in users:
+        edit(installed / name, "TreeScores", "FormerScores")
     assert score(installed) == "9 compiled"
-    for name in ("runtime/jit.py", "forest/traversal.py"):
+    for name in ("runtime/jit.py", *users):
         shutil.copyfile(PACKAGE / name, installed / name)
     assert score(installed) == "9 compiled"
 

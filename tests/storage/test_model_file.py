@@ -131,6 +131,8 @@ def test_arrays_of_the_wrong_form_are_refused(path, tmp_path):
     for name, array in list(arrays.items()):
         if re.match(r"(committee|bag)[1-9]", name):
             continue  # the first stands for all
+        if name == "reference/novelty":
+            array = array[None]  # it may have any length
         for wrong in (array[..., :-1], array.astype(np.complex64), array[None]):
             if name.endswith("roots") and wrong.shape != array.shape and wrong.ndim == array.ndim:
                 wrong = array[..., :1]  # fewer trees than the calibration refers to

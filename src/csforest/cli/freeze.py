@@ -18,11 +18,11 @@ def freeze(
     files: options.FileOptions,
     verdict: options.VerdictOptions,
     results: Annotated[
-        Path | None, Option(metavar="OUT", help="Also write the reference rows' own results.")
+        Path | None, Option(metavar="OUT", help="Also write the results of the rows of BATCH.")
     ] = None,
     alpha: options.Alpha = 0.05,
 ) -> None:
-    """Adapt once to a reference batch, and save a model for `score`."""
+    """Train once, with BATCH as an example of the rows to come, and save a model for `score`."""
     from csforest.cli import inputs
     from csforest.cli.summary import Summary, say_written
     from csforest.conformal.pools import check_level

@@ -128,7 +128,8 @@ def method_from(name: str, forest: ForestOptions, training: TrainingOptions) -> 
             or training.group_by is not None
         ):
             raise InputError(
-                "--neighbors, --calibration, --evidence, --calibrate-on, --learn, --group-by and "
+                "--neighbors, --calibration, --evidence, --calibrate-on, --learn, --subject "
+                "(--group-by) and "
                 "--scheduler work with --method csforest only. Drop them, or the method."
             )
         else:

@@ -12,7 +12,14 @@ from typer import Argument, Option
 UNRELIABLE = 3  # an exit status
 
 Train = Annotated[Path, Argument(help="Labelled rows, or a folder of images; - is standard input.")]
-Alpha = Annotated[float, Option(metavar="A", help="The share of a known class that may be missed.")]
+Alpha = Annotated[
+    float,
+    Option(
+        metavar="A",
+        help="The share of a known class's rows whose set may lack that class. A larger "
+        "value gives smaller sets and flags more rows.",
+    ),
+]
 Trees = Annotated[
     int | None,
     Option(min=1, metavar="N", help="Number of trees: 3,000 for csforest, 500 for a baseline."),
@@ -25,7 +32,8 @@ Output = Annotated[
         "--output",
         "-o",
         metavar="OUT",
-        help="Where to write; standard output if not given.",
+        help="Where to write the table; its extension gives the format. The default is "
+        "standard output.",
         callback=lambda path: None if str(path) == "-" else path,
     ),
 ]
@@ -41,7 +49,12 @@ Encoder = Annotated[
 ]
 Ids = Annotated[
     list[str] | None,
-    Option("--id", metavar="COLUMN", help="Not a feature; copied to the output. Repeatable."),
+    Option(
+        "--id",
+        metavar="COLUMN",
+        help="A column that names the rows. It is copied to the output, and is not a "
+        "feature. Repeatable.",
+    ),
 ]
 
 
@@ -55,7 +68,10 @@ class VerdictOptions:
     ] = None
     strict: Annotated[
         bool,
-        Option("--strict", help="Exit with status 3, after writing, if the sets are unreliable."),
+        Option(
+            "--strict",
+            help="After writing everything, exit with status 3 if the sets should not be used.",
+        ),
     ] = False
 
 
@@ -64,28 +80,42 @@ class FileOptions:
     """How to read tables, where it cannot be detected."""
 
     no_header: Annotated[
-        bool, Option("--no-header", help="Columns are named by position from 1; -1 is the last.")
+        bool,
+        Option(
+            "--no-header",
+            help="The files have no header. Columns are then named by their position from 1, and "
+            "-1 is the last.",
+        ),
     ] = False
     encoding: Annotated[
-        str | None, Option(metavar="NAME", help="For text that is not Unicode, such as cp1250.")
+        str | None,
+        Option(metavar="NAME", help="The encoding of files that are not Unicode, such as cp1250."),
     ] = None
     decimal: Annotated[
         Literal[".", ","] | None, Option(help="The decimal mark, where 1,234 could be either.")
     ] = None
     missing: Annotated[
-        list[str] | None, Option(metavar="WORD", help="Also means no value. Repeatable.")
+        list[str] | None,
+        Option(metavar="WORD", help="A further word that means a missing value. Repeatable."),
     ] = None
     separator: Annotated[
-        str | None, Option(metavar="C", help="Parts the fields: one character, tab or space.")
+        str | None,
+        Option(
+            metavar="C", help="What separates the fields: one character, or the word tab or space."
+        ),
     ] = None
     transpose: Annotated[
         bool, Option("--transpose", help="The tables have one column for each sample.")
     ] = False
     layer: Annotated[
-        str | None, Option(metavar="NAME", help="Of cells, use this layer, or raw, not X.")
+        str | None,
+        Option(metavar="NAME", help="For cells: read this layer, or raw, instead of the matrix X."),
     ] = None
     use_rep: Annotated[
-        str | None, Option(metavar="KEY", help="Of an .h5ad file, use this embedding in obsm.")
+        str | None,
+        Option(
+            metavar="KEY", help="For cells: read this embedding from obsm instead of the matrix X."
+        ),
     ] = None
 
 
@@ -99,40 +129,60 @@ class TrainingOptions:
     ids: Ids = None
     labels: Annotated[
         list[Path] | None,
-        Option(metavar="FILE", help="Holds the label by id. Give it twice for a file each."),
+        Option(
+            metavar="FILE",
+            help="A separate file with each row's id and label. Give it twice if the batch has "
+            "one too.",
+        ),
     ] = None
     group_by: Annotated[
         str | None,
         Option(
-            metavar="COLUMN", help="Rows that share a value, such as a patient, belong together."
+            "--subject",
+            "--group-by",
+            metavar="COLUMN",
+            help="The column that names each row's patient, site or day. Rows of one subject "
+            "resemble one another, and csforest must know of that. It is not a feature.",
         ),
     ] = None
     ignore: Annotated[
-        list[str] | None, Option(metavar="COLUMN", help="Not a feature. Repeatable.")
+        list[str] | None, Option(metavar="COLUMN", help="Leave this column out. Repeatable.")
     ] = None
     keep: Annotated[
         list[str] | None,
-        Option(metavar="COLUMN", help="A feature, though it looks like an identifier. Repeatable."),
+        Option(
+            metavar="COLUMN",
+            help="Use this column, though it looks like an identifier. Repeatable.",
+        ),
     ] = None
     text: Annotated[
         list[str] | None,
-        Option(metavar="COLUMN", help="Holds categories, exactly as they are spelt. Repeatable."),
+        Option(
+            metavar="COLUMN",
+            help="Read this column as categories, exactly as they are spelt. For sentences, see "
+            "--free-text. Repeatable.",
+        ),
     ] = None
     free_text: Annotated[
         list[str] | None,
         Option(
-            metavar="COLUMN", help="Holds free text, though it was not taken for it. Repeatable."
+            metavar="COLUMN",
+            help="Read this column as sentences, if that was not detected. Repeatable.",
         ),
     ] = None
     encoder: Encoder = None
     sheet: Annotated[
         list[str] | None,
         Option(
-            metavar="NAME", help="The sheet to read; give it twice for a different one in each."
+            metavar="NAME",
+            help="The sheet of a workbook to read. Give it twice for a different one in each file.",
         ),
     ] = None
     classes: Annotated[
-        list[str] | None, Option(metavar="A,B", help="Train on these classes only. Repeatable.")
+        list[str] | None,
+        Option(
+            metavar="A,B", help="Train on these classes only; any others count as new. Repeatable."
+        ),
     ] = None
     min_class_size: Annotated[
         int, Option(min=1, metavar="N", help="Leave classes with fewer rows out of training.")
@@ -145,29 +195,50 @@ class ForestOptions:
 
     trees: Trees = None
     neighbors: Annotated[
-        bool, Option("--neighbors", help="Add neighbour features; `compare` shows if they help.")
+        bool,
+        Option(
+            "--neighbors",
+            help="Add features from each row's most similar rows in both files. This helps on "
+            "pixels; `compare` shows whether it does on your data.",
+        ),
     ] = False
     calibration: Annotated[
         Literal["jackknife", "exact"],
-        Option(help="exact has the stronger guarantee, and larger sets."),
+        Option(
+            help="exact keeps a quarter of each class out of training. More is then proved, and "
+            "sets are larger."
+        ),
     ] = "jackknife"
     evidence: Annotated[
         Literal["auto", "forest"],
-        Option(help="auto adds distances and a linear model; forest is the paper's trees alone."),
+        Option(
+            help="What scores the rows: auto uses trees, distances and a linear model; forest "
+            "uses the paper's trees alone."
+        ),
     ] = "auto"
     coverage: Annotated[
         Literal["class", "pooled", "overall"] | None,
         Option(
-            help="Promise coverage for each class (default), with small ones pooled, or overall."
+            help="Whom coverage is promised for: each class; each large class, and the small "
+            "ones together (pooled); or all known rows together (overall). The default is "
+            "class, or overall if a --learn sheet has enough labelled random rows."
         ),
     ] = None
     learn: Annotated[
         list[Path] | None,
-        Option(metavar="SHEET", help="Learn the names in a sheet from --review. Repeatable."),
+        Option(
+            metavar="SHEET",
+            help="Learn the classes that you named in a sheet from --review. Repeatable, with "
+            "the newest sheet last.",
+        ),
     ] = None
     calibrate_on: Annotated[
         Path | None,
-        Option(metavar="RECENT", help="Labelled rows from `sample`: the cure for drift."),
+        Option(
+            metavar="RECENT",
+            help="Random rows of the batch that you labelled, from `csforest sample`. They set "
+            "the thresholds, which restores coverage after drift.",
+        ),
     ] = None
     seed: Seed = 0
     jobs: Jobs = -1

@@ -29,13 +29,30 @@ def predict(
     ] = None,
     alpha: options.Alpha = 0.05,
     method: Annotated[
-        str, Option(metavar="M", help="csforest, bcops, crf, dc, acrf or acrfshift.")
+        str,
+        Option(
+            metavar="M",
+            help="csforest, or a baseline: bcops, crf, dc, acrf or acrfshift. Variants are "
+            "csforest-neighbors, csforest-exact, csforest-forest, acrf-randomized and "
+            "acrfshift-randomized.",
+        ),
     ] = "csforest",
     fdr: Annotated[
         float | None,
-        Option(metavar="Q", help="Add a `discovery` column: alerts with about this share false."),
+        Option(
+            metavar="Q",
+            help="Add a column `discovery`: a shorter list of alerts, of which at most about "
+            "this share are rows of known classes.",
+        ),
     ] = None,
-    groups: Annotated[bool, Option(help="Cluster the novel rows into a `group` column.")] = True,
+    groups: Annotated[
+        bool,
+        Option(
+            "--novel-groups/--no-novel-groups",
+            "--groups/--no-groups",
+            help="Sort the flagged rows into groups of similar rows, in the column `group`.",
+        ),
+    ] = True,
     details: Annotated[
         bool, Option("--details", help="Add each row's novelty rank, best guess and reason.")
     ] = False,

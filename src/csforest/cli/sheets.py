@@ -21,7 +21,8 @@ _FEWEST_RANDOM = 40  # of known classes: with fewer, their single worst row woul
 def _labelled(table: FileTable, group: str | None) -> Dataset:
     if table.group != group:
         raise InputError(
-            f"--group-by: the training file and {table.source} must both have the column "
+            f"--subject (--group-by): the training file and {table.source} must both have the "
+            "column "
             f"{group or table.group!r}, or neither. Add it to the one that lacks it."
         )
     if table.y is None:

@@ -51,17 +51,18 @@ class Summary:
     result: Prediction
     truth: ArrayLike | None = None
     rates: Rates | None = None
+    class_errors: pd.DataFrame | None = None
     groups: NovelGroups | None = None
     alerts: tuple[Mask, float] | None = None  # and their false discovery rate
 
     @classmethod
     def of(cls, result: Prediction, truth: ArrayLike | None = None, **more: Any) -> "Summary":
         """Measure the errors, and gather all the findings of this run."""
-        truth = None if truth is None or pd.isna(truth).all() else truth
-        rates = None if truth is None else evaluate(truth, result)
-        if truth is not None:
-            announce(on_misses(errors_by_class(truth, result), result.alpha))
-        return cls(transcript.current.added_to(result), truth, rates, **more)
+        if truth is None or pd.isna(truth).all():
+            return cls(transcript.current.added_to(result), **more)
+        rates, errors = evaluate(truth, result), errors_by_class(truth, result)
+        announce(on_misses(errors, result.alpha))
+        return cls(transcript.current.added_to(result), truth, rates, errors, **more)
 
     @property
     def is_unreliable(self) -> bool:
@@ -86,7 +87,7 @@ class Summary:
         if not self.is_unreliable and result.can_flag:
             say(
                 f"Up to about {100 * result.alpha:g}% of known-class rows get an empty set too, "
-                "so not every novel row is new."
+                "so not every flagged row is of a new class."
             )
         self._show_classes()
         self._show_rates()
@@ -116,7 +117,7 @@ class Summary:
         if len(marks) > _MOST_CLASSES:
             say(f"These are the {_MOST_CLASSES} largest of {len(marks):,} classes.")
         if set(marks) == {"ok"} and not self.is_unreliable:
-            say("Drift check: no class is suspect.")
+            say("Drift check: no class seems to have changed.")
 
     def _show_rates(self) -> None:
         if (rates := self.rates) is None or self.truth is None:
@@ -128,7 +129,7 @@ class Summary:
             f"Type II error (a wrong class included): {rate(rates.type_ii)} "
             f"(known classes {rate(rates.type_ii_inlier)}, unseen {rate(rates.type_ii_outlier)})"
         )
-        show_class_errors(errors_by_class(self.truth, self.result))
+        show_class_errors(self.class_errors)
 
     def _show_alerts(self) -> None:
         if self.alerts is None:
@@ -180,8 +181,8 @@ class Summary:
             ),
             "errors": self.rates and self.rates._asdict(),
             "class_errors": None
-            if self.truth is None
-            else errors_by_class(self.truth, result).to_dict("records"),
+            if self.class_errors is None
+            else self.class_errors.to_dict("records"),
             "groups": groups.to_dict("records") if isinstance(groups, pd.DataFrame) else [],
             "settings": result.settings,
         }

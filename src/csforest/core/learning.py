@@ -30,7 +30,9 @@ def _read(training: Training, X: Any, y: Any, groups: Any) -> tuple[Table, Array
     table = training.schema.read(X, "CSForest", groups)
     y = training.schema.as_rows(X)[y] if is_anndata(X) and isinstance(y, str) else y
     if (table.groups is None) != (training.table.groups is None):
-        raise InputError("The training rows and the recent rows must both have groups, or neither.")
+        raise InputError(
+            "The training rows and the recent rows must both have subjects, or neither."
+        )
     if len(given := label_array(y)) != len(table):
         raise InputError(
             f"X has {len(table):,} rows but y has {len(given):,}. Give one label a row."

@@ -129,7 +129,7 @@ def column_behind(X: Any, groups: Any) -> Hashable | None:
         if columns.count(groups) != 1:
             raise InputError(
                 f"groups={groups!r} must name one column of a frame.{suggestion(groups, columns)} "
-                "Or else give one group for each row."
+                "Or else give one subject for each row."
             )
         return groups  # type: ignore[no-any-return]
     name = getattr(groups, "name", None)
@@ -148,13 +148,14 @@ def read_groups(groups: Any, n_rows: int) -> Categories:
         groups = groups[:, 0] if groups.shape[1:] == (1,) else groups
     if groups.shape != (n_rows,):
         raise InputError(
-            f"X has {n_rows:,} rows but groups has the shape {groups.shape}. Give one group for "
-            "each row, or the name of a column."
+            f"X has {n_rows:,} rows but groups has the shape {groups.shape}. Give each row's "
+            "subject, such as its patient or site, or the name of a column."
         )
     column = Categories.conform(column_of(pd.Series(groups), "groups"), "groups")
     if (missing := column.missing).any():
         raise InputError(
-            f"The group is missing in {missing.sum():,} of {n_rows:,} rows, first at row position "
+            f"The subject (group) is missing in {missing.sum():,} of {n_rows:,} rows, first at row "
+            "position "
             f"{missing.argmax()}. Fill it in; a row that stands alone needs a name of its own."
         )
     return column

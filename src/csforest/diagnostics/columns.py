@@ -168,10 +168,13 @@ def find_leaks(train: Table, labels: Indices) -> Iterator[Finding]:
 
 def _on_tags(name: Hashable, own: Categories, new: Categories, labels: Indices) -> Finding | None:
     counts = level_counts([own, new])
-    remedy = f"Pass {ignoring([name])} (in Python, drop it); or --group-by, if it names subjects."
+    remedy = (
+        f"Pass {ignoring([name])} (in Python, drop it); or --subject, if it names patients or "
+        "sites."
+    )
     text = f"Column {name!r} looks like an identifier: {len(counts):,} values, most of them rare."
     if is_mostly_rare(counts):
-        return IDENTIFIER("note", f"{text} The rare ones are treated as one.", remedy)
+        return IDENTIFIER("note", f"{text} All rare values count as one category.", remedy)
     n_levels = len(own.counts())
     if n_levels < max(FEWEST_TAGS, len(labels) / _ROWS_PER_TAG) or counts[0][1] > len(labels) / 5:
         return None

@@ -22,7 +22,7 @@ from csforest.runtime.text import counted, percent
 
 FEWEST_ROWS = 30  # a smaller batch shows nothing of where classes lie
 RELABEL = (
-    "Label random rows with `csforest sample BATCH -n 150 -o to-label.xlsx`, and add "
+    "Run `csforest sample BATCH -n 150 -o to-label.xlsx`, label those rows, and predict again with "
     "`--calibrate-on to-label.xlsx --coverage overall` (in Python, `sample` and `calibrate`)."
 )
 _MANY_FLAGGED, _MOSTLY_NEW, _FEW_IN_PLACE = 0.2, 0.5, 0.1  # shares of the batch
@@ -61,8 +61,11 @@ _SHIFT = 0.2
 _NEARLY_ALWAYS, _SMALLEST_GAP, _ERRORS = 0.8, 0.2, 4
 CLUSTERED = FindingKind(
     "clustered",
-    "rows come in clusters",
-    first_step="Name the clusters with --group-by, drop any synthetic rows, or label some rows",
+    "the rows are not independent",
+    first_step=(
+        "Name each row's patient or site with --subject, drop any synthetic rows, or label some "
+        "rows"
+    ),
     voids_proof=True,
 )
 
@@ -118,7 +121,11 @@ def explained_classes(result: Result, rest: Indices, beside: Mask) -> Mask:
 def flagged_shares(result: Result) -> str:
     """Set the share that is flagged beside that of a method which ignores the batch."""
     other = result.supervised_share
-    beside = "" if other is None else f", where a supervised forest would flag {percent(other)}"
+    beside = (
+        ""
+        if other is None
+        else f", where a plain classifier that ignores the batch would flag {percent(other)}"
+    )
     flagged, new = float(result.is_novel.mean()), float(result.shares.share[-1])
     if flagged < result.alpha + _MANY_FLAGGED and new >= _MOSTLY_NEW:
         strange = f"about {percent(new)} of the rows lie where no class did"
@@ -144,9 +151,9 @@ def on_drift(result: Result) -> Iterator[Finding]:
     if suspect.any():
         yield DRIFT(
             "warning",
-            f"Coverage may not hold for {listing(result.classes[suspect])}. The batch rows in or "
-            "near such a class do not lie as its calibration rows do: it has drifted, or a new "
-            "class lies beside it.",
+            f"Coverage may not hold for {listing(result.classes[suspect])}. The batch rows that "
+            "resemble such a class fit it less well than its labelled rows do. Either it has "
+            "drifted, or a new class is very like it.",
             RELABEL,
         )
     if result.beside_new is not None and result.beside_new.any():
@@ -174,10 +181,10 @@ def why_batch_is_untested(result: Result) -> str | None:
     if len(result) < FEWEST_ROWS:
         return f"the batch has fewer than {FEWEST_ROWS} rows"
     if (n_independent := result.sample_sizes.batch) < 1.5:
-        return "the batch counts as one group"
+        return "all rows of the batch count as one subject"
     if n_independent < _FEWEST_GROUPS:
         worth = counted(round(n_independent), "independent row")
-        return f"the batch's groups or copies leave it worth only {worth}"
+        return f"so many rows share a subject, or are copies, that the batch is worth only {worth}"
     return None
 
 
@@ -192,11 +199,11 @@ def on_unchecked(result: Result) -> Iterator[Finding]:
     if reason := why_batch_is_untested(result):
         yield UNCHECKED("note", f"Drift could not be checked: {reason}.")
     elif (untested := untested_classes(result)).any():
-        units = "rows" if result.reference_groups is None else "groups"
+        units = "rows" if result.reference_groups is None else "subjects"
         yield UNCHECKED(
             "note",
             f"Drift could not be checked for {listing(result.classes[untested], 3)}: that needs "
-            f"{_FEWEST_OF_A_CLASS} calibration {units} of a class.",
+            f"{_FEWEST_OF_A_CLASS} labelled {units} of a class to calibrate on.",
         )
     if result.is_frozen:
         text = "The columns could not be checked: a frozen model has no table to compare with."
@@ -231,13 +238,16 @@ def _on_unexplained(result: Result) -> Iterator[Finding]:
         sizes = np.bincount(nearest[beside])
         names = listing(result.classes[np.flatnonzero(sizes >= sizes.max() / 2)], 3)
         reason = (
-            f"Many of them lie nearest to {names}, which has too few calibration rows to show "
+            f"Many of them lie nearest to {names}, which has too few labelled rows to show "
             "whether it has grown or moved."
         )
     elif result.shares.share[-1] < (flagged.mean() - result.alpha) / 2:
         reason = "The estimated shares of the known classes leave little room for a new one."
     elif result.shares.low[-1] <= 0 and (unseen := result.shares.low[:-1] <= 0).any():
-        reason = f"Too few rows show {listing(result.classes[unseen], 3)} to be where it was."
+        reason = (
+            f"Too few rows fit {listing(result.classes[unseen], 3)} to rule out that it has "
+            "drifted."
+        )
     else:
         return
     yield UNEXPLAINED(
@@ -312,10 +322,10 @@ def _find_clusters(
     has_shifted = rate_columns(train, labels, batch)["batch"].max() > _SHIFT
     yield CLUSTERED(
         "warning" if has_shifted else "unreliable",
-        f"Rows come in tight clusters, in {' and in '.join(places)}. A row's nearest neighbour is "
-        f"from its own file {percent(nearest[rows].mean())} of the time, against "
-        f"{percent(further[rows].mean())} a little further out. Rows of one patient, site or day "
-        "do that, and so do synthetic ones (SMOTE). Known rows then look new.",
-        "Pass --group-by COLUMN (groups= in Python) with the column that names the clusters; or "
-        "train on the original rows, without oversampling.",
+        f"Many rows closely resemble a few others of their own file, in {' and in '.join(places)}. "
+        f"A row's nearest neighbour is from its own file {percent(nearest[rows].mean())} of the "
+        f"time, where {percent(further[rows].mean())} would be expected. Rows of one patient, site "
+        "or day do that, and so do synthetic ones (SMOTE). Known rows then look new.",
+        "Pass --subject COLUMN (also called --group-by; groups= in Python) with the column that "
+        "names the patient, site or day. Or train on the original rows, without oversampling.",
     )

@@ -24,7 +24,7 @@ NEW_CLASSES = FindingKind("new_classes")
 LEARNED = FindingKind("learned")
 SHIFTED_MIX = FindingKind(
     "label_shift",
-    "the mix of the pooled classes has changed",
+    "the classes that share a threshold have changed their shares",
     voids_proof=True,
     at_any_level=True,
     counts_rows=True,
@@ -33,8 +33,11 @@ SHIFTED_MIX = FindingKind(
 
 
 def _on_blanks(blank: Mask) -> Finding:
-    text = f"Left out, for want of a label: {blank.sum():,} of {counted(len(blank), 'recent row')}."
-    why = "calibration then sees only the easy ones, and the sets come out too small"
+    text = (
+        f"Left out, because they have no label: {blank.sum():,} of "
+        f"{counted(len(blank), 'recent row')}."
+    )
+    why = "the thresholds then suit only the easy rows, and the true class is missed too often"
     if blank[blank.argmax() :].all():
         harmless = "Stopping early is harmless, as the order is random."
         return UNLABELLED("note", f"{text} {harmless} Skipping hard rows is not: {why}.")
@@ -54,7 +57,7 @@ def _on_new_classes(new: Array, n_labelled: int) -> Finding:
         "note",
         f"Confirmed new classes, which training lacks: {named}{more}. That is {len(new):,} of "
         f"{counted(n_labelled, 'labelled recent row')} ({percent(len(new) / n_labelled)}). Such "
-        "rows do not calibrate.",
+        "rows are left out of training.",
         "To have a class recognised, learn it: --review, then --learn (in Python, `learn`).",
     )
 
@@ -75,7 +78,7 @@ def on_recent(inputs: Inputs) -> Iterator[Finding]:
         yield RECENT(
             "note",
             f"Found in the batch too: {found:,} of the {counted(int(marked.sum()), 'recent row')} "
-            "that calibrate. Each is scored without its label, and never counts against itself.",
+            "that you labelled. That is fine: each is scored as if its label were unknown.",
         )
 
 
@@ -113,7 +116,8 @@ def on_mix(result: Result) -> Iterator[Finding]:
     yield SHIFTED_MIX(
         "warning",
         f"The batch has more of {listing(result.classes[harm >= harm.max() / 2])} than the "
-        "calibration rows have, and a shared threshold serves such a class badly. About "
-        f"{percent(harm.sum() / share.sum())} of the rows of the pooled classes may be missed.",
+        "labelled rows have. Classes share one threshold, and such a class often falls below it. "
+        "About "
+        f"{percent(harm.sum() / share.sum())} of the rows of those classes may be missed.",
         "Pass --coverage class, or calibrate on random rows of this batch (csforest sample).",
     )

@@ -90,7 +90,7 @@ class Result:
 
     @property
     def defined_p_values(self) -> Floats:
-        """`p_values`, or an error that says why there are none."""
+        """Kept for compatibility. `p_values`, or an error that says why there are none."""
         if self.p_values is None:
             method = self.settings.get("method", "This method")
             raise InputError(
@@ -126,20 +126,20 @@ class Result:
 
     @property
     def fit(self) -> Floats:
-        """The scores that the p-values follow."""
+        """The scores behind the p-values: `evidence` if there is any, and otherwise `scores`."""
         has_evidence = self.evidence is not None and self.evidence.shape == self.scores.shape
         return np.asarray(self.evidence if has_evidence else self.scores)
 
     @property
     def reference_fit(self) -> LabelledScores:
-        """The same for the calibration rows."""
+        """The scores of the calibration rows, on the scale of `fit`."""
         if self.reference_evidence is None or self.fit is not self.evidence:
             return self.reference
         return self.reference._replace(scores=self.reference_evidence)
 
     @property
     def n_groups(self) -> Indices:
-        """The number of calibration groups of each class. Without groups, each row is one."""
+        """The number of subjects that calibrate each class. Without subjects, each row is one."""
         if self.reference_groups is None:
             return self.n_calibration
         sets = self.reference.labels, len(self.classes), self.pool
@@ -147,17 +147,17 @@ class Result:
 
     @cached_property
     def drift_test(self) -> Drift:
-        """The drift test of each class."""
+        """Kept for compatibility. The drift test of each class, as arrays. Use `drift`."""
         return check_drift(self.scores, self.reference, self.sample_sizes)
 
     @cached_property
     def shares(self) -> Shares:
-        """The estimated shares of the classes and of new rows, with 95% intervals."""
+        """Kept for compatibility. The estimated class shares, as arrays. Use `prevalence`."""
         return estimate_shares(self.scores, self.reference, self.sample_sizes, 0.95)
 
     @property
     def sample_sizes(self) -> SampleSizes:
-        """How many independent rows the batch and the calibration rows are worth."""
+        """Kept for compatibility. How many independent rows each of the two files is worth."""
         return SampleSizes.of(len(self), self.n_independent, self.reference, self.reference_groups)
 
     def _is_reordered(self, index: Any) -> bool:

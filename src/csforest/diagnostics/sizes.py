@@ -40,7 +40,7 @@ _TINY = 10  # training rows
 MANY_CLASSES = FindingKind(
     "many_classes", "with so many classes most sets hold several", counts_rows=True
 )
-ODD_ROWS = FindingKind("odd_rows", "a few odd calibration rows loosen the threshold")
+ODD_ROWS = FindingKind("odd_rows", "a few odd labelled rows make the sets large")
 UNINFORMATIVE = FindingKind(
     "uninformative", "the columns say little about the classes", counts_rows=True
 )
@@ -53,15 +53,14 @@ def on_sizes(inputs: Inputs) -> Iterator[Finding]:
     if n_estimators < _FEW_TREES:
         yield FEW_TREES(
             "warning",
-            f"{n_estimators} trees are too few: a comparison uses only one tree in seven, so the "
-            "sets will be noisy.",
+            f"{n_estimators} trees are too few, so the sets will be noisy.",
             f"Use at least {_FEW_TREES}, and 1,000 or more for results that matter.",
         )
     if inputs.n_batch == 1:
         yield SMALL_BATCH(
             "warning",
-            "With a batch of one row the trees cannot learn what is new, so novelty detection is "
-            "weak. Coverage still holds.",
+            "With a batch of one row the trees cannot learn what is new, so a new row is less "
+            "likely to be flagged. Coverage still holds.",
             "Score more rows together.",
         )
 
@@ -71,6 +70,21 @@ def short_classes(result: Result, short: Indices, counts: Array) -> str:
     named = ", ".join(f"{str(result.classes[k])!r} has {counts[k]}" for k in short[:_MOST_NAMED])
     rest = len(short) - _MOST_NAMED
     return named + (f" and {rest} more fall short" if rest > 0 else "")
+
+
+def _with_reason(result: Result, short: Indices, counts: Array) -> str:
+    """Name the classes `short`. If they have more labelled rows than count, say why."""
+    text, at = short_classes(result, short, counts), short[0]
+    if counts[at] == result.n_training[at]:
+        return text
+    why = "copies of one row count once"
+    if result.n_recent or result.learned is not None:
+        why = "only the randomly chosen rows count"
+    elif result.settings.get("calibration") != "jackknife":
+        why = "this method trains on most rows and calibrates on the rest"
+    return (
+        f"{text} ({str(result.classes[at])!r} has {result.n_training[at]:,} rows in all, but {why})"
+    )
 
 
 def _pool_under(coverage: str, result: Result) -> Pool | None:
@@ -116,9 +130,9 @@ def _on_flood(result: Result, coverage: str, better: Mask) -> str | None:
         return None
     worst = small[spared.sum(axis=0) >= spared.sum(axis=0).max() / 4]
     return (
-        f"Few calibration rows make a loose threshold: {short_classes(result, worst, n_rows)}. "
-        f"That puts a small class into the sets of about {counted(n_spoilt, 'row')} that hardly "
-        "fit it."
+        "A class with few labelled rows is hard to rule out: "
+        f"{_with_reason(result, worst, n_rows)}. That puts a small class into the sets of about "
+        f"{counted(n_spoilt, 'row')} that hardly fit it."
     )
 
 
@@ -142,11 +156,11 @@ def on_small_classes(result: Result) -> Iterator[Finding]:
     severity: Severity = "warning"
     if len(short):
         is_shared = pool and pool.classes[short].all()
-        has = f"the shared set has {sizes[short[0]]}"
+        has = f"the classes that share a threshold have {sizes[short[0]]} between them"
         text = (
-            f"A class needs at least {needed} calibration rows at alpha={result.alpha:g}, but "
-            f"{has if is_shared else short_classes(result, short, sizes)}. So small a class is in "
-            "every set, and no row can be flagged novel."
+            f"At alpha={result.alpha:g} a class needs at least {needed} labelled rows to calibrate "
+            f"on, but {has if is_shared else _with_reason(result, short, sizes)}. So small a class "
+            "can never be ruled out: it is in every set, and no row can be flagged novel."
         )
         # The small classes' own rows fit no other class either.
         usual = result.n_training[short].sum() / result.n_training.sum()
@@ -159,14 +173,18 @@ def on_small_classes(result: Result) -> Iterator[Finding]:
     if text is None:
         return
     if others:
-        would = (f"{name} coverage, about {_in_words(sets)}" for name, sets in others.items())
-        text += f" This batch has {_in_words(result.sets)}; with {'; with '.join(would)}."
+        would = (
+            f"With {name} coverage it would be about {_in_words(sets)}."
+            for name, sets in others.items()
+        )
+        text += f" This batch has {_in_words(result.sets)}. {' '.join(would)}"
     remedy = "Add rows, leave the class out of training (--min-class-size), or raise alpha."
     if options:
         flags = " or ".join(f"--coverage {name}" for name in options)
         remedy = (
-            f'Pass {flags} (coverage="{options[0]}" in Python), for a promise that is an average '
-            f"over classes. Or else {remedy.lower()}"
+            f'Pass {flags} (coverage="{options[0]}" in Python). Classes then share a threshold, '
+            "and coverage holds on average over them, not for each one. "
+            f"Or else {remedy.lower()}"
         )
     yield SMALL_CLASS(severity, text, remedy)
 
@@ -180,7 +198,8 @@ def on_no_discovery(result: Result, fdr: float) -> Iterator[Finding]:
         yield NO_DISCOVERY(
             "warning",
             f"No discovery at fdr={fdr:g}: class {str(result.classes[k])!r} has {smallest} "
-            f"calibration rows, too few for p-values that small. To discover the {n_rows:,} most "
+            "calibration rows, too few to single out any row so surely. To discover the "
+            f"{n_rows:,} most "
             f"novel rows, every class needs at least {needed:,}.",
             "Add rows, or raise fdr.",
         )
@@ -239,7 +258,7 @@ def on_overlap(result: Result) -> Iterator[Finding]:
     right = float(np.mean(np.bincount(labels, guesses == labels)[sizes > 0] / sizes[sizes > 0]))
     chance = 1 / np.count_nonzero(sizes)
     several = f"{percent(counts['multiple'] / len(result))} of the rows have several classes"
-    guess = f"the best guess is right for {percent(right)} of a class's calibration rows"
+    guess = f"the best guess is right for {percent(right)} of a class's labelled rows"
     if tiny := _tiny_classes(result, guesses == labels):
         exact = ", leave out --calibration exact" * (result.settings.get("calibration") == "exact")
         yield SMALL_CLASS(
@@ -254,7 +273,7 @@ def on_overlap(result: Result) -> Iterator[Finding]:
         yield MANY_CLASSES(
             "warning",
             f"{several}, though {guess}. With {counted(len(result.classes), 'class', 'classes')}, "
-            "the chances of a wrong one add up.",
+            "each has a small chance of being wrongly in a set, and those chances add up.",
             'Pass --coverage overall (coverage="overall" in Python).',
         )
         return
@@ -262,7 +281,7 @@ def on_overlap(result: Result) -> Iterator[Finding]:
         yield ODD_ROWS(
             "warning",
             f"{several}, though {guess}. A few of those rows fit their own class very badly, and "
-            "the threshold must let them in.",
+            "the class must accept every batch row that fits it no worse.",
             "Check the labels, and label more rows; or pass --alpha 0.1.",
         )
         return

@@ -75,7 +75,7 @@ class StreamWatch:
     n_rows : int
         The rows seen so far.
     n_counted : int
-        Those that it could use: the first of each group, until it warned.
+        Those that it could use: the first row of each subject, until it warned.
     warned_at : int or None
         The row, from 1, at which it warned.
     """
@@ -154,7 +154,7 @@ class StreamWatch:
             The warning, which is also issued as a `CSForestWarning`.
         """
         if groups is not None and (isinstance(groups, str) or len(groups) != len(result)):
-            raise InputError("Give the watch each row's group, as with frame[name], or none.")
+            raise InputError("Give the watch each row's subject, as with frame[name], or none.")
         groups = None if result.sites else groups  # the promise is then for those groups' rows
         first, self.n_rows = self.n_rows, self.n_rows + len(result)
         if self.warned_at or not (rows := self._counted(len(result), groups)):
@@ -172,8 +172,8 @@ class StreamWatch:
         n = max(n, min(_FEWEST_SHOWN, len(self._recent)))
         text = (
             f"By row {self.warned_at:,}, far more rows are being flagged, or flagged more clearly, "
-            f"than the model's calibration and reference allow: {self._recent[-n:].sum()} of the "
-            f"last {n}{' groups' * (groups is not None)}, against {percent(self._bounds[0])} at "
+            f"than the model expects: {self._recent[-n:].sum()} of the "
+            f"last {n}{' subjects' * (groups is not None)}, against {percent(self._bounds[0])} at "
             "most. A new class has appeared, or the known ones have changed."
         )
         remedy = "Look at those rows, and freeze the model again with recent rows as its batch."

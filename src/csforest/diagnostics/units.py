@@ -28,18 +28,22 @@ REPEATS = FindingKind(
     "repeats", "repeated rows may cost coverage", voids_proof=True, outlasts_batch=True
 )
 GROUPS = FindingKind(
-    "groups", "the groups are not like those that calibrate", voids_proof=True, outlasts_batch=True
+    "groups",
+    "the batch's subjects are not like those of the labelled rows",
+    voids_proof=True,
+    outlasts_batch=True,
 )
 FEW_GROUPS = FindingKind("few_groups", "coverage is only approximate", at_any_level=True)
 UNEQUAL_GROUPS = FindingKind(
-    "unequal_groups", "the large groups are missed more often", at_any_level=True
+    "unequal_groups", "subjects with many rows are missed more often", at_any_level=True
 )
 _IN_BATCH_ONLY = GROUPS(
     "warning",
-    "The batch has groups, but the training rows have none, so they were taken to be "
-    "independent. If they come in groups too, far more rows are missed than promised.",
-    "Give the training rows their groups (groups= in `fit`), or a name each if they stand "
-    "alone. A grid search passes groups to its splitter only, unless routing is on.",
+    "The batch names each row's subject, but the training rows do not, so they were taken to be "
+    "independent. If they share subjects too, far more rows are missed than promised.",
+    "Say which subject each training row is from (--subject COLUMN, or groups= in `fit`); a row "
+    "that stands alone needs a name of its own. A grid search passes `groups` to its splitter "
+    "only, unless routing is on.",
 )
 _ERRORS = 3  # standard ones
 
@@ -87,7 +91,7 @@ def on_copies(inputs: Inputs) -> Iterator[Finding]:
     if inputs.baseline:
         return
     if copies := _count_of_copies(inputs):
-        how = "Each set of copies counts once, even if a few are equal only by chance."
+        how = "Equal rows are no further evidence, so they count once. Each still gets its result."
         yield REPEATS("note", f"{copies} {how}")
     yield from _on_oversampling(inputs.units, inputs.training.labels, inputs.training.classes)
 
@@ -111,8 +115,8 @@ def on_reference_rows(kinds: Bytes, is_unhelped: bool) -> Iterator[Finding]:
     if (kinds == BATCH_ROW).any():
         yield REPEATS(
             "note",
-            "Some of these equal reference rows, which the trees were grown on. Each is scored by "
-            "the trees that left it out.",
+            "Some of these equal reference rows: rows of the batch that the model was frozen with. "
+            "Each is scored by the trees that left it out, so coverage still holds.",
         )
 
 
@@ -148,29 +152,30 @@ def _on_oversampling(units: Units, labels: Indices, classes: Array) -> Iterator[
 def on_groups(inputs: Inputs) -> Iterator[Finding]:
     """Point out a batch that cannot be learned from, and groups that are in both files."""
     train, batch = inputs.training.table, inputs.batch
-    cannot_learn = (
-        "The trees cannot then learn what is new from it, so novelty detection is weaker."
-    )
+    cannot_learn = "The trees cannot then learn what is new from it, so fewer new rows are flagged."
     if batch.groups is None:
         if has_siblings(train) and len(batch) > 1:
             yield GROUPS(
                 "note",
-                f"The batch has no groups, so all of it is taken for one new group. {cannot_learn}",
-                "Give each batch row its group, or a name of its own if it stands alone.",
+                "The batch does not name its rows' subjects, so all of it is taken for one new "
+                f"subject. {cannot_learn}",
+                "Add the column of --subject (groups= in Python) to the batch. A row that stands "
+                "alone needs a name of its own.",
             )
         return
     if train.groups is None and has_siblings(batch):
         yield _IN_BATCH_ONLY
     if len(batch) > 1 and not np.ptp(batch.groups.codes):
         yield GROUPS(
-            "note", f"The batch is one group. {cannot_learn}", "Score more groups together."
+            "note", f"The batch is one subject. {cannot_learn}", "Score more subjects together."
         )
     known = {} if train.groups is None else train.groups.counts()
     if shared := [name for name in batch.groups.counts() if name in known]:
         yield GROUPS(
             "note",
-            f"Training and the batch have {counted(len(shared), 'group')} in common: "
-            f"{listing(shared, 3)}. Such rows are scored as if their group were new, by the trees "
+            f"Training and the batch have {counted(len(shared), 'subject')} in common: "
+            f"{listing(shared, 3)}. Such rows are scored as if their subject were new, by the "
+            "trees "
             "that saw none of it.",
             "If the names agree only by chance, make them differ.",
         )
@@ -181,14 +186,15 @@ def on_few_groups(result: Result) -> Iterator[Finding]:
     n_groups = result.n_groups
     if not len(few := np.flatnonzero(n_groups < result.n_calibration)):
         return
-    lone = " A class of one group shows nothing of how groups differ, and may be missed far more."
+    lone = " A class with one subject shows nothing of how subjects differ, and may fare far worse."
     yield FEW_GROUPS(
         "warning",
-        f"Coverage is approximate, not proved: at alpha={result.alpha:g} the proof needs "
-        f"{rows_needed(result.alpha)} calibration groups of a class, but "
-        f"{short_classes(result, few, n_groups)}. More than {100 * result.alpha:g}% of their rows "
-        f"from a new group may be missed.{lone * bool((n_groups[few] == 1).any())}",
-        "Label rows from more groups.",
+        f"Coverage is approximate, not proved. At alpha={result.alpha:g} the proof needs labelled "
+        f"rows from {rows_needed(result.alpha)} subjects for each class, but "
+        f"{short_classes(result, few, n_groups)}. For a new subject, more than "
+        f"{100 * result.alpha:g}% of such a class's rows may be missed."
+        f"{lone if (n_groups[few] == 1).any() else ''}",
+        "Label rows from more subjects (the values of --subject, or of groups= in Python).",
     )
 
 
@@ -209,10 +215,11 @@ def on_unequal_groups(result: Result) -> Iterator[Finding]:
     if of_rows > 2 * result.alpha and of_rows - of_groups > _ERRORS * error:
         yield UNEQUAL_GROUPS(
             "warning",
-            "The promise is an average over groups, and the large groups fit their classes worst. "
-            f"Of all the calibration rows, {percent(of_rows)} would be missed.",
-            "If every row matters alike, lower alpha; or calibrate on random rows of the batch, "
-            "without groups (csforest sample).",
+            "Coverage is an average in which each subject counts once, and the subjects with many "
+            "rows fit their classes worst. Counted by rows, "
+            f"{percent(of_rows)} of the labelled ones would be missed.",
+            "If every row matters alike, lower alpha. Or label random rows of the batch (csforest "
+            "sample), and leave out --subject (groups= in Python).",
         )
 
 
@@ -223,16 +230,16 @@ def on_later_groups(
     if table.groups is None and sites:
         yield GROUPS(
             "note",
-            "These rows have no groups, so they are taken to be from "
-            f"{listing(sites)}. Coverage is not promised for rows of any other group.",
-            "Give each row its group, as when the model was frozen.",
+            "These rows name no subject, so they are taken to be from "
+            f"{listing(sites)}. Coverage is not promised for rows of any other subject.",
+            "Give each row its subject, as when the model was frozen.",
         )
     elif table.groups is None and expects_groups:
         yield GROUPS(
             "note",
-            "These rows have no groups, so they are taken to be from a new one. A row from a "
-            "group of the reference batch is then missed more often than promised.",
-            "Give each row its group, as when the model was frozen.",
+            "These rows name no subject, so they are taken to be from a new one. A row from a "
+            "subject of the reference batch is then missed more often than promised.",
+            "Give each row its subject, as when the model was frozen.",
         )
     elif not had_groups and not sites and has_siblings(table):
         yield _IN_BATCH_ONLY
@@ -243,13 +250,13 @@ def on_known_groups(kinds: Bytes) -> Iterator[Finding]:
     if ((kinds == TRAINING_GROUP) | (kinds == BATCH_GROUP)).any():
         yield GROUPS(
             "note",
-            "Some of these rows are from groups that the trees were grown on. They are scored as "
-            "if their group were new, by the trees that saw none of it.",
+            "Some of these rows are from subjects that the trees were grown on. They are scored as "
+            "if their subject were new, by the trees that saw none of it.",
         )
     if (kinds == OTHER_SITE).any():
         yield GROUPS(
             "warning",
-            "Some of these rows are from another group than the recent rows that calibrate this "
-            "model, so coverage is not promised for them.",
-            "Label random rows of that group, calibrate on them, and freeze again.",
+            "Some of these rows are from another subject than the recent rows that this model was "
+            "calibrated on, so coverage is not promised for them.",
+            "Label random rows of that subject, calibrate on them, and freeze again.",
         )

@@ -33,7 +33,7 @@ def _outcome(result: Result, is_sound: bool = False) -> str:
     counts = result.counts()
     text = (
         f"Of {counted(len(result), 'row')}, {counts['single']:,} got one class, "
-        f"{counts['multiple']:,} several and {counts['novel']:,} none"
+        f"{counts['multiple']:,} got several, and {counts['novel']:,} got none (flagged as novel)"
     )
     if sign := _sign_of_news(result):
         return f"{text}. {sign}"
@@ -104,7 +104,7 @@ def verdict(result: Result, findings: Sequence[Finding]) -> str:
         cause, step = serious[0].unreliable_cause or serious[0].cause, serious[0].first_step
         return (
             f"These sets should not be used: {cause}, and {flagged_shares(result)}. "
-            f"{step} of the batch with `csforest sample`."
+            f"{step} of the batch, chosen by `csforest sample`."
         )
     causes = dict.fromkeys(kind.cause for kind in serious)
     start = f"Use these sets with care: {'; '.join(list(causes)[:_MOST_CAUSES])}."
@@ -125,7 +125,7 @@ def _outside_the_proof(result: Result, findings: Sequence[Finding]) -> str | Non
     if result.settings.get("method") == "ACRFShift":
         return "the weights of the rows are estimated"
     if (result.n_groups < result.n_calibration).any():
-        return "some class has too few groups"
+        return "some class has too few subjects"
     for found in findings:
         if kind_of(found).voids_proof and found.severity != "note":
             return kind_of(found).cause
@@ -143,31 +143,31 @@ def _on_learned(result: Result) -> str:
     if not (unpromised := _unpromised(result)).any():
         return ""
     return (
-        f"This leaves out the learned {listing(result.classes[unpromised], 5)}: no random row of "
-        "such a class calibrates yet, so it uses other classes' threshold and has no promise."
+        f"This leaves out the learned {listing(result.classes[unpromised], 5)}. A learned class "
+        "has no promise of coverage until you have labelled random rows of the batch."
     )
 
 
 def _for_whom(result: Result) -> str:
     level, pool = f"about {_level(result.alpha)}", result.pool
     grouped = result.reference_groups is not None
-    mix = "the recent rows are a random sample of the batch" if result.n_recent else None
+    mix = "the recently labelled rows are a random sample of the batch" if result.n_recent else None
     if result.p_values is None or (pool and pool.classes.all()):
-        rows = "a group's known rows" if grouped else "all known rows"
-        units = "groups" if grouped else "rows"
-        mix = mix or f"the calibration {units} have the batch's mix of classes"
+        rows = "a subject's known rows" if grouped else "all known rows"
+        units = "subjects" if grouped else "rows"
+        mix = mix or f"the batch's known classes have the same shares as among the labelled {units}"
         return (
             f"Coverage is overall: {level} of {rows} have their class in their set, if {mix}. "
             "A single class may fare far worse."
         )
     if pool and (pool.classes & ~_unpromised(result)).any():
-        mix = mix or "their mix is as in training"
+        mix = mix or "these have the same shares among themselves as in training"
         return (
             f"Coverage is {level} for each large class, and on average over "
             f"{listing(result.classes[pool.classes & ~_unpromised(result)], 5)}, if {mix}."
         )
-    rows = "its rows in a group" if grouped else "its rows"
-    condition = ", if its recent rows are a random sample of them" if result.n_recent else ""
+    rows = "a new subject's rows of the class" if grouped else "its rows"
+    condition = ", if the recently labelled rows are a random sample" if result.n_recent else ""
     return f"Coverage is for each class: {level} of {rows} have it in their set{condition}."
 
 
@@ -181,10 +181,11 @@ def _on_borrowing(result: Result) -> str:
     votes = np.ones(len(is_own)) if groups is None else group_weights(groups[pool.rows])
     n_own, n_borrowed = votes[is_own].sum(), votes[~is_own].sum()
     bound = percent(min(result.alpha * (n_own + n_borrowed + 1) / (n_own + 1), 1))
-    unit, rows = ("row", "its rows") if groups is None else ("group", "the rows of such a group")
+    unit = "row" if groups is None else "subject"
     return (
-        f"That pool has only {counted(round(n_own), f'calibration {unit}')} and borrows "
-        f"{n_borrowed:.0f}, so up to {bound} of {rows} may be missed."
+        f"Those small classes have only {counted(round(n_own), f'labelled {unit}')} between them, "
+        f"too few for a threshold, so {n_borrowed:.0f} of another class are used too. For that "
+        f"reason up to {bound} of their rows may be missed."
     )
 
 
@@ -192,23 +193,26 @@ def _on_groups(result: Result) -> str:
     if result.sites:
         mix = " together, mixed as in the recent rows" if result.sites[1:] else ""
         names = listing(result.sites, 5)
-        return f"This holds for the rows of {names}{mix}, and for no other group."
+        return f"This holds for the rows of {names}{mix}, and for no other subject."
     if result.reference_groups is None:
         return ""
     return (
-        "That is an average over new groups, in which a large group counts no more than a small "
-        "one. Over all rows, or within one group, more may be missed."
+        "That is an average over new subjects, in which each counts once, however many rows it "
+        "has. Over all rows, or within one subject, more may be missed."
     )
 
 
 def _on_proof(result: Result, findings: Sequence[Finding]) -> str:
     if reason := _outside_the_proof(result, findings):
-        return f"The level is not proved, since {reason}."
+        return f"That figure is not proved, since {reason}."
     level = _level(result.alpha if _is_among(result, _HELD_OUT) else 2 * result.alpha)
     if result.is_frozen:
-        return f"At least {level} is proved, but for a frozen model's bins."
+        return f"At least {level} is proved, apart from one small step in freezing a model."
     if result.learned is not None:
-        return f"At least {level} is proved, if no calibration row helped to pick the learned rows."
+        return (
+            f"At least {level} is proved, if the learned rows were picked from an earlier batch "
+            "than the random ones."
+        )
     return f"At least {level} is proved."
 
 
@@ -227,13 +231,13 @@ def coverage_promise(result: Result, findings: Sequence[Finding]) -> str:
 def _why_fdr_is_unproved(result: Result, findings: Sequence[Finding]) -> str | None:
     """Return why the false discovery rate is not proved, or None if it is."""
     if result.reference_groups is not None:
-        return "rows come in groups"
+        return "rows share subjects"
     if result.pool:
-        return "classes share a threshold, and after label shift every discovery can be false"
+        return "classes share a threshold, and if their shares change every discovery can be false"
     if not _is_among(result, _ONE_SPLIT):
         return "only the exact mode (--calibration exact), CRF and DC have that proof"
     if result.is_frozen:
-        return "a frozen model's bins lie outside the proof"
+        return "one small step in freezing a model lies outside the proof"
     return _outside_the_proof(result, findings)
 
 

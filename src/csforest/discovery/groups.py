@@ -27,13 +27,11 @@ from csforest.runtime.text import counted
 from csforest.scorers.components import components_of
 from csforest.scorers.wide import wide_columns
 
-CAVEAT = "Groups are descriptive and carry no guarantee."
+CAVEAT = "Groups are suggestions to look at, and carry no guarantee."
 UNGROUPED = 0
 _MOST_CLUSTERED = 8_000  # further flagged rows join the group of their nearest clustered row
-_MOST_VALUES, _MOST_CODES = (
-    10_000_000,
-    50_000_000,
-)  # flagged rows times columns; any beyond stay ungrouped
+# Flagged rows times columns. Any rows beyond these stay ungrouped.
+_MOST_VALUES, _MOST_CODES = 10_000_000, 50_000_000
 _TRAINING_ROWS, _OTHER_ROWS = 12_000, 6_000  # the second of the batch, and not flagged
 _DRAWN_BY = 6  # a row is drawn to a group if so many nearest rows of it include a member
 _EXCESS, _LEVEL = 3, 1e-3  # likely new: this many times the rows expected, with this chance in all
@@ -42,21 +40,43 @@ _JITTER = 1e-4
 
 
 class Group(NamedTuple):
-    """One candidate new class."""
+    """One novel group: flagged rows that are alike, and may be a new class.
 
-    number: int  # from 1, strongest evidence first
+    Attributes
+    ----------
+    number : int
+        From 1, with the strongest evidence first.
+    size : int
+        The number of its rows.
+    typical : list of int
+        The positions in the batch of the rows nearest its centre.
+    nearest_class : label
+        The known class that it is most like.
+    traits : tuple
+        What sets it apart. Each item has a `text`, and the position of its `column`.
+    likely_new : bool
+        Whether the batch has far more rows like these than chance would give.
+    found : int
+        The batch rows that are like these, flagged or not.
+    expected : float
+        How many such rows the training rows would lead one to expect.
+    name : str
+        A few words, genes or values that set it apart.
+    """
+
+    number: int
     size: int
-    typical: list[int]  # positions in the batch of the rows nearest its centre
+    typical: list[int]
     nearest_class: Any
     traits: tuple[Trait, ...]
-    likely_new: bool = False  # the batch has far more rows in its place than chance would give
-    found: int = 0  # batch rows in its place, flagged or not
-    expected: float = float("nan")  # what the training rows there would lead one to expect
-    name: str = ""  # a few words, genes or values that set it apart
+    likely_new: bool = False
+    found: int = 0
+    expected: float = float("nan")
+    name: str = ""
 
     @property
     def standing(self) -> str:
-        """The mark that it gets."""
+        """`likely_new` in words: "likely new" or "within chance"."""
         return "likely new" if self.likely_new else "within chance"
 
 
@@ -67,7 +87,7 @@ class NovelGroups:
     Attributes
     ----------
     labels : int ndarray of shape (n_rows,)
-        Each batch row's group number; 0 for a straggler, and for a row that fits a known class.
+        Each batch row's group number; 0 for a row in no group, or one that fits a known class.
         A class that is too small to be ruled out does not count as fitting.
     groups : tuple of Group
         Each has a `name`, `typical` rows, a `nearest_class`, `traits`, and `likely_new`.

@@ -29,7 +29,7 @@ class CSForest(Estimator):
     A row of a known class has that class in its set with probability at least 1 - 2 alpha,
     whatever the class shares and whatever new classes are in the batch. About 1 - alpha is what
     one observes. The class itself must not have changed, and rows must be independent, but for
-    exact copies, which are recognised, and rows that share a group, which `groups` declares.
+    exact copies, which are recognised, and rows that share a subject, which `groups` names.
 
     Parameters
     ----------
@@ -56,12 +56,12 @@ class CSForest(Estimator):
         "exact" holds out a quarter of each class. Coverage is then at least 1 - alpha, and the
         false discovery rate of `Prediction.discoveries` is controlled, but sets are larger.
     evidence : "auto" or "forest"
-        "auto" blends the trees with distances and, on wide data, a linear model. That catches
+        "auto" joins the trees with distances and, on wide data, a linear model. That catches
         rare and far-off rows, with the same guarantee. "forest" is the paper's Algorithm 1.
     coverage : "class", "pooled" or "overall"
-        Whom the promise is for. "pooled" keeps it for each class of 60 calibration rows or more,
-        and makes one for all smaller classes together. "overall" makes one for all known rows
-        together. Such a promise is an average, and needs the same mix of its classes in the batch.
+        Whom coverage is promised for. "class" is each class. "pooled" is each class of 60
+        calibration rows or more, and all smaller classes together. "overall" is all known rows
+        together. Classes that are taken together must keep their shares in the batch.
     encoder : str, path, function or None
         What turns texts or images into vectors: a Hugging Face name, a local folder, an .onnx file,
         or a function from a list of items to a matrix. A function must not have learned from the
@@ -73,15 +73,18 @@ class CSForest(Estimator):
         The number of threads; -1 is one for each core. An active Dask client is used instead.
         Neither changes a result.
     random_state : int, NumPy generator or None
+        The same number gives the same result.
     verbose : bool
         Show progress on standard error.
 
     Attributes
     ----------
     classes_ : ndarray of shape (n_classes,)
+        The known classes, in the order of all columns.
     seed_ : int
         The `random_state` that repeats this model's results.
     n_features_in_ : int
+        The number of training columns.
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Present if all training columns had text names.
 
@@ -166,8 +169,8 @@ class CSForest(Estimator):
             Only the marked rows calibrate; all rows train. Mark labelled rows that were drawn at
             random from the batch's period, and coverage holds however far the others have drifted.
         groups : array-like of shape (n_rows,), or the name of a column of `X`, optional
-            The subject, site or day that each row came from. The promise is then for a row from
-            a new group. Such a column is never a feature, and gives a batch its groups too.
+            Each row's subject: the patient, site or day that it came from. Coverage is then for
+            a row of a new subject. Such a column is never a feature, and is read from a batch too.
         layer, use_rep : str, optional
             If `X` is an AnnData object, the layer (or "raw") or the key of `obsm` to use instead of
             its `X`, in batches too. `y` and `groups` may then name columns of `obs`.
@@ -185,7 +188,7 @@ class CSForest(Estimator):
         """Add labelled rows from the batch's own period, and calibrate on them alone.
 
         If they are a random sample, as `csforest.sample` gives, coverage holds whatever has
-        drifted. A few rows do not go round the classes, so use `coverage="overall"`. The rows may
+        drifted. A few rows are not enough for each class, so use `coverage="overall"`. The rows may
         stay in the batch. After a further call, these rows only train. A row that the model has
         already, from `fit` or from an earlier call, counts once.
 
@@ -198,7 +201,7 @@ class CSForest(Estimator):
             Rows without a label, and those of a class that training lacks, are left out. The next
             result counts both.
         groups : array-like of shape (n_rows,), or the name of a column of `X`, optional
-            Needed if, and only if, `fit` had groups.
+            Each row's subject. Needed if, and only if, `fit` was given subjects.
 
         Returns
         -------
@@ -223,7 +226,7 @@ class CSForest(Estimator):
         y : array-like of shape (n_rows,)
             New names, or known classes for rows that were flagged wrongly. Blanks are skipped.
         groups : array-like of shape (n_rows,), or the name of a column of `X`, optional
-            Needed if, and only if, `fit` had groups.
+            Each row's subject. Needed if, and only if, `fit` was given subjects.
 
         Returns
         -------
@@ -267,7 +270,7 @@ class CSForest(Estimator):
         Parameters
         ----------
         X_batch : array, sparse matrix, frame or AnnData of shape (n_rows, n_features)
-            Rows like those to come. Power is aimed at any new class among them.
+            Rows like those to come. A new class among them is caught better than a later one.
         groups : optional
             As for `predict_batch`.
 

@@ -32,17 +32,19 @@ _FIRST_ROWS = 1_000  # of a batch in partitions: enough to see whether it has gr
 class FrozenCSForest:
     """A CSForest adapted once to a reference batch. Get one from `CSForest.freeze` or `load`.
 
-    Each row is scored independently of the others. Coverage holds for fresh rows. Power is aimed
-    at what the reference batch contained.
+    Each row is scored independently of the others. Coverage holds for fresh rows. A new class
+    that the reference batch contained is caught better than a later one.
 
     Attributes
     ----------
     classes_ : ndarray of shape (n_classes,)
+        The known classes, in the order of all columns.
     reference_ : Prediction or None
         The reference rows' own results, from the trees that left them out. It is not saved.
     metadata : dict
         Anything that JSON can hold; it is saved with the model.
     n_jobs : int or None
+        The number of threads; -1 is one for each core.
     """
 
     _model: Model
@@ -99,7 +101,7 @@ class FrozenCSForest:
 
     @property
     def group_column_(self) -> Any:
-        """The name of the column that gives rows their groups, or None."""
+        """The name of the column that names each row's subject, or None."""
         return self._model.schema.group_column
 
     @property

@@ -41,6 +41,7 @@ def sample(
     label : str
         The name of the empty column to fill in. It replaces any column of that name.
     random_state : int, NumPy generator or None
+        The same number gives the same rows.
 
     Returns
     -------
@@ -92,6 +93,7 @@ def predict_batch(
     alpha : float
         The share of each known class that may be missed.
     groups : array-like of shape (n_rows,), optional
+        Each row's subject, such as its patient or site.
 
     Returns
     -------

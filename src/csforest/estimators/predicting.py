@@ -29,7 +29,7 @@ def predict_batch(
     alpha : float
         The share of each known class that may be missed, between 0 and 1.
     groups : array-like of shape (n_rows,), or the name of a column of `X`, optional
-        The subject, site or day that each row came from. Not for the baselines.
+        Each row's subject: the patient, site or day that it came from. Not for the baselines.
 
     Returns
     -------

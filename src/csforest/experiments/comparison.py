@@ -39,8 +39,8 @@ def _half_of_the_groups(labels: Indices, groups: pd.Series, rng: np.random.Gener
     chosen = hold_out(kinds, 0.5, rng)
     if not chosen.any():
         raise InputError(
-            f"{groups.name!r} has {counted(len(names), 'group')}, and no class has one to spare "
-            "for testing. Add groups, or give a test file."
+            f"{groups.name!r} has {counted(len(names), 'subject')}, and no class has one to spare "
+            "for testing. Add subjects, or give a test file."
         )
     return np.asarray(chosen[positions])
 

@@ -38,7 +38,10 @@ def review_sheet(review: Review, features: pd.DataFrame) -> pd.DataFrame:
         raise InputError(f"The sheet needs the column name {taken[0]!r} for itself. Rename it.")
     lines: list[tuple[str, Any, str]] = []
     for group, rows in zip(review.groups.groups, review.examples, strict=True):
-        about = f"{counted(group.size, 'row')}, {group.standing}, nearest to {group.nearest_class}"
+        about = (
+            f"{counted(group.size, 'row')}, {group.standing}; the most similar known class is "
+            f"{group.nearest_class}"
+        )
         lines.append(("group", group.number, f"Name this group here: {group.name} ({about})"))
         lines += [("example", group.number, "")] * len(rows)
     for part, rows, note in (

@@ -163,9 +163,11 @@ class _Sorter:
 
     def read_groups(self, typed: str) -> tuple[str, dict[int, Any]]:
         """Return the group column's name, and its values in each file that has it."""
-        first, at = min(_named(self.grids, [typed], "--group-by"))
+        first, at = min(_named(self.grids, [typed], "--subject (--group-by)"))
         if not (files := self.across_files(name := self.grids[first].names[at])):
-            raise InputError("--group-by and --label name one column. Give the subject or site.")
+            raise InputError(
+                "--subject (--group-by) and --label name one column. Give the subject or site."
+            )
         self.ids |= {(i, cells.at) for i, cells in files.items()}
         spellings = agree_on_spellings(list(files.values()))
         return name, {i: read_group_names(cells, spellings) for i, cells in files.items()}

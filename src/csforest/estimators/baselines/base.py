@@ -216,7 +216,7 @@ class SplitClassifier(Estimator):
     def _prediction(self, X: Any, alpha: float, groups: Any) -> Prediction:
         model, name = self._suited_to(X), type(self).__name__
         if groups is not None:
-            raise InputError(f"{name} takes rows to be independent. For groups, use CSForest.")
+            raise InputError(f"{name} takes rows to be independent. For subjects, use CSForest.")
         training, batch = model._training, model._training.schema.read(X, name)
         if self._learns_from_batch and (fitted := training.schema.vectorizer) and fitted.has_ngrams:
             model._refit(batch)

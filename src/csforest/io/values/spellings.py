@@ -106,7 +106,8 @@ def read_group_names(cells: Cells, spellings: Spellings | None = None) -> pd.Cat
     """Return each row's group as text, in which "1.0" is "1"."""
     if cells.blank.any():
         raise cells.error(
-            cells.blank, "is no group. Fill it in; a row that stands alone needs a name of its own."
+            cells.blank,
+            "is no subject. Fill it in; a row that stands alone needs a name of its own.",
         )
     names = {word: (spellings or {}).get(word) or word for word in cells.words.to_pylist()}
     wholes = {word: whole[1] for word, to in names.items() if (whole := _WHOLE.fullmatch(to))}
