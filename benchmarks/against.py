@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-TURNS = {"small": 15, "grouping": 9, "report": 9, "frozen": 3}
+TURNS = {"small": 15, "grouping": 9, "report": 5, "frozen": 7}
 TURNS |= dict.fromkeys(["rare", "noisy", "wide", "cells"], 1)
 
 # These run under either version, and print their own figures.
@@ -71,9 +71,11 @@ def milliseconds(rows):
     start = time.perf_counter()
     frozen.predict_p(rows)
     return (time.perf_counter() - start) * 1e3 / len(rows)
-train, rows, path = read("train.csv"), read("drifted.csv.gz"), sys.argv[3]
-model = CSForest(random_state=0).fit(train.drop(columns="label"), train["label"])
-model.freeze(read("batch.csv")).save(path)
+train, rows = read("train.csv"), read("drifted.csv.gz")
+path = sys.argv[3] + sys.prefix.encode().hex()[-100:]  # each version freezes once
+if not os.path.exists(path):
+    model = CSForest(random_state=0).fit(train.drop(columns="label"), train["label"])
+    model.freeze(read("batch.csv")).save(path)
 frozen = load(path)
 one = np.median([milliseconds(rows[at : at + 1]) for at in range(300)])
 report({"ms for one row": one, "ms in bulk": milliseconds(rows), "MB": os.path.getsize(path) / 1e6})

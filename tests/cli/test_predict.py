@@ -2,6 +2,7 @@ import io
 import re
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 
 from csforest import CSForest
+from csforest.core import method
 from tests.helpers import traffic
 
 
@@ -234,3 +236,18 @@ def test_a_parquet_folder(predict, files):
     assert "part of the input" in predict("-o", "parts/out.parquet", batch="parts").err
     batch.drop(columns="rate").astype({"label": str}).to_parquet("parts/1.parquet")
     assert "differ in the column 'rate'" in predict(batch="parts").err
+
+
+@pytest.mark.parametrize(("category", "counts"), [(FutureWarning, False), (RuntimeWarning, True)])
+def test_a_librarys_notice_of_later_releases_does_not_change_the_verdict(
+    predict, monkeypatch, category, counts
+):
+    real = method.adapt
+
+    def adapt(*arguments, **options):
+        warnings.warn("from a library", category, stacklevel=1)
+        return real(*arguments, **options)
+
+    monkeypatch.setattr(method, "adapt", adapt)
+    said = predict().err
+    assert ("from a library" in said, said.startswith("Use these sets with care")) == (counts,) * 2

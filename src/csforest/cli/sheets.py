@@ -42,6 +42,7 @@ def calibrated_on(training: Training, table: FileTable, group: str | None) -> Tr
 
 
 def _stacked(parts: Sequence[Dataset]) -> Dataset:
+    parts = [part for part in parts if len(part.y)] or parts[:1]
     y, first = np.concatenate([part.y for part in parts]), parts[0].X
     if not isinstance(first, Annotated):
         return Dataset(pd.concat([part.X for part in parts], ignore_index=True), y)

@@ -150,12 +150,13 @@ class Summary:
         rows = "novel rows" if self.result.can_flag else "rows that fit no testable class"
         say(f"{grouped:,} {rows} form {formed}, {n_new} likely new. {CAVEAT}")
         for group in groups.groups[:_MOST_GROUPS]:
-            trait = f". {visible(group.traits[0].text, 200)}" if group.traits else ""
             truth = groups.true_labels(group.number, self.truth)
             labels = f" (true labels: {visible(truth, 120)})" if truth else ""
             size = counted(group.size, "row")
-            about = f"{group.standing}: {visible(group.name, 80)}{trait}{labels}"
+            about = f"{group.standing}: {visible(group.name, 80)}{labels}"
             say(f"  group {group.number}, {size}, {about}")
+            if group.traits:
+                say(f"    {visible(group.traits[0].text, 200)}")
 
     def write(self, path: Path) -> None:
         """Write the same for programs to read."""

@@ -26,8 +26,9 @@ class Transcript:
         return shlex.join(["csforest", *self.arguments])
 
     def show_warning(self, message: Warning | str, *_: Any, **__: Any) -> None:
-        """Take in another library's warning."""
-        self.add(OTHER_KIND("warning", str(message)))
+        """Take in another library's warning, unless it is about that library's later releases."""
+        if not isinstance(message, DeprecationWarning | PendingDeprecationWarning | FutureWarning):
+            self.add(OTHER_KIND("warning", str(message)))
 
     def add(self, new: Finding) -> None:
         """Take in a finding once. In a stream, a check that counts rows speaks only once too."""

@@ -115,7 +115,8 @@ def on_reference_rows(kinds: Bytes, is_unhelped: bool) -> Iterator[Finding]:
     if (kinds == BATCH_ROW).any():
         yield REPEATS(
             "note",
-            "Some of these equal reference rows: rows of the batch that the model was frozen with. "
+            "Some of these are reference rows: they were in the batch that the model was frozen "
+            "with. "
             "Each is scored by the trees that left it out, so coverage still holds.",
         )
 

@@ -210,8 +210,8 @@ def _on_proof(result: Result, findings: Sequence[Finding]) -> str:
         return f"At least {level} is proved, apart from one small step in freezing a model."
     if result.learned is not None:
         return (
-            f"At least {level} is proved, if the learned rows were picked from an earlier batch "
-            "than the random ones."
+            f"At least {level} is proved only if the random rows are from a later batch than the "
+            "learned ones; otherwise coverage is observed, not proved."
         )
     return f"At least {level} is proved."
 
