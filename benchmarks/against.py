@@ -15,8 +15,8 @@ from pathlib import Path
 
 import numpy as np
 
-TURNS = {"small": 15, "grouping": 9, "report": 5, "frozen": 7}
-TURNS |= dict.fromkeys(["rare", "noisy", "wide", "cells"], 1)
+TURNS = {"small": 15, "grouping": 9, "report": 5, "frozen": 7, "noisy": 3}
+TURNS |= dict.fromkeys(["rare", "wide", "cells"], 1)
 
 # These run under either version, and print their own figures.
 _START = """

@@ -175,7 +175,7 @@ def test_a_run_imports_the_larger_modules_only_when_it_needs_them(tmp_path):
     heavy = {"matplotlib", "rich.progress", "scipy.optimize", "scipy.stats", "sklearn"}
     program = "import atexit, sys; from csforest.cli.app import main"
     program += f"; atexit.register(lambda: print({heavy} & set(sys.modules))); main()"
-    line = "predict train.csv batch.csv --label label --trees 200 --no-groups -o out.csv"
+    line = "predict train.csv batch.csv --label label --trees 200 -o out.csv"
     printed = subprocess.check_output([sys.executable, "-c", program, *line.split()], cwd=tmp_path)
     assert printed.strip() == b"set()" and (tmp_path / "out.csv").exists()
 

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 from csforest import CSForest, InputError
+from csforest.discovery import communities
 from csforest.discovery import groups as grouping
 from csforest.discovery.communities import shared_neighbours
 from tests.helpers import TOPICS, blob_task, tickets
@@ -115,3 +116,14 @@ def test_the_graph_equals_the_jaccard_index_of_plain_neighbourhoods():
         assert graph[i, j] == pytest.approx(
             linked * len(near[i] & near[j]) / len(near[i] | near[j])
         )
+
+
+@pytest.mark.parametrize("n_asked", [None, 7])
+def test_a_few_points_have_the_neighbours_that_scikit_learn_finds(monkeypatch, n_asked):
+    rng = np.random.default_rng(0)
+    points, asked = rng.normal(size=(40, 5)), n_asked and rng.normal(size=(n_asked, 5))
+    distances, positions = communities.nearest_rows(points, 6, asked)
+    monkeypatch.setattr(communities, "_LITTLE_WORK", 0)
+    expected = communities.nearest_rows(points, 6, asked)
+    assert np.allclose(distances, expected[0])
+    assert np.array_equal(positions, expected[1])

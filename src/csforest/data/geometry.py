@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 from threadpoolctl import threadpool_info
@@ -105,10 +106,8 @@ def on_one_scale(matrix: Floats) -> Layout:
         matrix = np.sqrt(matrix) if matrix.min() >= 0 else matrix
         matrix -= matrix.min(axis=0)
         return Layout((matrix / matrix.max()).astype(np.float32), True)
-    from scipy.stats import rankdata
-
     for column in matrix.T:
-        ranks = rankdata(column)
+        ranks = pd.Series(column).rank().to_numpy()
         column[:] = (ranks - ranks.min()) / np.ptp(ranks)
     return Layout(matrix.astype(np.float32), False)
 
@@ -160,6 +159,8 @@ def layout(tables: Sequence[Table], seed: int, against_first: bool = False) -> l
         scaled = Layout(
             np.hstack([scaled.values, _beyond(matrix, matrix[: len(tables[0])])]), False
         )
+        if scaled.values.shape[1] <= LAYOUT_COMPONENTS:  # components would only rotate the points
+            return [Layout(part, False) for part in np.split(scaled.values, ends[:-1])]
     points = principal_components(scaled.values, LAYOUT_COMPONENTS, seed % 2**32)
     parts = np.split(directions(points) if scaled.is_signal else points, ends[:-1])
     return [Layout(part, scaled.is_signal) for part in parts]

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from csforest.data.table import Table
 from csforest.forest.lanes import LANES, add_product, load, spread, store
@@ -85,6 +84,8 @@ def fit_axes(
     tables: Sequence[Ranked], n_classes: int, rng: np.random.Generator
 ) -> tuple[Matrix, Matrix]:
     """Return the leading axes of the rows of all `tables`, and the rows' mean along them."""
+    from scipy.sparse.linalg import LinearOperator
+
     ends = np.cumsum([own.n_rows for own in tables])
 
     def times(axes: Matrix) -> Matrix:
