@@ -1,3 +1,4 @@
+import dataclasses
 import doctest
 import inspect
 import re
@@ -5,10 +6,13 @@ import shlex
 from operator import attrgetter
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import csforest
-from tests.helpers import cells, traffic
+from tests.helpers import cells, tickets, traffic
+from tools import reference
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -31,13 +35,19 @@ def blocks(page, language):
 def test_the_examples_in_the_docs_run(page, run):
     """Python blocks and the `$ csforest` lines of console blocks run on small files."""
     known = ["web", "mail", "scan"]
-    for seed, name in enumerate(["train", "recent", "batch", "rows"]):
-        traffic(300, known + ["worm"] * (seed > 1), seed).to_csv(f"{name}.csv", index=False)
+    for seed, name in enumerate(["train", "later", "batch", "rows"]):
+        rows = traffic(300, known + ["worm"] * (seed > 1), seed)
+        rows.replace({"label": {"scan": "satan"}}).to_csv(f"{name}.csv", index=False)
+    for seed, name in enumerate(["tickets", "new-tickets"]):
+        texts = tickets([60] * (3 + seed), np.random.default_rng(seed))
+        pd.DataFrame({"text": texts.X, "topic": texts.y.astype(str)}).to_csv(
+            f"{name}.csv", index=False
+        )
     Path("batch").mkdir()
     traffic(300, known, 9).to_parquet("batch/part.0.parquet")
     for seed, name in enumerate(["reference", "query"]):
         data = cells(3 + seed, range(60), seed)
-        data.obs["cell_type"], data.layers["lognorm"] = data.obs["type"], data.layers["log"]
+        data.obs["cell_type"] = data.obs["type"]
         data.write_h5ad(f"{name}.h5ad")
     namespace = {}
     for code in blocks(page, "python"):
@@ -57,11 +67,46 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
 
 
+def test_the_readme_shows_what_its_example_prints(capsys):
+    """The counts may differ a little between machines, so only the words are compared."""
+    exec(blocks(PAGES[0], "python")[0], {})
+    printed, shown = capsys.readouterr().out, blocks(PAGES[0], "text")[0]
+    assert re.findall("[a-z]+", printed) == re.findall("[a-z]+", shown)
+
+
+def test_the_reference_pages_are_up_to_date():
+    for path, text in reference.pages().items():
+        assert path.read_text("utf-8") == text, "Run `make reference`."
+
+
 def test_the_command_reference_names_every_option(run):
-    reference = (ROOT / "docs" / "command.md").read_text("utf-8")
+    page = (ROOT / "docs" / "command.md").read_text("utf-8")
     for command in re.findall(r"^  (\w+)  ", run("--help").out.partition("Commands:")[2], re.M):
         options = set(re.findall(r"--[a-z-]+[a-z]", run(command, "--help").out)) - {"--help"}
-        assert {word for word in (command, *options) if word not in reference} == set()
+        section = page.partition(f"\n## {command}\n")[2].partition("\n## ")[0]
+        assert options
+        assert {word for word in options if word not in section} == set()
+
+
+@pytest.mark.parametrize("name", ["Prediction", "FrozenCSForest"])
+def test_the_python_reference_names_every_member(name):
+    own, page = getattr(csforest, name), (ROOT / "docs" / "python.md").read_text("utf-8")
+    section = page.partition(f"\n### {name}\n")[2].partition("\n### ")[0]
+    members = {*dir(own), *(field.name for field in dataclasses.fields(own))}
+    listed = set(re.findall(r"^(?:\| `|#### \w+\.)(\w+)|\[`(\w+)`\]", section, re.M))
+    assert {m for m in members if m[0] != "_"} <= {first or other for first, other in listed}
+
+
+def test_every_kind_of_finding_is_explained():
+    page = (ROOT / "docs" / "findings.md").read_text("utf-8")
+    source = "".join(path.read_text("utf-8") for path in (ROOT / "src").rglob("*.py"))
+    kinds = re.findall(r'FindingKind\(\s*"(\w+)"', source)
+    assert kinds
+    assert [kind for kind in kinds if f"`{kind}`" not in page] == []
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {csforest.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
 def public_functions():
