@@ -91,10 +91,13 @@ def listening(listener: Callable[[Finding], None]) -> Iterator[None]:
         _listeners.pop()
 
 
+_NOT_THE_CALLER = "csforest", "contextlib"  # the second runs our decorators
+
+
 def _warn(finding: Finding, category: type[CSForestWarning] | None) -> None:
     """Issue a warning that points at the first caller outside this package."""
     level, frame = 1, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "csforest":
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_CALLER:
         level, frame = level + 1, frame.f_back
     warning = (category or (Notice if finding.severity == "note" else CSForestWarning))(
         str(finding)

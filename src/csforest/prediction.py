@@ -331,6 +331,8 @@ class Prediction(Result):
 
         The columns are `share`, `low` and `high`. The last row is named "novel", in brackets if a
         class has that name. It is a lower bound where new classes resemble known ones.
+        A learned class without calibration rows gets the share of rows that it fits best, and no
+        interval.
 
         Parameters
         ----------
@@ -346,7 +348,14 @@ class Prediction(Result):
             novel = f"({novel})"
         self._check_filled()
         shares = estimate_shares(self.scores, self.reference, self.sample_sizes, level)
-        return pd.DataFrame(shares._asdict(), self._class_index(novel))
+        table = pd.DataFrame(shares._asdict(), self._class_index(novel))
+        if self.learned is not None:
+            # Without calibration rows, a class's rows are part of the remainder.
+            given = self.sets & (self.most_plausible[:, None] == self.classes)
+            at = np.flatnonzero(self.learned & (self.reference.counts() == 0))
+            table.iloc[at, 0] = own = given[:, at].mean(axis=0)
+            table.iloc[-1] = (table.iloc[-1] - own.sum()).clip(lower=0)
+        return table
 
     def drift(self) -> pd.DataFrame:
         """Test each class for signs that its coverage may not hold in this batch.

@@ -6,7 +6,7 @@ import pytest
 import csforest
 from csforest import CSForest, InputError, load
 from csforest.core import bags
-from tests.helpers import adapt, blob_task, blobs, embedded, margin, misses
+from tests.helpers import adapt, blob_task, blobs, embedded, margin, misses, tickets
 
 pytestmark = pytest.mark.filterwarnings("ignore::csforest.CSForestWarning")
 TRAIN, BATCH = blob_task([100, 100], [80, 80, 80])
@@ -84,3 +84,19 @@ def test_classes_that_a_random_sample_lacks_by_chance_raise_no_warning():
     model = CSForest(100, coverage="overall", random_state=0).fit(*train).calibrate(*recent)
     found = [f for f in model.predict_batch(batch.X).all_findings() if "No recent row" in f.text]
     assert [finding.severity for finding in found] == ["note"]
+
+
+def test_a_learned_class_without_calibration_rows_is_not_counted_as_novel():
+    rng = np.random.default_rng(3)
+    train, picked, batch = (blobs(n, rng) for n in ([100] * 2, [0, 0, 50], [100] * 3))
+    result = CSForest(100, random_state=0).fit(*train).learn(*picked).predict_batch(batch.X)
+    shares = result.prevalence()["share"]
+    assert shares[2] == pytest.approx(1 / 3, abs=0.08) and shares["novel"] < 0.1
+    assert csforest.report.plot_shares(result).patches
+
+
+def test_a_notice_points_at_the_users_own_line():
+    train, batch = (tickets([30] * 2, np.random.default_rng(seed)) for seed in (0, 1))
+    with pytest.warns(csforest.CSForestWarning) as caught:
+        CSForest(50, random_state=0).fit(*train).predict_batch(batch.X)
+    assert {own.filename for own in caught} == {__file__}

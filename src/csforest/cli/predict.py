@@ -99,8 +99,8 @@ def predict(
     (check_writable if is_h5ad(output) else check_output)(output, used)
     check_writable(report, [*used, output])
     check_writable(verdict.summary, [*used, output, report])
-    check_output(review, [*used, *filter(None, [output, report, verdict.summary])])
     check_unnamed(review)
+    check_output(review, [*used, *filter(None, [output, report, verdict.summary])])
     transcript.current.is_holding = True
     model = inputs.method_from(method, forest, training)
     if fdr is not None and not isinstance(model, Settings) and not hasattr(model, "predict_p"):
@@ -182,6 +182,9 @@ def predict(
     say_written(sets=output or Path("standard output"), summary=verdict.summary, report=report)
     if review:
         say_written(**{"review sheet": review, "features of its rows": beside})
-        say(f"Fill in its column {NAME}, and then run this again with --learn {review}.")
+        say(
+            f"Fill in its column {NAME}. Then run this again, with --learn {review} in place of "
+            f"--review {review}."
+        )
     if verdict.strict and summary.is_unreliable:
         raise Exit(options.UNRELIABLE)

@@ -44,6 +44,10 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, str | int | float | None) else str(value)
 
 
+def _interval(low: float, high: float) -> str:
+    return "-" if math.isnan(low) else f"{percent(low)} to {percent(high)}"
+
+
 @dataclass
 class Summary:
     """A result, with whatever else the run has found."""
@@ -104,7 +108,7 @@ class Summary:
             "ok",
         ).tolist()
         rows = [
-            (visible(name, 40), percent(share), f"{percent(low)} to {percent(high)}", mark)
+            (visible(name, 40), percent(share), _interval(low, high), mark)
             for (name, share, low, high), mark in zip(
                 shares.itertuples(), [*marks, ""], strict=True
             )

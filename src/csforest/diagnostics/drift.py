@@ -200,10 +200,11 @@ def on_unchecked(result: Result) -> Iterator[Finding]:
         yield UNCHECKED("note", f"Drift could not be checked: {reason}.")
     elif (untested := untested_classes(result)).any():
         units = "rows" if result.reference_groups is None else "subjects"
+        picked = "" if result.learned is None else " For a learned class, only random rows count."
         yield UNCHECKED(
             "note",
             f"Drift could not be checked for {listing(result.classes[untested], 3)}: that needs "
-            f"{_FEWEST_OF_A_CLASS} labelled {units} of a class to calibrate on.",
+            f"{_FEWEST_OF_A_CLASS} labelled {units} of a class to calibrate on.{picked}",
         )
     if result.is_frozen:
         text = "The columns could not be checked: a frozen model has no table to compare with."

@@ -39,8 +39,11 @@ def _on_blanks(blank: Mask) -> Finding:
     )
     why = "the thresholds then suit only the easy rows, and the true class is missed too often"
     if blank[blank.argmax() :].all():
-        harmless = "Stopping early is harmless, as the order is random."
-        return UNLABELLED("note", f"{text} {harmless} Skipping hard rows is not: {why}.")
+        early = (
+            "Stopping early keeps the promise, as the order is random. But the fewer rows are "
+            "labelled, the further coverage can stray from its average."
+        )
+        return UNLABELLED("note", f"{text} {early}")
     return UNLABELLED(
         "warning",
         f"{text} If they were skipped for being hard, the promise is broken: {why}.",

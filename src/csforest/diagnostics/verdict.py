@@ -26,6 +26,7 @@ from csforest.runtime.text import counted, percent
 _MOST_CAUSES = 3
 _ONE_SPLIT = "CRF", "DC"  # all batch rows are ranked among the same held-out rows
 _HELD_OUT = *_ONE_SPLIT, "BCOPS", "ACRF"
+_RECENT_ROWS = "the recent rows that you labelled are a random sample of this batch or one like it"
 DISCOVERIES = FindingKind("discoveries")  # a note that their rate is not proved
 
 
@@ -59,7 +60,9 @@ def _sign_of_news(result: Result) -> str | None:
             if untested_classes(result).any()
             else f", and about {percent(share)} of the batch seems new"
         )
-        signs.append(f"at least {counted(count, 'row is', 'rows are')} of no known class{about}")
+        rows = counted(count, "row is", "rows are")
+        unflagged = " (not all of them are flagged)" if count > result.is_unmatched.sum() else ""
+        signs.append(f"at least {rows} of no known class{unflagged}{about}")
     if n_far:
         signs.append(f"{counted(n_far, 'row lies', 'rows lie')} far beyond all training rows")
     if n_groups:
@@ -151,7 +154,7 @@ def _on_learned(result: Result) -> str:
 def _for_whom(result: Result) -> str:
     level, pool = f"about {_level(result.alpha)}", result.pool
     grouped = result.reference_groups is not None
-    mix = "the recently labelled rows are a random sample of the batch" if result.n_recent else None
+    mix = _RECENT_ROWS if result.n_recent else None
     if result.p_values is None or (pool and pool.classes.all()):
         rows = "a subject's known rows" if grouped else "all known rows"
         units = "subjects" if grouped else "rows"
@@ -167,7 +170,7 @@ def _for_whom(result: Result) -> str:
             f"{listing(result.classes[pool.classes & ~_unpromised(result)], 5)}, if {mix}."
         )
     rows = "a new subject's rows of the class" if grouped else "its rows"
-    condition = ", if the recently labelled rows are a random sample" if result.n_recent else ""
+    condition = f", if {mix}" if mix else ""
     return f"Coverage is for each class: {level} of {rows} have it in their set{condition}."
 
 
@@ -210,8 +213,8 @@ def _on_proof(result: Result, findings: Sequence[Finding]) -> str:
         return f"At least {level} is proved, apart from one small step in freezing a model."
     if result.learned is not None:
         return (
-            f"At least {level} is proved only if the random rows are from a later batch than the "
-            "learned ones; otherwise coverage is observed, not proved."
+            f"After learning, that figure rests on csforest's trials. At least {level} is proved "
+            "once you calibrate on random rows of a later batch than the learned rows came from."
         )
     return f"At least {level} is proved."
 

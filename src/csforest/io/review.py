@@ -46,7 +46,11 @@ def review_sheet(review: Review, features: pd.DataFrame) -> pd.DataFrame:
         lines += [("example", group.number, "")] * len(rows)
     for part, rows, note in (
         ("single", review.single, "These rows are unlike the others. Name any that you can."),
-        ("random", review.random, "These are random rows. Label them in order, and skip none."),
+        (
+            "random",
+            review.random,
+            "These are random rows. Label them in order. You may stop early, but skip none.",
+        ),
     ):
         lines += [(part, None, "" if at else note) for at in range(len(rows))]
     parts, numbers, notes = zip(*lines, strict=True)

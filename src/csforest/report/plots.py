@@ -164,10 +164,11 @@ def plot_shares(result: Prediction, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
     """
     shown = np.append(_largest_classes(result), -1)
-    table = result.prevalence().iloc[shown].fillna(0)
+    table = result.prevalence().iloc[shown]
     training = np.append(result.n_training / result.n_training.sum(), 0)[shown]
     ax, rows = axes_or_new(ax, height_for(1.3 * len(shown))), np.arange(len(shown))
-    reach = [table["share"] - table["low"], table["high"] - table["share"]]
+    reach = np.nan_to_num([table["share"] - table["low"], table["high"] - table["share"]])
+    table = table.fillna(0)
     ax.barh(rows - 0.2, training, 0.38, color=GREY, label="training")
     ax.barh(rows + 0.2, table["share"], 0.38, xerr=reach, color=BLUE, label="batch (95% interval)")
     name_rows(ax, map(literal, table.index))
