@@ -1,5 +1,7 @@
 """The lower bound on new rows, rows that are far out, and the verdict that joins them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -60,3 +62,9 @@ def test_a_new_class_beside_a_known_one_is_no_drift_but_a_shift_is():
         kinds.append([set(model.predict_batch(X).findings()["kind"]) for X in (beside, moved)])
     assert sum("drift" in beside for beside, _ in kinds) <= 1
     assert all("drift" in moved for _, moved in kinds)
+
+
+def test_a_group_alone_is_no_proof_that_something_is_new():
+    train, batch = blob_task([100, 100], [100, 100])
+    result = CSForest(100, random_state=0).fit(*train).predict_batch(batch.X)
+    assert "Something may be new: 1 group" in replace(result, n_new_groups=1).verdict

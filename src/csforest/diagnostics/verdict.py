@@ -73,7 +73,8 @@ def _sign_of_news(result: Result) -> str | None:
         return f"There is no clear sign of a new class, but {signs[0]}."
     has_moved = displaced(result)[0].any() or why_batch_is_untested(result)
     start = "Unless the known classes have changed, something" if has_moved else "Something"
-    return f"{start} is new: {'; '.join(signs)}."
+    verb = "is" if count or n_far >= FEWEST_IN_A_GROUP else "may be"  # groups alone prove nothing
+    return f"{start} {verb} new: {'; '.join(signs)}."
 
 
 def _caveats(findings: Sequence[Finding]) -> list[str]:
@@ -213,8 +214,8 @@ def _on_proof(result: Result, findings: Sequence[Finding]) -> str:
         return f"At least {level} is proved, apart from one small step in freezing a model."
     if result.learned is not None:
         return (
-            f"After learning, that figure rests on csforest's trials. At least {level} is proved "
-            "once you calibrate on random rows of a later batch than the learned rows came from."
+            f"After learning, that figure rests on csforest's trials. For a proof of at least "
+            f"{level}, label random rows of a later batch (csforest sample, then --calibrate-on)."
         )
     return f"At least {level} is proved."
 

@@ -49,7 +49,8 @@ def review_sheet(review: Review, features: pd.DataFrame) -> pd.DataFrame:
         (
             "random",
             review.random,
-            "These are random rows. Label them in order. You may stop early, but skip none.",
+            "These are random rows. Label them in order. Skip none. You may stop early, but 40 "
+            "are needed to cover new classes.",
         ),
     ):
         lines += [(part, None, "" if at else note) for at in range(len(rows))]
