@@ -1,7 +1,8 @@
 site_name: csforest
 strict: true
 use_directory_urls: false
-hooks: [tools/home_page.py]
+hooks: [tools/site_hooks.py]
+extra_css: [site.css]
 validation:
   omitted_files: warn
   absolute_links: warn
