@@ -129,8 +129,8 @@ def method_from(name: str, forest: ForestOptions, training: TrainingOptions) -> 
         ):
             raise InputError(
                 "--neighbors, --calibration, --evidence, --calibrate-on, --learn, --subject "
-                "(--group-by) and "
-                "--scheduler work with --method csforest only. Drop them, or the method."
+                "(--group-by) and --scheduler work with --method csforest only. Drop them, or "
+                "the method."
             )
         else:
             model = make_method(name, forest.trees, n_jobs=forest.jobs, random_state=forest.seed)

@@ -22,8 +22,7 @@ def _labelled(table: FileTable, group: str | None) -> Dataset:
     if table.group != group:
         raise InputError(
             f"--subject (--group-by): the training file and {table.source} must both have the "
-            "column "
-            f"{group or table.group!r}, or neither. Add it to the one that lacks it."
+            f"column {group or table.group!r}, or neither. Add it to the one that lacks it."
         )
     if table.y is None:
         raise InputError(

@@ -119,7 +119,7 @@ def _order_of(frame: pd.DataFrame) -> int:
 
 def _add_groups(frame: pd.DataFrame, groups: Parcel, order: int) -> pd.DataFrame:
     if _order_of(frame) != order:
-        raise InputError(f"{UNSTEADY} Or give the groups as the name of a column.")
+        raise InputError(f"{UNSTEADY} Or give the subjects (groups=) as the name of a column.")
     return frame.assign(**{_GROUPS: groups.content})
 
 
