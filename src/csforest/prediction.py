@@ -24,7 +24,13 @@ from csforest.diagnostics.drift import FEWEST_ROWS
 from csforest.diagnostics.result import STATUSES, Inputs, Result, class_names
 from csforest.diagnostics.shares import estimate_shares
 from csforest.diagnostics.sizes import on_no_discovery
-from csforest.diagnostics.verdict import DISCOVERIES, coverage_promise, fdr_status, verdict
+from csforest.diagnostics.verdict import (
+    DISCOVERIES,
+    coverage_promise,
+    fdr_status,
+    unpromised_classes,
+    verdict,
+)
 from csforest.errors import InputError
 from csforest.findings import OTHER_KIND, Finding, announce, worst_first
 from csforest.runtime.arrays import Array, Floats, Indices, Mask, distinct_rows
@@ -349,10 +355,9 @@ class Prediction(Result):
         self._check_filled()
         shares = estimate_shares(self.scores, self.reference, self.sample_sizes, level)
         table = pd.DataFrame(shares._asdict(), self._class_index(novel))
-        if self.learned is not None:
+        if len(at := np.flatnonzero(unpromised_classes(self))):
             # Without calibration rows, a class's rows are part of the remainder.
             given = self.sets & (self.most_plausible[:, None] == self.classes)
-            at = np.flatnonzero(self.learned & (self.reference.counts() == 0))
             table.iloc[at, 0] = own = given[:, at].mean(axis=0)
             table.iloc[-1] = (table.iloc[-1] - own.sum()).clip(lower=0)
         return table

@@ -155,7 +155,7 @@ def read_groups(groups: Any, n_rows: int) -> Categories:
     if (missing := column.missing).any():
         raise InputError(
             f"The subject (group) is missing in {missing.sum():,} of {n_rows:,} rows, first at row "
-            "position "
-            f"{missing.argmax()}. Fill it in; a row that stands alone needs a name of its own."
+            f"position {missing.argmax()}. Fill it in; a row that stands alone needs a name of its "
+            "own."
         )
     return column

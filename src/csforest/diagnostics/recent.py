@@ -37,7 +37,6 @@ def _on_blanks(blank: Mask) -> Finding:
         f"Left out, because they have no label: {blank.sum():,} of "
         f"{counted(len(blank), 'recent row')}."
     )
-    why = "the thresholds then suit only the easy rows, and the true class is missed too often"
     if blank[blank.argmax() :].all():
         early = (
             "Stopping early keeps the promise, as the order is random. But the fewer rows are "
@@ -46,7 +45,8 @@ def _on_blanks(blank: Mask) -> Finding:
         return UNLABELLED("note", f"{text} {early}")
     return UNLABELLED(
         "warning",
-        f"{text} If they were skipped for being hard, the promise is broken: {why}.",
+        f"{text} If they were skipped for being hard, the promise is broken: the thresholds then "
+        "suit only the easy rows, and the true class is missed too often.",
         "Label every row from the top, and stop where you like. Give a row that is of no known "
         'class any other label, such as "new".',
     )
@@ -120,7 +120,6 @@ def on_mix(result: Result) -> Iterator[Finding]:
         "warning",
         f"The batch has more of {listing(result.classes[harm >= harm.max() / 2])} than the "
         "labelled rows have. Classes share one threshold, and such a class often falls below it. "
-        "About "
-        f"{percent(harm.sum() / share.sum())} of the rows of those classes may be missed.",
+        f"About {percent(harm.sum() / share.sum())} of the rows of those classes may be missed.",
         "Pass --coverage class, or calibrate on random rows of this batch (csforest sample).",
     )

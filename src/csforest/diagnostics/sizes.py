@@ -199,8 +199,7 @@ def on_no_discovery(result: Result, fdr: float) -> Iterator[Finding]:
             "warning",
             f"No discovery at fdr={fdr:g}: class {str(result.classes[k])!r} has {smallest} "
             "calibration rows, too few to single out any row so surely. To discover the "
-            f"{n_rows:,} most "
-            f"novel rows, every class needs at least {needed:,}.",
+            f"{n_rows:,} most novel rows, every class needs at least {needed:,}.",
             "Add rows, or raise fdr.",
         )
 

@@ -69,11 +69,12 @@ def _sign_of_news(result: Result) -> str | None:
         signs.append(f"{counted(n_groups, 'group of rows is', 'groups of rows are')} likely new")
     if not signs:
         return None
-    if not (count or n_groups or n_far >= FEWEST_IN_A_GROUP):
+    is_sure = count or n_far >= FEWEST_IN_A_GROUP  # groups alone prove nothing
+    if not (is_sure or n_groups):
         return f"There is no clear sign of a new class, but {signs[0]}."
     has_moved = displaced(result)[0].any() or why_batch_is_untested(result)
     start = "Unless the known classes have changed, something" if has_moved else "Something"
-    verb = "is" if count or n_far >= FEWEST_IN_A_GROUP else "may be"  # groups alone prove nothing
+    verb = "is" if is_sure else "may be"
     return f"{start} {verb} new: {'; '.join(signs)}."
 
 
@@ -136,7 +137,7 @@ def _outside_the_proof(result: Result, findings: Sequence[Finding]) -> str | Non
     return None
 
 
-def _unpromised(result: Result) -> Mask:
+def unpromised_classes(result: Result) -> Mask:
     """Mark the learned classes that have no calibration rows to stand for them."""
     if result.learned is None or not result.pool:
         return np.zeros(len(result.classes), bool)
@@ -144,7 +145,7 @@ def _unpromised(result: Result) -> Mask:
 
 
 def _on_learned(result: Result) -> str:
-    if not (unpromised := _unpromised(result)).any():
+    if not (unpromised := unpromised_classes(result)).any():
         return ""
     return (
         f"This leaves out the learned {listing(result.classes[unpromised], 5)}. A learned class "
@@ -164,11 +165,11 @@ def _for_whom(result: Result) -> str:
             f"Coverage is overall: {level} of {rows} have their class in their set, if {mix}. "
             "A single class may fare far worse."
         )
-    if pool and (pool.classes & ~_unpromised(result)).any():
+    if pool and (pool.classes & ~unpromised_classes(result)).any():
         mix = mix or "these have the same shares among themselves as in training"
         return (
             f"Coverage is {level} for each large class, and on average over "
-            f"{listing(result.classes[pool.classes & ~_unpromised(result)], 5)}, if {mix}."
+            f"{listing(result.classes[pool.classes & ~unpromised_classes(result)], 5)}, if {mix}."
         )
     rows = "a new subject's rows of the class" if grouped else "its rows"
     condition = f", if {mix}" if mix else ""
@@ -178,7 +179,7 @@ def _for_whom(result: Result) -> str:
 def _on_borrowing(result: Result) -> str:
     """Bound the misses of a pool that was topped up. The borrowed votes may all be wasted."""
     pool, groups = result.pool, result.reference_groups
-    if not pool or not (pool.classes & ~_unpromised(result)).any():
+    if not pool or not (pool.classes & ~unpromised_classes(result)).any():
         return ""
     if (is_own := pool.classes[result.reference.labels[pool.rows]]).all():
         return ""
