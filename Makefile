@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs reference
+.PHONY: demo test quick lint docs reference
 
 demo: $(VENV)/.has-core
 	$(BIN)/csforest demo
 
 test: $(VENV)/.has-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+quick: $(VENV)/.has-test
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow"
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 import os
 import uuid
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,6 +12,21 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers fill the cores, and idle 
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """Fail a test that issues a finding whose kind its `findings` marks do not name."""
+    with warnings.catch_warnings(record=True) as caught:
+        outcome = yield
+    expected = {kind for mark in item.iter_markers("findings") for kind in mark.args}
+    found = (getattr(own.message, "finding", None) for own in caught)
+    unexpected = {own.kind: own.text for own in found if own and own.kind not in expected}
+    assert not unexpected, f"Unexpected warnings: {unexpected}"
+    return outcome
+
+
+pytest_runtest_setup = pytest_runtest_call  # fixtures are held to the same
 
 
 @pytest.fixture(scope="session")

@@ -127,7 +127,11 @@ def adapt(model, X, groups=None, freezing=False):
         batch = model._training.schema.read(X, "CSForest", groups)
         fitted, _, inputs = method.adapt(model._training, batch, model._settings(), freezing)
     return SimpleNamespace(
-        **vars(seen), **vars(fitted), sample=inputs.batch, training=inputs.training
+        **vars(seen),
+        **vars(fitted),
+        **vars(fitted.record),
+        sample=inputs.batch,
+        training=inputs.training,
     )
 
 

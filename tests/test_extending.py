@@ -65,6 +65,7 @@ def with_addresses():
     del kinds.KINDS["address"]
 
 
+@pytest.mark.findings("leak", "repeats")
 def test_a_kind_of_column(with_addresses, run):
     train, batch = hosts([1, 2], 0), hosts([1, 2, 9], 1)
     model = CSForest(100, random_state=0).fit(train[["host"]], train["y"])
@@ -82,12 +83,14 @@ def test_a_kind_of_column(with_addresses, run):
     assert "180 got several" in run(*predict, "--text", "host").err  # declared to be categories
 
 
+@pytest.mark.findings("leak")
 def test_a_batch_of_the_new_kind_finds_its_values_among_plain_categories(with_addresses):
     X = pd.DataFrame({"host": ["10.0.0.1", "10.0.0.2"] * 40})
     model = CSForest(60, random_state=0).fit(X.mask(X.index.to_frame().values == 0, "?"), X["host"])
     assert (model.predict(X) == X["host"]).all()
 
 
+@pytest.mark.findings("leak")
 def test_a_reader_may_declare_a_kind():
     X = pd.DataFrame({"port": [80, 443] * 30})
     X.attrs[kinds.DECLARED] = {"port": "category"}
@@ -117,6 +120,7 @@ class Length:
         return 1
 
 
+@pytest.mark.findings("repeats")
 def test_a_scorer(monkeypatch, tmp_path):
     train, batch = blob_task([80, 80], [50, 50, 30])
     model = CSForest(60, random_state=0).fit(*train)

@@ -1,13 +1,15 @@
 """What csforest has to tell the user, as data.
 
-A check builds findings of its own `FindingKind`. The terminal, the report, the JSON summary and
-Python's warnings only show them.
+A check returns findings of its own `FindingKind`, and the result carries them. They are shown once,
+by the method that the user called or by the command. What is said while files are read, before
+there is a result, goes to the listener of the caller's own thread, or else to Python's warnings.
 """
 
 import inspect
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -68,7 +70,7 @@ class FindingKind:
 FINDING_KINDS: dict[str, FindingKind] = {}
 READING = FindingKind("reading", category=ReadingNotice)  # how a file was read
 OTHER_KIND = FindingKind("other")
-_listeners: list[Callable[[Finding], None]] = []
+_listener: ContextVar[Callable[[Finding], None] | None] = ContextVar("listener", default=None)
 
 
 def kind_of(finding: Finding) -> FindingKind:
@@ -83,12 +85,17 @@ def worst_first(findings: Iterable[Finding]) -> list[Finding]:
 
 @contextmanager
 def listening(listener: Callable[[Finding], None]) -> Iterator[None]:
-    """Hand all findings that are announced to `listener`, in place of Python's warnings."""
-    _listeners.append(listener)
+    """Hand what this thread announces to `listener`, in place of Python's warnings."""
+    token = _listener.set(listener)
     try:
         yield
     finally:
-        _listeners.pop()
+        _listener.reset(token)
+
+
+def is_listening() -> bool:
+    """Say whether this thread's findings go to a listener."""
+    return _listener.get() is not None
 
 
 _NOT_THE_CALLER = "csforest", "contextlib"  # the second runs our decorators
@@ -112,8 +119,8 @@ def announce(
     """Tell the user of each finding now, and return them."""
     found = tuple(findings)
     for finding in found:
-        if _listeners:
-            _listeners[-1](finding)
+        if listener := _listener.get():
+            listener(finding)
         else:
             _warn(finding, category or kind_of(finding).category)
     return found

@@ -2,50 +2,55 @@
 
 import html
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from csforest.conformal.pools import (
-    benjamini_hochberg,
-    calibration_sizes,
-    check_level,
-    recounted,
-    votes_at,
-)
+from csforest.conformal.pools import benjamini_hochberg, check_level, recounted
 from csforest.data.annotated import PREFIX, annotate
-from csforest.diagnostics.checks import check_losses, check_result
+from csforest.diagnostics.checks import check_result
 from csforest.diagnostics.count import far_rows, novel_count
 from csforest.diagnostics.drift import FEWEST_ROWS
-from csforest.diagnostics.result import STATUSES, Inputs, Result, class_names
-from csforest.diagnostics.shares import estimate_shares
-from csforest.diagnostics.sizes import on_no_discovery
-from csforest.diagnostics.verdict import (
+from csforest.diagnostics.promise import (
     DISCOVERIES,
     coverage_promise,
     fdr_status,
     unpromised_classes,
-    verdict,
 )
+from csforest.diagnostics.result import STATUSES, Result, class_names
+from csforest.diagnostics.shares import estimate_shares
+from csforest.diagnostics.sizes import on_no_discovery
+from csforest.diagnostics.verdict import verdict
 from csforest.errors import InputError
-from csforest.findings import OTHER_KIND, Finding, announce, worst_first
+from csforest.findings import Finding, announce, worst_first
 from csforest.runtime.arrays import Array, Floats, Indices, Mask, distinct_rows
-from csforest.runtime.parallel import Threads
 from csforest.runtime.text import counted
+from csforest.storage.old_results import result_state
 
 _SEPARATORS = ("|", ";", " + ", "\t")
 _TIE_BREAK = 1e-7
+
+
+class Analysed(Protocol):
+    """What a result asks of the analysis that it came from, which has the rows themselves."""
+
+    def following(self, result: "Prediction") -> "Analysed":
+        """Return the analysis of the same rows at the level of `result`."""
+
+    def count_new_groups(self) -> int | None:
+        """Return the number of groups that are likely new; None if the rows are gone."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Prediction(Result):
     """The set of plausible classes for each row of a batch, as `predict_batch` returns it.
 
-    Start with `verdict`, and then look at `to_frame()`. The result cannot be changed.
+    Start with `verdict`, and then look at `to_frame()`. The result cannot be changed. It keeps the
+    batch and the training rows in memory, to find groups in them when asked; a pickle has neither.
 
     Attributes
     ----------
@@ -86,23 +91,25 @@ class Prediction(Result):
         Whether a frozen model scored the rows.
     learned : bool ndarray of shape (n_classes,), or None
         The classes that came from `learn`.
+    taught : bool ndarray of shape (n_classes,), or None
+        The other classes to which `learn` added rows.
+    proof : Proof
+        What is proved of the method. `promise` and `fdr_status` put it into words.
     beside_new : bool ndarray of shape (n_classes,), or None
         The classes that the drift test suspects only because new groups lie beside them.
     n_new_groups : int or None
-        The number of groups that are likely new, if they were looked for with this result.
+        The number of groups that are likely new, once `verdict` has looked for them.
     supervised_share : float or None
         Where the classes have moved, the share of rows that a supervised forest would flag.
     n_training : int ndarray of shape (n_classes,)
         The number of labelled rows of each class.
-    notes : tuple of str
-        Kept for compatibility. The warnings that were raised while scoring. Use `findings`.
     raised : tuple of Finding
-        Kept for compatibility. Those warnings as records. Use `findings`.
+        What was found in the rows themselves. `findings` adds what the scores show.
     few_groups_factor : int
         For a class with too few subjects, p-values are ranks among this many times the number
         that the proof needs.
     rule : function or None
-        Kept for compatibility. Turns alpha into sets, for a method without p-values. Use `at`.
+        Turns alpha into sets, for a method without p-values. `at` calls it.
     settings : mapping
         The method, its parameters and the seed.
 
@@ -121,6 +128,24 @@ class Prediction(Result):
     >>> result.at(0.2).counts()["novel"] >= result.counts()["novel"]
     True
     """
+
+    _analysis: Analysed | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self._analysis:
+            vars(self)["_analysis"] = self._analysis.following(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._count_groups()
+        return vars(self) | {"_analysis": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(result_state(state))
+
+    def _count_groups(self) -> None:
+        if self._analysis and self.n_new_groups is None:
+            vars(self)["n_new_groups"] = self._analysis.count_new_groups()
 
     @property
     def novelty(self) -> Floats:
@@ -185,9 +210,7 @@ class Prediction(Result):
         -------
         list of Finding
         """
-        told = set(map(str, self.raised))  # a result of the first release has only texts
-        bare = [OTHER_KIND("warning", note) for note in self.notes if note not in told]
-        return worst_first([*self.raised, *bare, *self._checked])
+        return worst_first([*self.raised, *self._checked])
 
     def findings(self) -> pd.DataFrame:
         """Return what all the checks found, the worst first.
@@ -203,10 +226,11 @@ class Prediction(Result):
     @property
     def verdict(self) -> str:
         """What the result is worth, and what could not be checked, in a few sentences."""
+        self._count_groups()
         return verdict(self, self.all_findings())
 
     def with_findings(self, more: Iterable[Finding], **changes: Any) -> "Prediction":
-        """Return the result with further findings. Kept for compatibility.
+        """Return the result with further findings.
 
         Parameters
         ----------
@@ -218,9 +242,12 @@ class Prediction(Result):
         -------
         Prediction
         """
-        raised = (*self.raised, *more)
-        notes = (*self.notes, *map(str, raised[len(self.raised) :]))
-        return replace(self, raised=raised, notes=notes, **changes)
+        return replace(self, raised=(*self.raised, *more), **changes)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Kept for compatibility. The texts of `raised`. Use `findings`."""
+        return tuple(map(str, self.raised))
 
     def _note(self, *kinds: str) -> str | None:
         found = (f for f in self.all_findings() if f.kind in kinds and f.severity != "note")
@@ -252,7 +279,7 @@ class Prediction(Result):
         return list(map(str, self.all_findings()))
 
     def announced(self, *kinds: str) -> "Prediction":
-        """Raise the findings of these `kinds`, or of all, as warnings. Kept for compatibility.
+        """Issue as warnings what the scores show: the findings of these `kinds`, or of all.
 
         Parameters
         ----------
@@ -280,12 +307,12 @@ class Prediction(Result):
         -------
         Prediction
         """
-        if self.reference_groups is None:
-            return replace(self, alpha=alpha).announced()
-        n_rows = calibration_sizes(self.reference.labels, len(self.classes), self.pool)
-        n_votes = votes_at(check_level(alpha), self.n_groups, n_rows, self.few_groups_factor)
-        p_values = recounted(self.defined_p_values, self.n_calibration, n_votes)
-        return replace(self, alpha=alpha, p_values=p_values, n_calibration=n_votes).announced()
+        changes: dict[str, Any] = {"alpha": check_level(alpha), "n_new_groups": None}
+        if self.reference_groups is not None:
+            n_votes = self._n_votes(alpha)
+            changes["p_values"] = recounted(self.defined_p_values, self.n_calibration, n_votes)
+            changes["n_calibration"] = n_votes
+        return replace(self, **changes).announced()
 
     def discoveries(self, fdr: float = 0.1) -> Mask:
         """Return an alert list in which known-class rows make up at most `fdr`, on average.
@@ -429,9 +456,3 @@ class Prediction(Result):
         lines = "".join(f"<p>{html.escape(line)}</p>" for line in [repr(self)[1:-1], *notes])
         head = self.to_frame().head().to_html(max_cols=12, float_format="{:.3f}".format)
         return f'<div class="tex2jax_ignore mathjax_ignore">{lines}{head}</div>'
-
-
-def with_causes(result: Prediction, inputs: Inputs, threads: Threads) -> Prediction:
-    """Add to a new result what the rows show of why known classes are being lost, if they are."""
-    found, share = check_losses(result, inputs, threads)
-    return result if share is None else result.with_findings(found, supervised_share=share)

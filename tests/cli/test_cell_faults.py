@@ -48,6 +48,7 @@ def test_a_frame_in_obsm_is_matched_by_name(pair):
         model.predict_p(batch)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["case", "ids in the batch", "ids in training"])
 def test_other_names_for_the_genes_are_matched_and_said(change, pair, run, tmp_path):
     train, batch = pair
@@ -125,6 +126,7 @@ def test_padded_genes_are_named_but_not_the_markers_of_an_absent_type(pair):
     assert "artefact" not in fitted(train).predict_batch(others).findings()["kind"].tolist()
 
 
+@pytest.mark.filterwarnings("ignore:Writing zarr v2 data")
 def test_a_sparse_dask_matrix_and_a_zarr_store(pair, run):
     import dask.array
 

@@ -148,6 +148,7 @@ def test_a_matrix_folder_through_the_other_commands(run, pair):
     assert anndata.read_h5ad("out.h5ad").obs_names.equals(batch.obs_names)
 
 
+@pytest.mark.slow
 def test_two_protocols_from_their_published_files(run, data_folder):
     counts, labels = (
         [data_folder / "cells" / f"sc_{name}.{kind}.csv.gz" for name in ("celseq2", "dropseq")]

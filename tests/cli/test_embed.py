@@ -79,6 +79,7 @@ def test_mistakes(run, folder, extra, message):
     assert message in err
 
 
+@pytest.mark.slow
 def test_cifar_images_through_a_network_and_predict(run, data_folder):
     with np.load(data_folder / "cifar10_images.npz") as data:
         X, y = data["X"], data["y"]

@@ -22,6 +22,7 @@ def test_a_repeated_date_is_not_the_only_key(predict, run, files):
     assert run("score", "model", "batch.csv").out.startswith("row,day,status")
 
 
+@pytest.mark.findings("new_value")
 @pytest.mark.parametrize("writer", ["polars", "pandas", "bare"])
 def test_parquet_folders_in_the_command_and_in_python(writer, predict, files):
     train, batch = files

@@ -18,6 +18,7 @@ def error_rates(summary):
     return [float(rate) for rate in re.findall(r"Type I+ error[^:]*: ([\d.]+)", summary)]
 
 
+@pytest.mark.findings("new_value")
 def test_the_table_goes_to_standard_output_and_equals_the_library(predict, files):
     status, out, err = predict("--seed", 4)
     table = pd.read_csv(io.StringIO(out))
@@ -63,6 +64,7 @@ def test_demo_catches_the_unseen_digits(run):
     assert np.mean(caught) > 70
 
 
+@pytest.mark.slow
 def test_intrusion_pair(run, data_folder):
     pair = [data_folder / f"intrusion_{name}.csv" for name in ("train", "batch")]
     status, _, err = run("predict", *pair, "--label", "label", "-o", "out.csv")
@@ -149,6 +151,7 @@ def test_mistakes_are_reported_before_the_work(predict, monkeypatch, extra, mess
     assert re.search(message, err)
 
 
+@pytest.mark.slow
 def test_a_run_killed_while_it_writes_leaves_the_earlier_output(files, tmp_path):
     program = """
 import os, sys
@@ -180,17 +183,18 @@ def test_a_run_imports_the_larger_modules_only_when_it_needs_them(tmp_path):
     assert printed.strip() == b"set()" and (tmp_path / "out.csv").exists()
 
 
+@pytest.mark.slow
 def test_jobs_limits_the_threads_of_libraries_that_are_loaded_late(tmp_path):
     traffic(90, ["web", "mail"], 0).to_csv(tmp_path / "rows.csv", index=False)
     program = """
 import sys, threadpoolctl
 from csforest.cli.app import main
-from csforest.core import method
+from csforest.analysis import runs
 def report(*arguments):
     import sklearn.neighbors
     print({pool["num_threads"] for pool in threadpoolctl.threadpool_info()})
     sys.exit()
-method.with_neighbours = report
+runs.with_neighbours = report
 main("predict rows.csv rows.csv --label label --neighbors --jobs 1".split())
 """
     assert subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path).strip() == b"{1}"
@@ -238,6 +242,7 @@ def test_a_parquet_folder(predict, files):
     assert "differ in the column 'rate'" in predict(batch="parts").err
 
 
+@pytest.mark.filterwarnings("default:from a library")
 @pytest.mark.parametrize(("category", "counts"), [(FutureWarning, False), (RuntimeWarning, True)])
 def test_a_librarys_notice_of_later_releases_does_not_change_the_verdict(
     predict, monkeypatch, category, counts

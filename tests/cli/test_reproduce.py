@@ -25,6 +25,7 @@ def test_example_1_needs_no_data_and_resumes(run, monkeypatch):
     assert len(made) == 1
 
 
+@pytest.mark.slow
 def test_every_experiment_runs_from_a_folder(run):
     data = blobs([1000] * 10, np.random.default_rng(0), n_features=10)
     for name in ("mnist.npz", "chest_xray_features.npz"):

@@ -47,6 +47,7 @@ def share_right(table, label="worm", name="later.csv"):
     return (table["labels"] == label)[pd.read_csv(name)["label"] == label].mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["csv", "xlsx"])
 def test_a_sheet_is_learned_without_its_batch_whatever_a_spreadsheet_does(run, truth, ending):
     name, read = f"sheet.{ending}", pd.read_csv if ending == "csv" else pd.read_excel
@@ -130,6 +131,7 @@ def test_cells_carry_their_genes(run, monkeypatch, most):
     assert (table["labels"][3::4] == "new").mean() > 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
 def test_the_report_gives_the_same_sheet_with_names(run, truth):
     run(*PREDICT, "--review", "sheet.csv", "--report", "page.html")
@@ -148,3 +150,29 @@ def test_the_report_gives_the_same_sheet_with_names(run, truth):
     assert named.pop("review_skip").dropna().to_dict() == {2: "x"}
     pd.testing.assert_frame_equal(named, blank[named.columns])
     assert 'p_=a "worm", 虫' in later(run, "--learn", "named.csv")[0]
+
+
+def test_three_random_rows_of_a_learned_class_calibrate(run, truth):
+    run(*PREDICT, "--review", "sheet.csv")
+    sheet = filled(pd.read_csv("sheet.csv"), truth)
+    is_worm = (sheet["review_part"] == "random") & (sheet["review_name"] == "worm")
+    sheet = sheet[~is_worm | (is_worm.cumsum() <= 3)]
+    # Three examples are too few for a class, but the three random rows make up the number.
+    is_example = (sheet["review_part"] == "example") & (sheet["id"].map(truth) == "worm")
+    sheet = sheet[(sheet["review_part"] == "random") | (is_example & (is_example.cumsum() <= 3))]
+    sheet.assign(review_name=sheet["id"].map(truth)).to_csv("sheet.csv", index=False)
+    summary = later(run, "--learn", "sheet.csv")[1]
+    assert "worm" in summary["shares"] and "leaves out" not in summary["promise"]
+    assert "No recent row" not in str(summary["findings"])
+
+
+def test_a_later_sheet_corrects_an_earlier_one(run, truth):
+    run(*PREDICT, "--review", "sheet.csv")
+    sheet = filled(pd.read_csv("sheet.csv"), truth)
+    Path("first.csv").write_text(sheet.to_csv(index=False).replace("worm", "wrom"), "utf-8")
+    sheet.to_csv("second.csv", index=False)
+    both, alone = (
+        later(run, "--learn", "first.csv", "--learn", "second.csv"),
+        later(run, "--learn", "second.csv"),
+    )
+    pd.testing.assert_frame_equal(both[0], alone[0])

@@ -91,6 +91,7 @@ def test_coverage_reaches_each_method_and_the_frozen_model(predict, run):
     assert "Coverage is overall" in run("freeze", *line, "-o", "model").err
 
 
+@pytest.mark.slow
 def test_the_pancreas_cells_of_another_laboratory(run, data_folder):
     cells = pd.read_parquet(data_folder / "tables" / "pancreas.parquet")
     train, batch = (cells[cells["group"] == name].drop(columns="group") for name in ("xin", "wang"))

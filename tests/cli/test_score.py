@@ -25,6 +25,7 @@ def frozen(run, files):
     return csforest.load("model")
 
 
+@pytest.mark.findings("drift")
 @pytest.mark.parametrize(
     "content",
     [
@@ -84,6 +85,7 @@ def test_types_come_from_the_model_not_from_the_rows_that_arrive_together(
     assert message in run("score", "model", "rows.csv").err
 
 
+@pytest.mark.findings("drift")
 def test_the_model_remembers_what_means_missing(run, files):
     run(
         "freeze",

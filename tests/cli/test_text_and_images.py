@@ -28,6 +28,7 @@ def table_of(outcome):
     return pd.read_csv(io.StringIO(outcome.out))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("extra", [(), ("--encoder", "encoder"), ("--method", "bcops")])
 def test_text_is_a_feature_and_is_still_copied(run, files, extra):
     outcome = run("predict", *PAIR, *FEW, *extra, "--details", "--report", "r.html")
@@ -49,6 +50,7 @@ def test_the_flags_that_say_what_a_column_is(run, files):
     assert run("predict", *PAIR, *FEW).status == 0  # as when such a column was never used
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("extra", [(), ("--encoder", "encoder")])
 def test_freeze_score_sample_and_compare(run, files, extra):
     assert run("freeze", *PAIR, *FEW, *extra, "-o", "model").status == 0
@@ -84,6 +86,7 @@ def test_embed_takes_text(run, files):
     assert "--encoder" in run("embed", "train.csv").err
 
 
+@pytest.mark.slow
 def test_folders_of_images(run):
     rng = np.random.default_rng(0)
     for folder, counts in (("train", [50, 50]), ("batch", [30, 30, 30])):

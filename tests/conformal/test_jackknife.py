@@ -2,8 +2,9 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
+from csforest.conformal.cells import HeldOutRanks, Scores
 from csforest.conformal.jackknife import WORTH_ROWS, Jackknife, RealScores, masked_sums
-from csforest.conformal.pools import WeightedRanks, group_weights, recounted, rows_needed
+from csforest.conformal.pools import group_weights, recounted, rows_needed
 from tests.conformal.naive import equation_3
 
 
@@ -69,8 +70,8 @@ def test_real_scores_add_their_mean_difference_to_the_margin(n_members, n_rows):
 
 
 def test_each_group_has_one_vote():
-    ranks = WeightedRanks.of(np.array([3.0, 1, 2, 4]), group_weights(np.array([7, 7, 7, 0])))
-    found = ranks.p_values(np.array([0, 1, 3.5, 4]))
+    ranks = HeldOutRanks.of(np.array([3.0, 1, 2, 4]), group_weights(np.array([7, 7, 7, 0])))
+    found = ranks.p_values(Scores(np.array([0, 1, 3.5, 4]), *[None] * 4))
     np.testing.assert_allclose(found, [1 / 3, 4 / 9, 2 / 3, 1])
     np.testing.assert_allclose(recounted(found, 2, 9), [0.1, 0.25, 0.55, 1])
 

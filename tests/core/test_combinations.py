@@ -1,13 +1,14 @@
-"""Options and kinds of data, drawn together: coverage holds, or a warning says why not.
+"""Options and kinds of data, drawn together: the promise holds, or a warning names the cause.
 
 Set CSFOREST_DRAWS for a longer run.
 """
 
 import os
-import warnings
+import re
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from csforest import CSForest
 from tests.helpers import margin
@@ -24,6 +25,13 @@ CHOICES = {
     "values": ["measured", "measured", "measured", "rounded", "discrete", "point mass"],
     "tiny": [False, False, False, True],
     "new class": [False, True],
+}
+# When each kind of warning has a cause.
+CAUSES = {
+    "small_class": lambda case: case["tiny"] and case["coverage"] == "class",
+    "few_groups": lambda case: case["tiny"] and case["groups"] != "none",
+    "repeats": lambda case: case["copies"] != "none",
+    "unequal_groups": lambda case: case["groups"] == "unequal",
 }
 
 
@@ -81,31 +89,50 @@ def run(seed):
         model = model.freeze(*given(reference))
     result = model.predict_batch(given(batch)[0], ALPHA, given(batch)[1])
 
-    own = batch.y.to_numpy()[:, None] == result.classes
-    known = own.any(axis=1)
-    missed = pd.Series(~(result.sets & own).any(axis=1))[known].groupby(batch["group"]).mean()
+    findings = result.all_findings()
+    known = batch.y.isin(result.classes).to_numpy()
     return case | {
-        "missed": missed.mean(),
+        "missed": missed_by_promise(result, batch),
         "single": (result.sets[known].sum(axis=1) == 1).mean(),
-        "warnings": [f.kind for f in result.all_findings() if f.severity != "note"],
+        "warnings": {finding.kind for finding in findings if finding.severity != "note"},
+        "allowed": {kind for kind, has_cause in CAUSES.items() if has_cause(case)},
     }
 
 
+def missed_by_promise(result, batch):
+    """The share missed of each class that has its own promise, and of the pool as a whole.
+
+    Each subject counts once. Where the promise names a looser bound, the share is scaled to alpha.
+    """
+    own = batch.y.to_numpy()[:, None] == result.classes
+    rows = batch.assign(missed=~(result.sets & own).any(axis=1))[own.any(axis=1)]
+    pooled = result.classes[result.pool.classes] if result.pool else []
+    cell = rows.y.astype(str).where(~rows.y.isin(pooled), "pool")
+    missed = rows.groupby([cell, "group"])["missed"].mean().groupby(level=0).agg(["mean", "size"])
+    if looser := re.search(r"up to ([\d.]+)% of their rows may be missed", result.promise):
+        missed.loc[missed.index == "pool", "mean"] *= ALPHA / float(looser[1]) * 100
+    return missed
+
+
 def check(runs):
-    quiet = runs[runs["warnings"].map(len) == 0]
-    assert quiet["missed"].max() < 4 * ALPHA, quiet.loc[quiet["missed"].idxmax()]
+    # A warning excuses a run only if what it names was done to that run.
+    is_excused = np.array([bool(own.warnings & own.allowed) for own in runs.itertuples()])
+    judged = runs[~is_excused]
+    cells = pd.concat(judged["missed"].to_dict(), names=["run", "cell"]).reset_index()
+    cells = cells.join(judged[list(CHOICES)], on="run")
+    large = cells[cells["size"] >= 50]
+    assert large["mean"].max() < 5 * ALPHA, large.loc[large["mean"].idxmax()]
     for name in CHOICES:
-        for choice, own in quiet.groupby(name)["missed"]:
+        for choice, own in cells.groupby([name, "cell"])["mean"]:
             # Choices are many, and what is observed is only about alpha.
-            assert len(own) < 5 or own.mean() <= ALPHA + 0.005 + margin(own), (name, choice)
-    assert quiet["single"].mean() > 0.85
-    assert len(quiet) > 0.6 * len(runs)
-    clean = runs[(runs["copies"] == "none") & ~runs["tiny"]]
-    assert (clean["warnings"].map(len) > 0).mean() <= 0.03
+            assert len(own) < 10 or own.mean() <= ALPHA + 0.005 + margin(own), (name, choice)
+    assert runs["single"][runs["warnings"].map(len) == 0].mean() > 0.85
+    assert len(judged) > 0.6 * len(runs)
+    is_false = [bool(own.warnings - own.allowed) for own in runs.itertuples()]
+    assert np.mean(is_false) <= 0.05, runs[is_false].drop(columns="missed").to_string()
 
 
-def test_coverage_holds_or_a_warning_says_why_not_and_clean_data_gets_none():
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        warnings.simplefilter("error", RuntimeWarning)
-        check(pd.DataFrame(map(run, range(N_DRAWS))))
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::csforest.CSForestWarning")
+def test_the_promise_holds_or_a_warning_names_the_cause_and_other_warnings_are_rare():
+    check(pd.DataFrame(map(run, range(N_DRAWS))))

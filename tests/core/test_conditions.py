@@ -123,7 +123,7 @@ def test_each_class_is_calibrated_on_its_own_number_of_trees(monkeypatch):
     monkeypatch.setattr(bags, "draw_tree_counts", lambda *_: np.array([70, 55]))
     train, batch = blob_task([30, 30], [9, 9])
     (panel,) = CSForest(60, random_state=0).fit(*train).freeze(batch.X)._model.forests
-    assert [len(calibration.scores) for calibration in panel.calibrations] == [70, 55]
+    assert [len(ranks.rows.scores) for _, ranks in panel.cells] == [70, 55]
 
 
 @pytest.mark.parametrize("calibration", ["jackknife", "exact"])

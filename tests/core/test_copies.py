@@ -37,6 +37,7 @@ def test_a_file_sent_five_times_gets_the_result_of_the_file(calibration, discret
         pd.testing.assert_frame_equal(again.prevalence(), once.prevalence(), atol=0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("calibration", MODES)
 def test_rows_that_are_sent_again_are_covered_and_are_not_discoveries(calibration):
     missed, false, power = [], [], []
@@ -55,6 +56,7 @@ def test_rows_that_are_sent_again_are_covered_and_are_not_discoveries(calibratio
     assert np.mean(power) > 0.7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("calibration", MODES)
 def test_an_oversampled_class_is_covered(calibration):
     missed, caught = [], []
@@ -70,6 +72,7 @@ def test_an_oversampled_class_is_covered(calibration):
     assert np.mean(caught) > 0.8
 
 
+@pytest.mark.slow
 def test_training_rows_in_the_batch_do_not_count_against_their_class():
     rates = []
     for seed in range(20):
@@ -81,6 +84,8 @@ def test_training_rows_in_the_batch_do_not_count_against_their_class():
     assert np.mean(rates, axis=0)[1] < 0.05
 
 
+@pytest.mark.slow
+@pytest.mark.findings("artefact", "labels", "leak", "unexplained")
 @pytest.mark.parametrize("counts", [[100, 100, 100], [150, 0, 100], [3, 3, 3], [0, 0, 20]])
 def test_ties_keep_their_power_whatever_the_batch_holds(counts):
     """Each class is one pattern of eight bits, now and then with a bit flipped."""
@@ -97,6 +102,8 @@ def test_ties_keep_their_power_whatever_the_batch_holds(counts):
     assert wrong.mean() < 0.1
 
 
+@pytest.mark.slow
+@pytest.mark.findings("drift")
 def test_a_join_that_multiplies_discrete_rows_unevenly_keeps_coverage():
     rates = []
     for seed in range(25):
@@ -113,6 +120,7 @@ def test_a_join_that_multiplies_discrete_rows_unevenly_keeps_coverage():
     assert mean.type_ii_outlier < 0.3
 
 
+@pytest.mark.findings("drift")
 def test_a_discrete_class_that_looks_oversampled_is_named():
     train, batch = coarse(blob_task([400, 30], [3000, 3000]))
     rows = np.r_[0:430, np.random.default_rng(0).integers(400, 430, 370)]
@@ -144,6 +152,7 @@ def covered(runs, alpha=0.05):
     assert np.mean([r.sets[mask.any(axis=1)].sum(axis=1).mean() for r, mask in own]) < 1.15
 
 
+@pytest.mark.findings("recent")
 @pytest.mark.parametrize("discrete", [False, True])
 @pytest.mark.parametrize("route", ["again", "appended", "rounded", "marked"])
 def test_a_sheet_that_is_given_twice_counts_once(route, discrete):
@@ -169,6 +178,7 @@ def test_a_sheet_that_is_given_twice_counts_once(route, discrete):
         np.testing.assert_array_equal(result.p_values, once)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("decimals", [9, 1, 0])
 def test_a_whole_table_with_a_joins_copies_is_scored_after_training_on_a_part(decimals):
     runs = []
@@ -181,6 +191,7 @@ def test_a_whole_table_with_a_joins_copies_is_scored_after_training_on_a_part(de
     covered(runs)
 
 
+@pytest.mark.findings("drift")
 @pytest.mark.parametrize("frozen", [False, True])
 def test_a_point_mass_among_measurements_counts_in_full(frozen):
     runs = []
@@ -201,12 +212,14 @@ def test_a_row_that_only_the_batch_repeats_counts_once_however_often_it_comes():
     np.testing.assert_array_equal(found[:100], model.predict_p(batch.X))
 
 
+@pytest.mark.findings("drift")
 def test_a_few_rows_that_fill_a_class_and_are_not_in_the_batch_are_named():
     train, batch = blob_task([100, 4], [50, 50])
     with pytest.warns(CSForestWarning, match="Much of '1' is a few rows.*oversampled"):
         CSForest(50).fit(*train.take(np.r_[0:100, [100, 101, 102, 103] * 25])).predict_p(batch.X)
 
 
+@pytest.mark.findings("leak")
 def test_rows_that_differ_in_their_last_bit_are_scored_apart():
     y, truth = np.repeat([0, 1], 60), np.repeat([0, 1], 40)
     model = CSForest(100, random_state=0).fit(1 + y[:, None] * 2.0**-52, y)
@@ -222,6 +235,7 @@ def test_a_frozen_model_knows_its_reference_rows_with_fewer_digits(lose_digits, 
     assert np.abs(found - frozen.reference_.p_values).mean() < 0.005
 
 
+@pytest.mark.findings("recent")
 def test_recent_rows_of_a_point_mass_leave_the_old_ones_to_learn_from():
     train, batch = blob_task([120, 120], [120, 120])
     train.X[-30:] = batch.X[-30:] = -5

@@ -14,8 +14,8 @@ from csforest import ACRF, BCOPS, CRF, DC, CSForest, InputError
 from csforest.data.geometry import embedding_columns
 from csforest.data.table import read_table
 from csforest.embedding.ngrams import Ngrams
+from csforest.scorers.coordinates import Embedding
 from csforest.scorers.embeddings import mean_of_largest
-from csforest.scorers.space import Embedding
 from tests.helpers import TOPICS, embedded, margin, misses, onnx_text_model, pictures, tickets
 
 pytestmark = pytest.mark.filterwarnings("ignore::csforest.CSForestWarning")
@@ -35,6 +35,7 @@ def caught(result, y):
     return result.is_novel[y == 2].mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("draw", [tickets, embedded])
 @pytest.mark.parametrize("how", ["batch", "frozen", "exact"])
 def test_coverage_and_power(draw, how):
@@ -53,6 +54,7 @@ def test_coverage_and_power(draw, how):
     assert np.mean(found) > 0.75
 
 
+@pytest.mark.slow
 def test_the_scorers_for_embeddings_add_power(monkeypatch):
     def power():
         pairs = (task(lambda *a: embedded(*a, width=256), seed) for seed in range(4))
@@ -71,6 +73,7 @@ def test_ngrams_see_both_files_but_never_a_frozen_models_calibration_rows(monkey
     assert seen == [set(batch.X), {*train.X, *batch.X}]  # the model, and its `reference_`
 
 
+@pytest.mark.slow
 def test_log_lines_that_repeat_keep_their_coverage():
     missed, found = [], []
     for seed in range(15):

@@ -14,9 +14,12 @@ from csforest.data import geometry
 from csforest.data.encoding import Design
 from csforest.data.table import read_table
 from csforest.experiments.protocols import held_out_digits
+from csforest.runtime import neighbours
 from tests.helpers import blob_task, blobs, margin, misses, traffic_pair
 
 
+@pytest.mark.slow
+@pytest.mark.findings("drift", "small_class")
 @pytest.mark.parametrize("frozen", [False, True])
 def test_exact_coverage_from_both_sides(frozen):
     missed, caught = [], []
@@ -42,6 +45,7 @@ def test_an_exact_model_survives_its_file(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::csforest.SmallClassWarning")
 @pytest.mark.parametrize("calibration", ["exact", "jackknife"])
 def test_false_discoveries_stay_under_their_level(calibration):
@@ -72,6 +76,8 @@ def test_classes_too_small_for_a_discovery_say_what_is_needed():
         assert not result.discoveries(fdr=0.05).any()
 
 
+@pytest.mark.slow
+@pytest.mark.findings("drift")
 @pytest.mark.parametrize("calibration", ["exact", "jackknife"])
 def test_recent_rows_restore_coverage_after_drift(calibration):
     missed = {"stale": [], "recent": []}
@@ -108,6 +114,8 @@ def test_a_bad_mask(mask):
         CSForest().fit(*blob_task([30, 30], [1]).train, calibrate_on=mask)
 
 
+@pytest.mark.slow
+@pytest.mark.findings("unexplained")
 def test_coverage_with_neighbours_on_rows_that_mostly_repeat():
     missed, caught = [], []
     for seed in range(50):
@@ -159,12 +167,14 @@ def test_spectral_coordinates_equal_the_dense_eigenvectors():
 
 
 def test_approximate_neighbours_are_nearly_the_exact_ones(monkeypatch):
-    monkeypatch.setattr(geometry, "_EXACT_UP_TO", 100)
+    monkeypatch.setattr(neighbours, "_EXACT_UP_TO", 100)
+    monkeypatch.setattr(neighbours, "_LITTLE_WORK", 0)
     points = np.random.default_rng(0).random((600, 5), np.float32)
     exact = NearestNeighbors(n_neighbors=10).fit(points).kneighbors_graph()
     assert (geometry.neighbour_graph(points, 10).toarray()[exact.nonzero()] > 0).mean() > 0.95
 
 
+@pytest.mark.slow
 def test_neighbours_shrink_the_sets_of_images():
     wrong = {None: [], 10: []}
     for seed in range(4):

@@ -32,6 +32,8 @@ def check(outcomes, alpha, caught):
     return missed.mean()
 
 
+@pytest.mark.slow
+@pytest.mark.findings("clustered")
 def test_sixty_patients_a_class_are_covered_only_with_their_groups():
     given, withheld = [], []
     for seed in range(25):
@@ -45,6 +47,8 @@ def test_sixty_patients_a_class_are_covered_only_with_their_groups():
     assert np.mean(withheld) > 0.4
 
 
+@pytest.mark.slow
+@pytest.mark.findings("unequal_groups")
 @pytest.mark.parametrize("calibration", ["jackknife", "exact"])
 @pytest.mark.parametrize("mixed", [False, True])
 def test_groups_of_unequal_size_and_of_one_class_or_many(calibration, mixed):
@@ -64,6 +68,7 @@ def test_groups_of_unequal_size_and_of_one_class_or_many(calibration, mixed):
     check(outcomes, 0.1, caught=0.7)
 
 
+@pytest.mark.findings("drift", "unexplained")
 def test_one_large_easy_group_does_not_outvote_the_others():
     outcomes = []
     for seed in range(20):
@@ -76,6 +81,8 @@ def test_one_large_easy_group_does_not_outvote_the_others():
     check(outcomes, 0.1, caught=0.7)
 
 
+@pytest.mark.slow
+@pytest.mark.findings("unexplained")
 @pytest.mark.parametrize("way", ["one group", "no groups", "frozen"])
 def test_a_batch_that_the_trees_do_not_draw(way):
     outcomes = []
@@ -92,6 +99,7 @@ def test_a_batch_that_the_trees_do_not_draw(way):
     assert way == "frozen" or "one" in result.notes[0]
 
 
+@pytest.mark.slow
 def test_a_group_in_both_files_is_scored_as_a_new_one():
     outcomes = []
     for seed in range(20):
@@ -113,6 +121,8 @@ def test_a_group_that_is_sent_again_under_another_name_is_not_novel():
     np.testing.assert_array_equal(result.p_values, np.tile(once.p_values, (5, 1)))
 
 
+@pytest.mark.slow
+@pytest.mark.findings("unexplained")
 @pytest.mark.parametrize("calibration", ["jackknife", "exact"])
 def test_few_groups_give_an_approximate_result_and_say_so(calibration):
     outcomes = []
@@ -146,6 +156,7 @@ def test_a_class_of_one_group_does_not_enter_every_set():
         assert fitted(train).predict_set(batch.X, 0.05, batch.groups)[:, 1].mean() < 0.05
 
 
+@pytest.mark.slow
 def test_shares_and_drift_count_groups():
     covered, alarms, widths = [], [], []
     for seed in range(30):

@@ -74,6 +74,8 @@ def test_shared_and_own_forests_agree_in_distribution(monkeypatch):
     assert shared.mean(axis=0).std() > 0.2
 
 
+@pytest.mark.slow
+@pytest.mark.findings("drift", "small_class")
 @pytest.mark.parametrize(("w", "evidence"), [("auto", "auto"), ("auto", "forest"), (0.2, "auto")])
 def test_each_class_is_covered_under_heavy_label_shift(w, evidence):
     missed, caught = [], []
@@ -89,6 +91,7 @@ def test_each_class_is_covered_under_heavy_label_shift(w, evidence):
     assert np.mean(caught) > 0.3
 
 
+@pytest.mark.slow
 def test_wide_rows_are_covered_and_their_new_class_is_caught(grown):
     missed, caught = [], []
     for seed in range(25):
@@ -104,6 +107,7 @@ def test_wide_rows_are_covered_and_their_new_class_is_caught(grown):
     assert np.mean(caught) > 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:With a batch of one row")
 def test_a_batch_of_one_row_is_covered():
     sets = []

@@ -12,6 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::csforest.CSForestWarning")
 TRAIN, BATCH = blob_task([100, 100], [80, 80, 80])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("calibration", ["jackknife", "exact"])
 def test_coverage_after_learning_the_most_extreme_rows_of_a_class(calibration):
     before, after, right = [], [], []

@@ -39,6 +39,8 @@ def is_missed(result, y):
     return ~(result.sets & (y[:, None] == result.classes)).any(axis=1)
 
 
+@pytest.mark.slow
+@pytest.mark.findings("unexplained", "uninformative")
 @pytest.mark.parametrize("method", ["jackknife", "exact", "frozen", CRF, BCOPS, DC])
 def test_overall_coverage_from_both_sides(method):
     missed, sizes, caught = [], [], []
@@ -55,6 +57,7 @@ def test_overall_coverage_from_both_sides(method):
     assert np.mean(caught) > {CRF: 0.1, DC: 0.2, BCOPS: 0.4}.get(method, 0.6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["jackknife", "exact", CRF])
 def test_pooled_coverage_of_each_large_class_and_of_the_small_ones_together(method):
     missed, sizes = [], []
@@ -76,6 +79,7 @@ def test_pooled_coverage_of_each_large_class_and_of_the_small_ones_together(meth
     assert np.mean(sizes) < 1.2
 
 
+@pytest.mark.findings("unexplained")
 def test_label_shift_within_the_pool_breaks_its_promise_and_is_named():
     rng = np.random.default_rng(0)
     train = blobs([200, *[50] * 4, 14], rng, n_features=6)
@@ -106,6 +110,7 @@ def test_a_pool_that_is_topped_up_keeps_the_bound_that_it_states():
     assert ALPHA / 2 < np.mean(missed) <= 0.197 + margin(missed)
 
 
+@pytest.mark.findings("unexplained")
 @pytest.mark.parametrize("coverage", ["pooled", "overall"])
 @pytest.mark.parametrize("method", ["jackknife", "exact", "frozen", CRF, BCOPS, DC])
 def test_classes_of_one_row_do_not_enter_every_set(method, coverage):
@@ -156,6 +161,7 @@ def test_groups_vote_once_in_a_pool():
     assert ALPHA / 3 < np.mean(missed) <= ALPHA + margin(missed)
 
 
+@pytest.mark.findings("label_shift")
 @pytest.mark.parametrize("calibration", ["jackknife", "exact"])
 def test_a_pool_survives_the_file_and_partitions(calibration, tmp_path):
     rng = np.random.default_rng(0)
@@ -182,6 +188,7 @@ def test_the_warning_counts_what_the_other_settings_would_give():
         np.testing.assert_allclose(np.array(counts, int), real, atol=20)
 
 
+@pytest.mark.findings("drift")
 def test_without_small_classes_pooling_changes_nothing():
     train = blobs([60, 70], np.random.default_rng(0))
     models = (CSForest(50, coverage=c, random_state=0).fit(*train) for c in ("class", "pooled"))
@@ -195,6 +202,8 @@ def test_an_unknown_promise_is_refused(method):
         method(coverage="marginal").fit(np.eye(4), [0, 0, 1, 1])
 
 
+@pytest.mark.slow
+@pytest.mark.findings("drift", "unexplained")
 @pytest.mark.parametrize("coverage", ["class", "overall"])
 @pytest.mark.parametrize("calibration", ["jackknife", "exact"])
 def test_large_easy_groups_do_not_outvote_the_others(calibration, coverage):

@@ -22,6 +22,10 @@ def kinds(result):
     return {finding.kind: finding for finding in result.raised}
 
 
+@pytest.mark.slow
+@pytest.mark.findings(
+    "artefact", "new_classes", "odd_rows", "recent", "unexplained", "uninformative"
+)
 @pytest.mark.parametrize("calibration", ["jackknife", "exact"])
 def test_overall_coverage_comes_back_while_the_rows_stay_in_the_batch(calibration):
     missed, single, caught, alarms = [], [], [], 0
@@ -45,6 +49,7 @@ def test_overall_coverage_comes_back_while_the_rows_stay_in_the_batch(calibratio
     assert model.fit(*train).predict_batch(batch, ALPHA).is_novel[known].mean() > 0.7
 
 
+@pytest.mark.findings("new_classes", "recent")
 def test_rows_that_a_spreadsheet_rounded_are_still_recognised():
     train, batch, y = drifted(0)
     rows = sample(batch, 80, random_state=0).index
@@ -58,6 +63,7 @@ def test_rows_that_a_spreadsheet_rounded_are_still_recognised():
     assert f"{n_known} of the {n_known} recent rows" in kinds(rounded)["recent"].text
 
 
+@pytest.mark.findings("recent", "unexplained")
 @pytest.mark.parametrize("form", [pd.DataFrame, np.asarray, sparse.csr_array])
 def test_it_equals_marking_rows_in_fit(form):
     (X, y), batch, truth = drifted(1)
@@ -69,6 +75,7 @@ def test_it_equals_marking_rows_in_fit(form):
     np.testing.assert_array_equal(found, expected)
 
 
+@pytest.mark.findings("artefact", "new_classes", "new_value", "unlabelled")
 def test_blanks_and_new_classes_are_counted():
     train, batch = traffic(200, ["web", "mail"], 0), traffic(200, ["web", "mail", "worm"], 1)
     sheet = sample(batch.assign(city="Oslo"), 100, random_state=0)
@@ -86,6 +93,7 @@ def test_blanks_and_new_classes_are_counted():
     assert result.n_recent == sheet["label"].isin(["web", "mail"]).sum()
 
 
+@pytest.mark.findings("artefact")
 @pytest.mark.parametrize(
     ("y", "groups", "message"),
     [
@@ -110,6 +118,7 @@ def test_every_row_is_as_likely_to_come_first():
         assert sorted(sample(np.eye(4)).index) == [0, 1, 2, 3]
 
 
+@pytest.mark.findings("new_classes", "recent", "unexplained")
 def test_a_sheet_from_an_array_goes_back_as_it_is():
     train, batch, y = drifted(0)
     sheet = sample(batch.to_numpy(), 50, random_state=0)

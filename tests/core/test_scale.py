@@ -13,6 +13,7 @@ from csforest import CSForest, InputError, metrics
 from tests.helpers import blob_task, margin, misses, traffic, traffic_pair
 
 
+@pytest.mark.slow
 def test_coverage_holds_under_every_cap(small_caps):
     missed, caught = [], []
     for seed in range(45):
@@ -48,6 +49,7 @@ def model():
 BATCH = traffic(2000, ["web", "mail", "worm"], 3)
 
 
+@pytest.mark.findings("new_value")
 @pytest.mark.parametrize("n_parts", [1, 13])
 def test_partitions_give_the_result_of_the_whole(model, small_caps, n_parts, tmp_path):
     expected = model.predict_batch(BATCH[BATCH.index > 200]).to_frame()
@@ -70,6 +72,7 @@ def shuffled(frame, n_parts=4):
     return dd.from_pandas(frame, npartitions=n_parts).map_partitions(shuffle, meta=frame[:0])
 
 
+@pytest.mark.filterwarnings("ignore::csforest.CSForestWarning")  # they vary with the order
 @pytest.mark.parametrize("capped", [False, True])
 def test_partitions_may_change_their_order(model, capped, request):
     if capped:
@@ -81,6 +84,7 @@ def test_partitions_may_change_their_order(model, capped, request):
     assert rates.type_ii_outlier < 0.2
 
 
+@pytest.mark.findings("drift", "new_value")
 def test_what_needs_a_steady_order_says_so(model):
     frame = shuffled(BATCH)
     with pytest.raises(InputError, match=r"another order.*Persist"):
@@ -93,6 +97,7 @@ def test_what_needs_a_steady_order_says_so(model):
         model.predict_batch(shrinking)
 
 
+@pytest.mark.findings("groups", "new_value")
 def test_partitions_take_groups_in_every_form(model, small_caps):
     batch = BATCH.assign(site=np.arange(len(BATCH)) % 50)
     expected, frame = model.predict_p(BATCH, batch["site"]), dd.from_pandas(batch, npartitions=7)
@@ -110,6 +115,8 @@ def cluster():
         yield cluster
 
 
+@pytest.mark.slow
+@pytest.mark.findings("drift", "new_value")
 def test_a_cluster_gives_the_local_result_though_a_worker_dies(model, cluster, run):
     expected = model.set_params(n_estimators=2000).predict_p(BATCH)
     with Client(cluster) as client:

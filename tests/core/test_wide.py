@@ -30,6 +30,8 @@ def counts_of(sizes, rng, width=400):
     return rng.poisson(0.1 + 0.8 * (np.arange(width) // 40 == y[:, None])).astype("f4"), y
 
 
+@pytest.mark.slow
+@pytest.mark.findings("unexplained")
 def test_classes_that_differ_in_three_columns_of_thousands_are_found_and_so_is_a_new_one():
     rng = np.random.default_rng(0)
     train, (X, y) = few_columns([300] * 3, rng, 6000), few_columns([300, 300, 200, 100], rng, 6000)
@@ -39,6 +41,7 @@ def test_classes_that_differ_in_three_columns_of_thousands_are_found_and_so_is_a
     assert rates.type_i < 0.09 and rates.type_ii_inlier < 0.05 and rates.type_ii_outlier < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("calibration", ["jackknife", "exact"])
 def test_coverage_holds_though_bags_pick_columns_of_noise(narrow_is_wide, monkeypatch, calibration):
     """With no bar for chance, the picks fit a bag's labels, and would flatter its own rows."""
@@ -90,6 +93,8 @@ def test_components_are_the_same_whatever_a_rows_file(narrow_is_wide):
     assert np.corrcoef(found)[0, 1] > 0.99
 
 
+@pytest.mark.slow
+@pytest.mark.findings("repeats")
 def test_sparse_dense_frames_copies_and_threads_give_one_result(narrow_is_wide):
     rng = np.random.default_rng(0)
     (known, labels), (X, y) = counts_of([80, 80], rng), counts_of([60, 60, 40], rng)

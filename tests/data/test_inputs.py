@@ -24,6 +24,7 @@ def predict(X, y, batch):
     return CSForest(100, random_state=0).fit(X, y).predict_batch(batch)
 
 
+@pytest.mark.findings("new_value")
 @pytest.mark.parametrize(
     "convert",
     [
@@ -78,6 +79,7 @@ def test_half_floats_keep_every_order_and_nearly_every_distance(evidence, tolera
         np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance)
 
 
+@pytest.mark.findings("new_value")
 def test_frames_match_by_name_and_read_by_position():
     index = pd.Index(["a", "b", "a"] * 50, name="key")
     batch = BATCH.iloc[:, ::-1].assign(extra=np.inf).set_axis(index)
@@ -94,6 +96,7 @@ def test_fit_copies_its_rows():
         np.testing.assert_array_equal(model.predict_p(batch.X), before)
 
 
+@pytest.mark.findings("artefact", "leak", "new_value", "unexplained")
 @pytest.mark.parametrize(
     "values",
     [
@@ -121,6 +124,7 @@ def test_hundreds_of_categories_keep_their_identities():
     assert len(np.unique(np.vstack([encoder.encode(t) for t in tables]), axis=0)) == 800
 
 
+@pytest.mark.findings("leak")
 def test_numbers_find_the_categories_that_spell_them():
     y = np.arange(60) % 2
     result = predict(
@@ -162,6 +166,7 @@ def test_bad_input_names_its_cause(X, y, batch, message):
         predict(X, y, batch)
 
 
+@pytest.mark.findings("leak")
 @pytest.mark.parametrize(
     ("values", "convert"),
     [

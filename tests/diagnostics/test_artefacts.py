@@ -14,6 +14,7 @@ Y = TRAIN.pop("label")
 NAMES = [f"name {i}" for i in range(600)]
 
 
+@pytest.mark.findings("new_value")
 @pytest.mark.parametrize(
     ("train", "batch", "evidence"),
     [
@@ -35,6 +36,7 @@ def test_the_column_is_named_with_its_evidence(train, batch, evidence):
     assert text in result.notes
 
 
+@pytest.mark.findings("new_value")
 @pytest.mark.parametrize("kind", [CSForest, BCOPS, ACRFShift])
 def test_every_method_that_learns_from_the_batch_warns(kind):
     with pytest.warns(ArtefactWarning, match="'bytes'"):
@@ -51,6 +53,7 @@ def test_label_shift_tiny_batches_and_new_classes_are_not_artefacts(counts):
         assert CSForest(50, random_state=0).fit(*train).predict_batch(batch.X).notes == ()
 
 
+@pytest.mark.slow
 def test_mnist_raises_no_warning(data_folder):
     train, batch = outliers().draw(load_dataset("MNIST", data_folder), 0)
     assert CSForest(50, random_state=0).fit(*train).predict_batch(batch.X).notes == ()
@@ -64,6 +67,7 @@ def test_a_gap_is_found_where_a_class_is_piled_up_at_its_edge(seed):
         CSForest(50, random_state=0).fit(train, y).predict(batch + 10_000)
 
 
+@pytest.mark.slow
 def test_every_shifted_intrusion_column_is_named(data_folder):
     train, batch = (pd.read_csv(data_folder / f"intrusion_{n}.csv") for n in ("train", "batch"))
     model = CSForest(50, evidence="forest", random_state=0)

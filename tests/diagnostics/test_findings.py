@@ -23,6 +23,7 @@ def text_of(result, kind):
     return " ".join(result.findings().set_index("kind").loc[kind, ["text", "remedy"]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("counts", [[150] * 3, [400, 30, 20], [100, 100, 100, 300]])
 def test_label_shift_and_new_classes_are_no_problem(counts):
     for seed in range(3):

@@ -159,6 +159,7 @@ def few_shots(n_each, seed, **options):
     return fitted, batch, truth % 30
 
 
+@pytest.mark.slow
 def test_classes_of_eight_rows_give_small_sets_with_any_seed():
     rates, sizes = np.zeros((2, 5, 3))
     for data, seed in np.ndindex(5, 3):
@@ -220,6 +221,7 @@ def test_the_promise_and_the_bound_on_borrowing_speak_of_groups():
     assert "all known rows" not in fitted.predict_batch(batch.X, 0.05, batch.groups).promise
 
 
+@pytest.mark.slow
 def test_recent_rows_of_the_batchs_one_site_give_a_promise_for_its_rows(tmp_path):
     rates, single = [], []
     for seed in range(15):

@@ -24,6 +24,7 @@ def test_the_mixture_is_that_of_nonnegative_least_squares():
     assert 10 < n_with_a_zero < 50
 
 
+@pytest.mark.slow
 def test_shares_are_corrected_for_overlap_and_their_intervals_cover():
     truth, estimates, covered = np.array([0.6, 0.1, 0.1, 0.2]), [], []
     for seed in range(25):
@@ -48,6 +49,7 @@ def test_every_method_estimates_shares_whatever_the_classes_are_called(method):
     assert shares.to_dict() == pytest.approx({"a": 0.75, "novel": 0.25, "(novel)": 0}, abs=0.1)
 
 
+@pytest.mark.slow
 def test_label_shift_among_overlapping_classes_is_rarely_called_drift():
     alarms = []
     for seed in range(40):
@@ -56,6 +58,8 @@ def test_label_shift_among_overlapping_classes_is_rarely_called_drift():
     assert np.mean(alarms) <= 0.1
 
 
+@pytest.mark.slow
+@pytest.mark.findings("drift")
 @pytest.mark.parametrize("move", [1.5, 30])
 def test_the_class_that_moved_is_the_suspect(move):
     suspects = []
@@ -68,6 +72,7 @@ def test_the_class_that_moved_is_the_suspect(move):
     assert "Coverage may not hold for '1'" in result.drift_note
 
 
+@pytest.mark.findings("drift")
 def test_repeated_rows_in_a_sampled_batch_are_not_drift(monkeypatch):
     monkeypatch.setattr(settings, "_AUTO_BATCH_DRAWS", 400)
     alarms, shares = [], []

@@ -27,6 +27,7 @@ def rows(p_values, n):
     return Rows(defined_p_values=p_values, alpha=0.05, sites=(), pool=None, **sizes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "n_classes"), [(30, 1), (100, 5), (2_000, 1)])
 def test_calm_streams_seldom_warn_whatever_the_calibration_rows_were(n, n_classes):
     """Half way, the stream turns from an even mix to its first class alone."""

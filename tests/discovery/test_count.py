@@ -24,6 +24,7 @@ def draw(case, seed, n_new):
     return model.fit(*train).predict_batch(batch.X)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["classes", "pool", "groups"])
 def test_the_count_holds_its_level_under_label_shift(case):
     n_new = np.arange(48) % 3 // 2 * 160

@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 from csforest import CSForest, InputError
-from csforest.discovery import communities
 from csforest.discovery import groups as grouping
 from csforest.discovery.communities import shared_neighbours
+from csforest.runtime import neighbours
 from tests.helpers import TOPICS, blob_task, tickets
 
 
@@ -17,6 +17,7 @@ def table(counts, seed):
     return X, y
 
 
+@pytest.mark.findings("new_value", "repeats")
 @pytest.mark.parametrize("most_clustered", [4000, 50])
 def test_groups_are_found_and_described_in_the_users_terms(most_clustered, monkeypatch):
     monkeypatch.setattr(grouping, "_MOST_CLUSTERED", most_clustered)
@@ -47,6 +48,7 @@ def test_too_few_flagged_rows_form_no_group():
         model.novel_groups(batch.X[1:], result)
 
 
+@pytest.mark.slow
 def test_intrusion_groups_match_the_attack_types(data_folder):
     train, batch = (
         pd.read_csv(data_folder / f"intrusion_{name}.csv") for name in ("train", "batch")
@@ -97,6 +99,7 @@ def test_many_new_classes_come_as_one_group_each_and_are_met_in_few_looks():
     assert sorted(model.to_review(batch.X, result, 10_000)) == list(range(len(batch.y)))
 
 
+@pytest.mark.findings("encoder")
 def test_groups_of_texts_are_named_by_their_words():
     rng = np.random.default_rng(0)
     train, batch = tickets([100, 100], rng), tickets([50] * 4, rng)
@@ -122,8 +125,8 @@ def test_the_graph_equals_the_jaccard_index_of_plain_neighbourhoods():
 def test_a_few_points_have_the_neighbours_that_scikit_learn_finds(monkeypatch, n_asked):
     rng = np.random.default_rng(0)
     points, asked = rng.normal(size=(40, 5)), n_asked and rng.normal(size=(n_asked, 5))
-    distances, positions = communities.nearest_rows(points, 6, asked)
-    monkeypatch.setattr(communities, "_LITTLE_WORK", 0)
-    expected = communities.nearest_rows(points, 6, asked)
+    distances, positions = neighbours.nearest_rows(points, 6, asked)
+    monkeypatch.setattr(neighbours, "_LITTLE_WORK", 0)
+    expected = neighbours.nearest_rows(points, 6, asked)
     assert np.allclose(distances, expected[0])
     assert np.array_equal(positions, expected[1])

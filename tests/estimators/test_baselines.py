@@ -19,6 +19,7 @@ from tests.helpers import blob_task, margin, misses, traffic_pair
 BASELINES = [name for name in METHODS if not name.startswith("CSForest")]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::csforest.CSForestWarning")
 @parametrize_with_checks(
     [make_method(name, 30) for name in BASELINES[:5]],
@@ -28,6 +29,7 @@ def test_scikit_learn_checks(estimator, check):
     check(estimator)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["BCOPS", "CRF", "DC"])
 def test_each_class_is_covered_under_label_shift(name):
     missed, wrong = [], []
@@ -40,6 +42,8 @@ def test_each_class_is_covered_under_label_shift(name):
     assert np.mean(wrong) < 0.4
 
 
+@pytest.mark.slow
+@pytest.mark.findings("uninformative")
 @pytest.mark.parametrize("name", [name for name in BASELINES if name.startswith("ACRF")])
 def test_adaptive_sets_cover_overall(name):
     rates = []
@@ -89,6 +93,7 @@ def test_crf_agrees_with_crepes():
     np.testing.assert_allclose(model.predict_p(batch.X), np.transpose(expected))
 
 
+@pytest.mark.findings("uninformative")
 def test_randomized_acrf_agrees_with_mapie():
     differences = []
     for seed in range(8):
@@ -111,6 +116,7 @@ def test_bandwidths_are_those_of_r():
     np.testing.assert_allclose(bandwidths(np.transpose(columns)), from_r, rtol=1e-6)
 
 
+@pytest.mark.findings("unexplained")
 def test_dc_equals_a_literal_product_of_kernels():
     train, batch = blob_task([50, 50], [5, 5, 5])
     model = DC(random_state=0).fit(*train)

@@ -21,6 +21,7 @@ ROWS_DEPEND = dict.fromkeys(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::csforest.CSForestWarning")
 @parametrize_with_checks([CSForest(60)], expected_failed_checks=lambda _: ROWS_DEPEND)
 def test_scikit_learn_checks(estimator, check):
@@ -108,6 +109,7 @@ def test_one_known_class_is_novelty_detection():
     assert novel[100:].mean() > 0.9
 
 
+@pytest.mark.slow
 def test_300_classes():
     rng = np.random.default_rng(0)
     centres, y = rng.normal(size=(300, 6)) * 5, np.arange(1500) % 300

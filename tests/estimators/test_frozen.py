@@ -15,6 +15,7 @@ def model(**parameters):
     return CSForest(80, random_state=0, **parameters).fit(TRAIN.iloc[:, :-1], TRAIN["label"])
 
 
+@pytest.mark.findings("drift", "new_value")
 def test_rows_are_scored_independently_and_the_reference_out_of_bag():
     frozen = model().freeze(BATCH)
     one_by_one = np.vstack([frozen.predict_p(FRESH[i : i + 1]) for i in range(len(FRESH))])
@@ -22,6 +23,7 @@ def test_rows_are_scored_independently_and_the_reference_out_of_bag():
     np.testing.assert_array_equal(frozen.reference_.p_values, model().predict_p(BATCH))
 
 
+@pytest.mark.findings("drift", "new_value")
 @pytest.mark.parametrize("rows", [slice(None, None, -1), slice(1, None), slice(7, 8)])
 def test_reference_rows_get_their_own_results_in_any_order_and_number(rows, tmp_path):
     frozen = model().freeze(BATCH)
@@ -33,6 +35,7 @@ def test_reference_rows_get_their_own_results_in_any_order_and_number(rows, tmp_
             np.testing.assert_array_equal(each.predict_p(mixed), expected)
 
 
+@pytest.mark.findings("clustered", "drift", "new_value")
 def test_reference_rows_of_a_sampled_batch_get_their_own_results(small_caps):
     batch = traffic(2000, ["web", "mail", "worm"], 3)
     frozen = model().freeze(dd.from_pandas(batch, npartitions=3))
@@ -49,6 +52,7 @@ def test_the_exact_mode_does_not_call_its_reference_rows_novel():
         assert frozen.predict_batch(batch.X[::-1]).is_novel.mean() < 0.1
 
 
+@pytest.mark.slow
 def test_coverage_holds_for_fresh_rows_with_categories_never_seen():
     missed, caught = [], []
     for seed in range(35):
@@ -79,11 +83,13 @@ def test_coverage_holds_for_fresh_rows_with_hundreds_of_rare_categories():
     assert np.mean(sizes) < 1.2
 
 
+@pytest.mark.findings("drift", "new_value")
 def test_a_dask_frame_is_matched_by_name():
     frozen, frame = model().freeze(BATCH), dd.from_pandas(FRESH.iloc[:, ::-1], npartitions=3)
     pd.testing.assert_frame_equal(*(frozen.predict_batch(X).to_frame() for X in (frame, FRESH)))
 
 
+@pytest.mark.findings("artefact", "drift", "new_value", "repeats")
 @pytest.mark.parametrize("gap", [pd.NaT, np.nan])
 def test_a_column_that_is_empty_in_training_takes_its_kind_from_the_reference(gap):
     batch = BATCH.assign(seen=pd.date_range("2024-01-01", periods=len(BATCH)))

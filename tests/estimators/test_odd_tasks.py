@@ -58,6 +58,7 @@ def odd_task(seed):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(40))
 def test_an_odd_task_gets_a_whole_result(seed):
     model, train, batch, groups = odd_task(seed)

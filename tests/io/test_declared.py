@@ -100,7 +100,8 @@ def test_a_zeek_log_has_the_same_values_as_text_and_as_json(read, run):
     train, batch = read(train=head + lines, batch="\n".join(map(json.dumps, rows)))
     assert batch["service"].isna().all()
     cells = [
-        t.drop(columns="service")[:2].astype(object).fillna("").to_numpy() for t in (train, batch)
+        t.drop(columns="service")[:2].astype(object).to_numpy(object, na_value="")
+        for t in (train, batch)
     ]
     assert cells[0].tolist() == cells[1].tolist()
     run("freeze", "train", "train", "--trees", 50, "-o", "model")

@@ -106,6 +106,8 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
+@pytest.mark.findings("new_value")
 @pytest.mark.parametrize("changed", [0, 1], ids=["train", "batch"])
 @pytest.mark.parametrize("name", FORMS)
 def test_form(name, changed, tmp_path):
@@ -130,6 +132,7 @@ def test_standard_input_no_header_and_a_batch_without_the_label(tmp_path, monkey
     assert known.y.tolist() == train["label"].tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "label", "shape", "n_classes"),
     [

@@ -263,6 +263,7 @@ SEEDS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("at", range(len(SEEDS)))
 def test_damage_ends_in_a_table_or_an_input_error(at):
     rng, outcomes = np.random.default_rng(at), set()

@@ -44,6 +44,7 @@ def test_names_stay_literal_in_the_summary_and_the_plots(summary):
     assert "\x1b" not in Path("page.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
 def test_the_page_in_a_browser(summary):
     problems, requests = [], []

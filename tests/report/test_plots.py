@@ -11,6 +11,8 @@ from csforest.discovery.groups import NovelGroups
 from csforest.report.plots import _flat
 from tests.helpers import blob_task
 
+pytestmark = pytest.mark.findings("unexplained")
+
 
 @pytest.fixture(scope="module", params=[2, 50])
 def case(request):

@@ -43,6 +43,7 @@ def test_aligned_zeros_start_on_a_cache_line():
     assert aligned_zeros((0, 16), np.uint8).shape == (0, 16)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal")
 def test_ctrl_c_ends_a_run_that_would_take_many_minutes():
     program = """
@@ -99,6 +100,7 @@ def test_a_step_can_be_called_from_python():
     assert picks.tolist() == [i + int(naive.uniform(0, i + 1) * (5 - i)) for i in range(3)]
 
 
+@pytest.mark.findings("unexplained")
 def test_each_stage_of_a_prediction_is_shown_on_a_terminal(monkeypatch, narrow_is_wide):
     shown = []
     display = Mock(add_task=lambda description, total: shown.append(description))

@@ -42,6 +42,7 @@ def edit(path, old, new):
     path.write_text(source.replace(old, new), "utf-8")
 
 
+@pytest.mark.slow
 def test_a_changed_step_runs_after_an_upgrade(installed):
     assert [score(installed), score(installed)] == ["9 compiled", "9 cached"]
     edit(installed / "forest/splitting.py", "(code & 7)) & 1", "(code & 7)) & 1 ^ 1")
@@ -51,6 +52,7 @@ def test_a_changed_step_runs_after_an_upgrade(installed):
     assert not any(path.exists() for path in old)
 
 
+@pytest.mark.slow
 def test_a_cache_without_a_digest_is_not_opened_after_a_record_is_renamed(installed):
     """The first release named its cache files after the kernel alone."""
     edit(installed / "runtime/jit.py", "function.__qualname__ +=", "_ =")

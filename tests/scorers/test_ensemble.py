@@ -12,11 +12,14 @@ from csforest.core.sampling import CalibrationSplit
 from csforest.forest.bags import RowUnits, out_of_bag
 from csforest.scorers import ensemble
 from csforest.scorers.base import Constants
-from csforest.scorers.ensemble import BaggedScorer
+from csforest.scorers.builtin import STACKABLE
+from csforest.scorers.ensemble import SCORERS, BaggedScorer
 from csforest.storage import schema
 from tests.helpers import adapt, blob_task, blobs, embedded, margin, misses, patients, traffic_pair
 
 
+@pytest.mark.slow
+@pytest.mark.findings("small_class")
 @pytest.mark.parametrize("way", ["jackknife", "exact", "frozen"])
 def test_coverage_of_small_classes_under_label_shift_with_500_columns_of_noise(way):
     """Here a metric or a weight that had seen a calibration row would favour that row."""
@@ -87,6 +90,7 @@ def test_the_number_of_bags_is_binomial_in_the_chance_of_a_labelled_unit():
     assert np.var(counts) == pytest.approx(24 * (1 - chance), rel=0.2)
 
 
+@pytest.mark.findings("uninformative")
 @pytest.mark.parametrize("gap", [1, 4])
 @pytest.mark.parametrize("frozen", [False, True])
 def test_one_wild_value_is_caught_however_the_classes_overlap(gap, frozen):
@@ -101,6 +105,7 @@ def test_one_wild_value_is_caught_however_the_classes_overlap(gap, frozen):
     assert np.mean(caught) >= 0.95
 
 
+@pytest.mark.findings("uninformative")
 @pytest.mark.parametrize("gap", [1.5, 4])
 def test_a_rare_far_class_is_caught_and_tops_the_ranking(gap):
     train, batch = blob_task([300] * 3, [4000, 4000, 4000, 12], gap=gap, n_features=10)
@@ -122,6 +127,8 @@ def test_every_method_ranks_rows(model):
     assert np.median(novelty[100:]) > np.quantile(novelty[:100], 0.9)
 
 
+@pytest.mark.slow
+@pytest.mark.findings("uninformative")
 def test_a_signal_spread_over_many_sparse_columns():
     rng, y = np.random.default_rng(0), np.arange(1200) % 4
     columns = np.hstack([rng.integers(3000, size=(1200, 130)), rng.integers(150, size=(1200, 20))])
@@ -183,6 +190,7 @@ def test_degenerate_tables_give_finite_evidence(X):
     assert np.isfinite(result.novelty).all()
 
 
+@pytest.mark.findings("new_value")
 def test_a_file_whose_shapes_would_send_a_kernel_astray_is_refused(tmp_path):
     train, batch = traffic_pair()
     model = CSForest(50, random_state=0).fit(train.iloc[:, :-1], train["label"])
@@ -198,3 +206,9 @@ def test_a_file_whose_shapes_would_send_a_kernel_astray_is_refused(tmp_path):
         schema.write_archive(wrong, arrays | more, tmp_path / "model")
         with pytest.raises(InputError, match="not a whole"):
             csforest.load(tmp_path / "model")
+
+
+def test_every_built_in_scorer_of_columns_has_the_fast_path_for_single_rows():
+    assert {kind for kind in SCORERS.values() if not hasattr(kind, "READS_VECTORS")} <= set(
+        STACKABLE
+    )

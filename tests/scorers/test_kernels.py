@@ -12,7 +12,8 @@ from scipy.stats import rankdata
 from csforest.data.encoding import Encoder
 from csforest.data.table import read_table
 from csforest.scorers.kernels import Affine, Landmarks, SparseRows, StackedLandmarks, as_steps
-from csforest.scorers.space import Projection, Space
+from csforest.scorers.projection import Projection
+from csforest.scorers.space import Space
 
 
 def compressed(matrix):

@@ -128,6 +128,9 @@ def second():
     return stored
 
 
+@pytest.mark.findings(
+    "few_groups", "few_trees", "groups", "new_classes", "recent", "small_class", "unexplained"
+)
 @pytest.mark.parametrize("name", [*PAPER_METHODS, "own classifier", "recent", "groups"])
 def test_the_second_releases_estimators_and_results(second, name):
     model, old, known = second["models"][name], second["results"][name], second["truth"] < 2
@@ -142,6 +145,7 @@ def test_the_second_releases_estimators_and_results(second, name):
     assert second["novel_groups"].to_frame()["size"].sum() > 0
 
 
+@pytest.mark.findings("groups")
 @pytest.mark.parametrize("name", ["pool and groups", "exact", "wide"])
 def test_the_second_releases_frozen_models_and_files(second, name, tmp_path):
     rows = [second["wide"]] if name == "wide" else [second["fresh"], second["fresh_groups"]]
@@ -170,3 +174,55 @@ def test_attributes_that_are_set_after_fit_are_followed():
     result, same = model.predict_batch(batch.X), csforest.CSForest(50, random_state=7).fit(*train)
     assert result.classes.tolist() == ["cat", "dog"]
     np.testing.assert_array_equal(result.p_values, same.predict_p(batch.X))
+
+
+@pytest.fixture(scope="module")
+def third():
+    """The same from the third release, with learned classes, recent rows and text."""
+    return pickle.loads(gzip.decompress((STORED / "release3.pickle.gz").read_bytes()))
+
+
+@pytest.mark.findings("few_trees", "learned", "new_classes")
+@pytest.mark.parametrize("name", [*PAPER_METHODS, "exact", "learned", "recent", "both"])
+def test_the_third_releases_estimators_and_results(third, name):
+    model, old = third["models"][name], third["results"][name]
+    np.testing.assert_array_equal(old.at(0.05).sets, third["sets"][name])
+    assert (old.promise, old.fdr_status) == third["words"][name] and old.verdict
+    for each in (model, pickle.loads(pickle.dumps(model))):
+        new = each.predict_batch(third["batch"])
+        np.testing.assert_array_equal(new.p_values, old.p_values)
+        np.testing.assert_array_equal(new.sets, old.sets)
+        assert (new.promise, new.notes) == (old.promise, old.notes)
+    assert third["novel_groups"].to_frame()["size"].sum() > 0
+
+
+@pytest.mark.findings("few_trees", "learned")
+@pytest.mark.parametrize("name", ["learned", "recent", "both"])
+def test_the_third_releases_estimators_go_on_learning(third, name):
+    model = pickle.loads(pickle.dumps(third["models"][name]))
+    result = (
+        model.learn(third["picked"], [2] * 10)
+        .calibrate(*third["recent"])
+        .predict_batch(third["batch"])
+    )
+    assert result.n_training.tolist() == [85, 85, 35] and result.n_recent == 75
+    assert result.learned.tolist() == [False, False, True]
+
+
+@pytest.mark.findings("groups", "unexplained")
+@pytest.mark.parametrize("name", ["plain", "both", "exact", "exact with subjects", "text"])
+def test_the_third_releases_frozen_models(third, name, tmp_path):
+    third["frozen"][name].save(tmp_path / "model")
+    for model in (third["frozen"][name], csforest.load(tmp_path / "model")):
+        result = model.predict_batch(third["fresh"][name])
+        np.testing.assert_array_equal(result.p_values, third["frozen_p"][name])
+        assert name == "both" or result.promise == third["frozen_promise"][name]
+
+
+def test_a_subclass_has_the_promise_of_its_method():
+    class Own(csforest.CRF):
+        pass
+
+    train, batch = blob_task([50, 50], [20, 20])
+    result = Own(n_estimators=30, random_state=0).fit(*train).predict_batch(batch.X)
+    assert result.promise.endswith("At least 95% is proved.") and result.fdr_status == "proved"

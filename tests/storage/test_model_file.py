@@ -24,6 +24,7 @@ def model(**parameters):
     return CSForest(80, random_state=0, **parameters).fit(TRAIN.iloc[:, :-1], TRAIN["label"])
 
 
+@pytest.mark.findings("drift", "new_value")
 @pytest.mark.parametrize("w", ["auto", 0.2])
 def test_save_and_load(w, tmp_path):
     frozen = model(w=w).freeze(BATCH)
@@ -43,12 +44,14 @@ def test_labels_and_precision_survive_the_file(names, dtype, tmp_path):
     assert csforest.load(tmp_path / "m").predict(new).tolist() == [names[k] for k in batch.y]
 
 
+@pytest.mark.findings("groups", "repeats")
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.csforest")), ids=lambda path: path.name)
 def test_files_of_every_released_version_open_and_give_their_p_values(path):
     rows = pd.read_csv(path.with_suffix(".csv"))
     np.testing.assert_allclose(csforest.load(path).predict_p(rows), rows.filter(regex="^p_"), 1e-12)
 
 
+@pytest.mark.findings("drift")
 def test_truncated_or_altered_bytes_never_give_another_result(tmp_path):
     whole, path = (STORED / "version1.csforest").read_bytes(), tmp_path / "model"
     expected, refused = csforest.load(STORED / "version1.csforest").predict_p(FRESH), 0
@@ -125,6 +128,7 @@ def test_saving_a_file_of_any_version_again_keeps_every_node(path, tmp_path):
         np.testing.assert_array_equal(before, after)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.csforest")), ids=lambda path: path.name)
 def test_arrays_of_the_wrong_form_are_refused(path, tmp_path):
     description, arrays, version = schema.read_archive(path)
@@ -141,6 +145,7 @@ def test_arrays_of_the_wrong_form_are_refused(path, tmp_path):
                 csforest.load(tmp_path / "model")
 
 
+@pytest.mark.findings("groups", "new_value", "repeats")
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.csforest")), ids=lambda path: path.name)
 def test_a_stored_model_keeps_its_p_values_when_the_code_is_retuned(path, monkeypatch):
     def retune():

@@ -6,11 +6,10 @@ import os
 import sys
 import warnings
 from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from csforest.cli import transcript
 from csforest.cli.compare import compare
 from csforest.cli.embed import embed
 from csforest.cli.examples import demo, reproduce
@@ -20,12 +19,14 @@ from csforest.cli.predict import predict
 from csforest.cli.sample import sample
 from csforest.cli.score import score
 from csforest.cli.terminal import say, show_finding
+from csforest.cli.transcript import Transcript
 from csforest.errors import InputError
-from csforest.findings import listening
+from csforest.findings import is_listening, listening, warn
 from csforest.version import __version__
 
 _OBJECTS_BETWEEN_COLLECTIONS = 1_000_000  # the libraries make about half as many
 _STACK_SLOTS = 1 << 16
+_PYTHONS_OWN: Any = warnings.showwarning
 
 app = typer.Typer(
     add_completion=False,
@@ -61,15 +62,23 @@ def main(arguments: list[str] | None = None) -> None:
         _run(arguments)
 
 
+def _show_warning(message: Warning | str, *rest: Any, **more: Any) -> None:
+    """Make another library's warning a finding, unless it is about that library's future."""
+    if not is_listening():  # the hook is the whole process's, and this thread runs no command
+        _PYTHONS_OWN(message, *rest, **more)
+    elif not isinstance(message, DeprecationWarning | PendingDeprecationWarning | FutureWarning):
+        warn(str(message))
+
+
 def _run(arguments: list[str] | None) -> None:
-    transcript.current = transcript.Transcript(sys.argv[1:] if arguments is None else arguments)
-    with warnings.catch_warnings(), listening(transcript.current.add):
-        warnings.showwarning = transcript.current.show_warning
+    transcript = Transcript(sys.argv[1:] if arguments is None else arguments)
+    with warnings.catch_warnings(), listening(transcript.add):
+        warnings.showwarning = _show_warning
         try:
             try:
-                app(arguments, prog_name="csforest")
+                app(arguments, prog_name="csforest", obj=transcript)
             finally:  # if there is no verdict, what was held back may explain the error
-                for finding in transcript.current.release():
+                for finding in transcript.release():
                     show_finding(finding)
         except InputError as error:
             say(f"Error: {error}")

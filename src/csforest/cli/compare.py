@@ -6,12 +6,14 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from csforest.cli import options, transcript
+from csforest.cli import options
 from csforest.cli.terminal import say, show_finding, show_frame
+from csforest.cli.transcript import Transcript
 from csforest.errors import InputError
 
 
 def compare(
+    transcript: Transcript,
     train: options.Train,
     training: options.TrainingOptions,
     files: options.FileOptions,
@@ -43,6 +45,7 @@ def compare(
 ) -> None:
     """Measure the methods on your labelled rows, with or without classes held out."""
     from dataclasses import replace
+    from functools import partial
 
     from csforest.cli import inputs
     from csforest.cli.comparing import methods_from, splits_from, times_in
@@ -53,10 +56,12 @@ def compare(
     from csforest.experiments.order import on_order
     from csforest.findings import worst_first
     from csforest.io.output.writing import check_output, write_table
+    from csforest.io.tables import read_tables
     from csforest.io.values.spellings import find_classes
     from csforest.runtime.atomic import check_writable
     from csforest.runtime.parallel import connected
     from csforest.runtime.progress import showing
+    from csforest.workflows.sheets import read_with_sheets
 
     if hold_out and hold_out_each:
         raise InputError("Pass either --hold-out or --hold-out-each, not both.")
@@ -67,17 +72,18 @@ def compare(
             "--calibrate-on and --learn bring rows of a later period. Give labelled rows of that "
             "period as TEST too."
         )
-    paths, used = inputs.paths_of(training, train, test, forest.calibrate_on)
+    used = inputs.inputs_of(training, forest, train, test)
     check_level(alpha, "--alpha")
-    check_output(output, used := [*used, *(forest.learn or [])])
+    check_output(output, used)
     check_writable(report, [*used, output])
     models = methods_from(method, forest, training.encoder)
-    transcript.current.is_holding = True
-    roles, reading = (
-        replace(inputs.columns_from(training), split=split_by),
-        inputs.reading_from(files, training),
+    transcript.is_holding = True
+    roles = replace(inputs.columns_from(training), split=split_by)
+    reading = inputs.reading_from(files, training)
+    paths = [train, test] if test else [train]
+    tables, sheets = read_with_sheets(
+        paths, forest.learn or [], forest.calibrate_on, roles, reading, read_tables
     )
-    tables, sheets = inputs.read_with_sheets(paths, roles, reading, forest)
     known, *tested = map(inputs.labelled, tables)
     splits = splits_from(tables[0], split_by, reading) if split_by else None
     group = tables[0].group or tables[-1].group
@@ -88,13 +94,14 @@ def compare(
     scenarios = comparison.scenarios(known, next(iter(tested), None), classes, hidden, group, given)
     seeds = range(forest.seed, forest.seed + (repeats or len(given) or (1 if test else 5)))
     with connected(forest.scheduler), showing():
-        how = group, None if test or splits else known, sheets.added_to
-        rates, found = comparison.compare(scenarios, models, seeds, alpha, *how)
+        halved = None if test or splits else known
+        prepare = partial(inputs.with_sheets, sheets=sheets, forest=forest)
+        rates, found = comparison.compare(scenarios, models, seeds, alpha, group, halved, prepare)
     found += comparison.on_misses(rates, alpha)
     if not (test or splits or group):
         found += on_order(known, times_in(tables[0], reading))
     kinds = {finding.kind for finding in found} - {"identifier"} | {"drift", "unexplained"}
-    found = worst_first([*found, *(f for f in transcript.current.release() if f.kind not in kinds)])
+    found = worst_first([*found, *(f for f in transcript.release() if f.kind not in kinds)])
     for finding in found:
         show_finding(finding)
     table = comparison.comparison_table(rates)
@@ -124,5 +131,5 @@ def compare(
     if report:
         from csforest.report.page import write_comparison
 
-        write_comparison(rates, table, report, alpha, found, transcript.current.command, methods)
+        write_comparison(rates, table, report, alpha, found, transcript.command, methods)
     say_written(table=output, report=report)

@@ -6,8 +6,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from csforest.cli import options, transcript
+from csforest.cli import options
 from csforest.cli.terminal import say, show_frame, show_table
+from csforest.cli.transcript import Transcript
 from csforest.errors import InputError, suggestion
 from csforest.findings import warn
 
@@ -19,6 +20,7 @@ _NAMES = (
 
 
 def demo(
+    transcript: Transcript,
     report: options.Report = None,
     alpha: options.Alpha = 0.05,
     trees: options.Trees = None,
@@ -35,7 +37,7 @@ def demo(
 
     check_level(alpha, "--alpha")
     check_writable(report)
-    transcript.current.is_holding = True
+    transcript.is_holding = True
     train, batch = held_out_digits(seed)
     say("Training on the digits 0 to 6. The batch also holds 7, 8 and 9.", sys.stdout)
     model = CSForest(trees or 3000, random_state=seed, verbose=True).fit(*train)
@@ -51,11 +53,11 @@ def demo(
     ]
     show_table(["digit", "rows", "right class in set", "flagged novel"], rows, sys.stdout)
     say()
-    Summary.of(result, batch.y).show()
+    Summary.of(result, transcript, batch.y).show()
     if report:
         from csforest.report import write_report
 
-        command = transcript.current.command
+        command = transcript.command
         write_report(result, report, model=model, X=batch.X, y_true=batch.y, command=command)
         say_written(report=report)
 

@@ -5,11 +5,13 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from csforest.cli import options, transcript
+from csforest.cli import options
 from csforest.cli.terminal import say
+from csforest.cli.transcript import Transcript
 
 
 def freeze(
+    transcript: Transcript,
     train: options.Train,
     batch: Annotated[Path, Argument(help="The reference batch: rows like those to come.")],
     output: Annotated[Path, Option("--output", "-o", metavar="MODEL", help="The model file.")],
@@ -23,10 +25,10 @@ def freeze(
     alpha: options.Alpha = 0.05,
 ) -> None:
     """Train once, with BATCH as an example of the rows to come, and save a model for `score`."""
+    from csforest.analysis import runs
     from csforest.cli import inputs
     from csforest.cli.summary import Summary, say_written
     from csforest.conformal.pools import check_level
-    from csforest.core import method as core
     from csforest.data.annotated import Annotated as Cells
     from csforest.estimators.frozen import FrozenCSForest
     from csforest.io.output.results import are_keys, result_table
@@ -35,19 +37,18 @@ def freeze(
     from csforest.runtime.parallel import connected
     from csforest.runtime.progress import showing
 
-    paths, used = inputs.paths_of(training, train, batch, forest.calibrate_on)
+    used = inputs.inputs_of(training, forest, train, batch)
     check_level(alpha, "--alpha")
-    used += forest.learn or []
     check_writable(output, used)
     check_output(results, [*used, output])
     check_writable(verdict.summary, [*used, output, results])
-    transcript.current.is_holding = True
+    transcript.is_holding = True
     settings = inputs.method_from("csforest", forest, training)
     with connected(forest.scheduler), showing():
         settings, labelled, known, new = inputs.read_for_batch(
-            settings, paths, training, files, forest
+            settings, [train, batch], training, files, forest
         )
-        model, own = core.freeze(labelled, new.X, new.group, settings)
+        model, own = runs.freeze(labelled, new.X, new.group, settings)
     frozen = FrozenCSForest(model)
     frozen.metadata["table"] = {
         "columns": known.columns,
@@ -69,7 +70,7 @@ def freeze(
     own = own.at(alpha)
     if results:
         write_table(result_table(new.ids, own, group_column=new.group), results)
-    summary = Summary.of(own, new.y)
+    summary = Summary.of(own, transcript, new.y)
     summary.show()
     if verdict.summary:
         summary.write(verdict.summary)

@@ -1,6 +1,6 @@
 """From a command's options to the rows that it works on."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from csforest.analysis.batch import Analysis
+from csforest.analysis.runs import analyse
 from csforest.cli.options import FileOptions, ForestOptions, TrainingOptions
-from csforest.cli.sheets import calibrated_on, learned_from
 from csforest.core.inputs import matched_to, read_training
 from csforest.core.settings import Settings
 from csforest.data.annotated import matrix_name
@@ -21,10 +22,10 @@ from csforest.findings import notice
 from csforest.io.grid import Reading
 from csforest.io.opening import is_parquet_folder
 from csforest.io.options import read_with_folder
-from csforest.io.review import read_sheet
 from csforest.io.tables import FileTable, NamedColumns, read_tables
 from csforest.io.values.spellings import find_classes
 from csforest.runtime.text import counted
+from csforest.workflows.sheets import Sheets, read_with_sheets
 
 
 def _separator(typed: str | None) -> str | None:
@@ -43,10 +44,11 @@ def _separator(typed: str | None) -> str | None:
     return separator
 
 
-def paths_of(training: TrainingOptions, *tables: Path | None) -> tuple[list[Path], list[Path]]:
-    """Return the tables to read, and every file that must not be written over."""
-    paths = [path for path in tables if path]
-    return paths, [*paths, *(training.labels or ()), *map(Path, filter(None, [training.encoder]))]
+def inputs_of(training: TrainingOptions, forest: ForestOptions, *tables: Path | None) -> list[Path]:
+    """Return every file that is read, and so must not be written over."""
+    encoder = Path(training.encoder) if training.encoder else None
+    paths = [*tables, forest.calibrate_on, *(forest.learn or ()), *(training.labels or ()), encoder]
+    return [path for path in paths if path]
 
 
 def reading_from(files: FileOptions, training: TrainingOptions | None = None) -> Reading:
@@ -140,45 +142,12 @@ def method_from(name: str, forest: ForestOptions, training: TrainingOptions) -> 
     return Settings(forest.trees or Settings.n_estimators, n_jobs=forest.jobs, **own | coverage)
 
 
-class Sheets(NamedTuple):
-    """The labelled rows of --learn and --calibrate-on."""
-
-    picked: Sequence[FileTable]
-    random: Sequence[FileTable]
-    recent: FileTable | None
-    group: str | None  # the training file's column of groups
-    is_coverage_chosen: bool
-
-    def added_to(self, training: Training) -> tuple[Training, dict[str, Any]]:
-        """Return the training rows with these, and any settings that follow from them."""
-        if self.picked or self.random:
-            training = learned_from(training, self.picked, self.random, self.group, not self.recent)
-        # So few random rows do not go round the classes.
-        is_overall = training.n_recent and not self.is_coverage_chosen
-        training = calibrated_on(training, self.recent, self.group) if self.recent else training
-        return training, {"coverage": "overall"} if is_overall else {}
-
-
-def read_with_sheets(
-    paths: Sequence[Path],
-    roles: NamedColumns,
-    reading: Reading,
-    forest: ForestOptions,
-    reader: Callable[..., list[FileTable]] = read_tables,
-) -> tuple[list[FileTable], Sheets]:
-    """Read the training file, any batch and the sheets. --calibrate-on is the last of `paths`."""
-    # A sheet that is given twice counts at its last place.
-    given = list({path.resolve(): path for path in reversed(forest.learn or [])}.values())[::-1]
-    sheets = [read_sheet(path, reading, roles.label) for path in given]
-    for path in (path for path, sheet in zip(given, sheets, strict=True) if not any(sheet)):
-        notice(f"{path} has no name filled in, so nothing is learned from it.")
-    picked, random = ([own for sheet in sheets if (own := sheet[at])] for at in range(2))
-    tables = reader(paths, roles, reading, [*picked, *random])
-    tables, rest = tables[: len(paths)], tables[len(paths) :]
-    recent, parts = tables.pop() if forest.calibrate_on else None, len(picked)
-    return tables, Sheets(
-        rest[:parts], rest[parts:], recent, tables[0].group, bool(forest.coverage)
-    )
+def with_sheets(
+    training: Training, sheets: Sheets, forest: ForestOptions
+) -> tuple[Training, dict[str, Any]]:
+    """Add the sheets' rows. Also return the settings that suit them, unless the user chose."""
+    training, suited = sheets.added_to(training)
+    return training, {} if forest.coverage else suited
 
 
 class Files(NamedTuple):
@@ -188,6 +157,13 @@ class Files(NamedTuple):
     training: Training
     known: FileTable
     batch: FileTable
+
+    def analysed(self, alpha: float) -> Analysis:
+        """Run the method on the batch."""
+        if isinstance(self.method, Settings):
+            return analyse(self.training, self.batch.X, self.batch.group, self.method, alpha)
+        analysis: Analysis = self.method._analyse(self.batch.X, alpha)
+        return analysis
 
 
 def read_for_batch(
@@ -206,10 +182,12 @@ def read_for_batch(
     on_disk = on_disk and not chosen.labels and not files.transpose and is_parquet_folder(paths[1])
     roles, reading = replace(columns_from(chosen), **keeping), reading_from(files, chosen)
     reader = read_with_folder if on_disk else read_tables
-    (known, new), sheets = read_with_sheets(paths, roles, reading, forest, reader)
+    (known, new), sheets = read_with_sheets(
+        paths, forest.learn or [], forest.calibrate_on, roles, reading, reader
+    )
     X, y = chosen_classes(labelled(known), chosen)
     if not isinstance(method, Settings):
         return Files(method, matched_to(method.fit(X, y)._training, new.X), known, new)
     training = read_training(X, y, forest.seed, known.group, encoder=chosen.encoder)
-    training, changes = sheets.added_to(training)
+    training, changes = with_sheets(training, sheets, forest)
     return Files(replace(method, **changes), matched_to(training, new.X), known, new)

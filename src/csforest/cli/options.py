@@ -7,7 +7,9 @@ from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_type_hints
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
+
+from csforest.cli.transcript import Transcript
 
 UNRELIABLE = 3  # an exit status
 
@@ -248,10 +250,16 @@ class ForestOptions:
 
 
 def flattened(command: Callable[..., None]) -> Callable[..., None]:
-    """Return `command` with each dataclass parameter replaced by that class's fields."""
+    """Return `command` with each dataclass parameter replaced by that class's fields.
+
+    A parameter named `transcript` is given that of the run.
+    """
     parameters: list[inspect.Parameter] = []
     groups: dict[str, Any] = {}
     for parameter in inspect.signature(command).parameters.values():
+        if parameter.name == "transcript":
+            parameters.append(parameter.replace(kind=parameter.KEYWORD_ONLY, annotation=Context))
+            continue
         if not is_dataclass(parameter.annotation):
             parameters.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
             continue
@@ -266,6 +274,8 @@ def flattened(command: Callable[..., None]) -> Callable[..., None]:
     def regroup(**given: Any) -> None:
         for name, group in groups.items():
             given[name] = group(**{field.name: given.pop(field.name) for field in fields(group)})
+        if "transcript" in given:
+            given["transcript"] = given["transcript"].ensure_object(Transcript)
         command(**given)
 
     regroup.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]

@@ -5,10 +5,12 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from csforest.cli import options, transcript
+from csforest.cli import options
+from csforest.cli.transcript import Transcript
 
 
 def score(
+    transcript: Transcript,
     model: Annotated[Path, Argument(help="A file that `freeze` wrote.")],
     files: options.FileOptions,
     verdict: options.VerdictOptions,
@@ -29,7 +31,8 @@ def score(
 ) -> None:
     """Score rows as they arrive, each on its own, with a frozen model."""
     from csforest.cli.inputs import reading_from
-    from csforest.cli.stream import Stream
+    from csforest.cli.summary import say_written, show_class_errors, write_json
+    from csforest.cli.terminal import say
     from csforest.conformal.pools import check_level
     from csforest.estimators.frozen import load
     from csforest.io.options import ReadingOptions
@@ -38,6 +41,8 @@ def score(
     from csforest.runtime.atomic import check_writable
     from csforest.runtime.parameters import check_jobs
     from csforest.runtime.progress import showing
+    from csforest.runtime.text import counted
+    from csforest.workflows.stream import Stream
 
     check_level(alpha, "--alpha")
     check_jobs(jobs)
@@ -45,14 +50,21 @@ def score(
     check_writable(verdict.summary, [model, rows, output])
     frozen = load(model, encoder)
     frozen.n_jobs = jobs
-    transcript.current.is_stream = True
+    transcript.is_stream = True
     how = ReadingOptions.for_model(frozen, reading_from(files), ids or [])
     stream = Stream(frozen, how, alpha, ids or [], details)
     grids = stream_grids(rows, how.reading, list(how.features), [how.label, *how.ids])
     with showing(bars=False):
         write_pieces(map(stream.answer, grids), output)
-    stream.show()
+    counts = (f"{n:,} {status}" for status, n in stream.counts.items())
+    say(", ".join([counted(stream.counts.total(), "row"), *counts]))
+    if (errors := stream.class_errors) is not None:
+        show_class_errors(errors)
+    for finding in stream.closing_findings():
+        transcript.add(finding)
+    summary = stream.summary(transcript.findings)
     if verdict.summary:
-        stream.write(verdict.summary)
-    if verdict.strict and stream.is_unreliable:
+        write_json(summary, verdict.summary)
+        say_written(summary=verdict.summary)
+    if verdict.strict and not summary["reliable"]:
         raise Exit(options.UNRELIABLE)

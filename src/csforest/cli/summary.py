@@ -12,12 +12,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from csforest.class_errors import errors_by_class, on_misses
-from csforest.cli import transcript
 from csforest.cli.terminal import say, show_finding, show_table
+from csforest.cli.transcript import Transcript
 from csforest.diagnostics.drift import untested_classes
 from csforest.diagnostics.result import class_names
 from csforest.discovery.groups import CAVEAT, NovelGroups
-from csforest.findings import announce
 from csforest.metrics import Rates, evaluate
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import Mask
@@ -60,13 +59,15 @@ class Summary:
     alerts: tuple[Mask, float] | None = None  # and their false discovery rate
 
     @classmethod
-    def of(cls, result: Prediction, truth: ArrayLike | None = None, **more: Any) -> "Summary":
-        """Measure the errors, and gather all the findings of this run."""
+    def of(
+        cls, result: Prediction, transcript: Transcript, truth: ArrayLike | None = None, **more: Any
+    ) -> "Summary":
+        """Measure the errors, and take over all the findings that the run has held back."""
         if truth is None or pd.isna(truth).all():
-            return cls(transcript.current.added_to(result), **more)
+            return cls(transcript.added_to(result), **more)
         rates, errors = evaluate(truth, result), errors_by_class(truth, result)
-        announce(on_misses(errors, result.alpha))
-        return cls(transcript.current.added_to(result), truth, rates, errors, **more)
+        result = transcript.added_to(result).with_findings(on_misses(errors, result.alpha))
+        return cls(result, truth, rates, errors, **more)
 
     @property
     def is_unreliable(self) -> bool:
@@ -76,7 +77,6 @@ class Summary:
     def show(self) -> None:
         """Print the verdict, and then what it rests on."""
         result = self.result
-        transcript.current.release()
         say(result.verdict)
         for finding in result.all_findings():
             show_finding(finding)

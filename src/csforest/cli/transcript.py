@@ -2,10 +2,10 @@
 
 import shlex
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from csforest.cli.terminal import show_finding
-from csforest.findings import OTHER_KIND, Finding, kind_of
+from csforest.findings import Finding, kind_of
 
 if TYPE_CHECKING:
     from csforest.prediction import Prediction
@@ -25,11 +25,6 @@ class Transcript:
         """The line that repeats the run."""
         return shlex.join(["csforest", *self.arguments])
 
-    def show_warning(self, message: Warning | str, *_: Any, **__: Any) -> None:
-        """Take in another library's warning, unless it is about that library's later releases."""
-        if not isinstance(message, DeprecationWarning | PendingDeprecationWarning | FutureWarning):
-            self.add(OTHER_KIND("warning", str(message)))
-
     def add(self, new: Finding) -> None:
         """Take in a finding once. In a stream, a check that counts rows speaks only once too."""
         if new in self.findings or (self.is_stream and kind_of(new).needs_sample):
@@ -46,11 +41,10 @@ class Transcript:
         return held
 
     def added_to(self, result: "Prediction") -> "Prediction":
-        """Return the result with what the reader, and any later step, had to say."""
+        """Return the result with what the reader, and any later step, had to say.
+
+        Whoever shows the result shows those, so they are held back no more.
+        """
         own = result.all_findings()
-        return result.with_findings(
-            f for f in self.findings if f not in own and not kind_of(f).counts_rows
-        )
-
-
-current = Transcript()
+        held = self.release()
+        return result.with_findings(f for f in held if f not in own and not kind_of(f).counts_rows)

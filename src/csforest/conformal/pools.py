@@ -23,6 +23,9 @@ import pandas as pd
 from csforest.errors import InputError
 from csforest.runtime.arrays import Array, Floats, Indices, Mask
 from csforest.runtime.parameters import bad_parameter
+from csforest.storage.old_names import moved
+
+__getattr__ = moved("conformal.cells")
 
 DEFAULT_ALPHA = 0.05
 FEW_GROUPS_FACTOR = 2  # see `votes_at`
@@ -95,24 +98,6 @@ def recounted(p_values: Array, old: Array, new: Array) -> Floats:
     """Return the p-values for the same F, with G changed from `old` to `new` in each column."""
     beaten = ((p_values * (1 + old) - 1) / np.maximum(old, 1)).round(12).clip(0, 1)
     return np.where(old == new, p_values, (1 + new * beaten) / (1 + new))
-
-
-class WeightedRanks(NamedTuple):
-    """The held-out scores of one class, each with its share of a vote."""
-
-    ascending: Floats
-    votes: Floats  # (n_rows + 1,): the votes of the lowest 0, 1, 2, ... scores
-
-    @classmethod
-    def of(cls, scores: Floats, weights: Floats) -> "WeightedRanks":
-        """Sort the scores."""
-        order = np.argsort(scores, kind="stable")
-        return cls(scores[order], np.cumsum([0, *weights[order]]).round(9))
-
-    def p_values(self, scores: Floats) -> Floats:
-        """Return (1 + the votes at or below each score) / (1 + all votes)."""
-        below = self.votes[self.ascending.searchsorted(scores, side="right")]
-        return np.asarray((1 + below) / (1 + self.votes[-1]))
 
 
 def pooled_classes(coverage: str, n_calibration: Array) -> Mask:

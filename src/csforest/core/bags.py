@@ -19,9 +19,10 @@ from csforest.runtime.arrays import Floats, Indices, Mask, Matrix
 from csforest.runtime.parallel import Threads, choose_workers
 from csforest.runtime.parameters import n_candidates
 from csforest.runtime.progress import stage
+from csforest.scorers.coordinates import Placed
 from csforest.scorers.ensemble import BagSplit, Ensemble
 from csforest.scorers.screening import BagRows, ScreenedForest
-from csforest.scorers.space import Placed, Space
+from csforest.scorers.space import Space
 from csforest.scorers.trees import ScoringForest
 
 _BAGS = 12, 24  # the mean number, from few trees to many

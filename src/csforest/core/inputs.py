@@ -7,18 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from csforest.core.classes import derived
 from csforest.core.partitions import Partitions, as_partitions
 from csforest.data.annotated import Annotated, is_anndata
-from csforest.data.keys import given_once
+from csforest.data.labelled import Labelled
 from csforest.data.labels import read_labels
 from csforest.data.names import in_common
+from csforest.data.schema import Schema
 from csforest.data.table import Table, read_table, split_off_groups
-from csforest.data.training import Schema, Training
+from csforest.data.training import Training
 from csforest.data.vectors import Vectorizer, encodable, suited_to, with_free_text
 from csforest.diagnostics.columns import FEATURES
 from csforest.embedding.encoders import embedder_of
 from csforest.embedding.pictures import is_image
 from csforest.errors import InputError
+from csforest.findings import Finding
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import sample_rows
 from csforest.runtime.parameters import RandomState, check_mask, seed_from
@@ -47,28 +50,36 @@ def read_training(
     X, groups, group_column = split_off_groups(X, groups)
     table = read_table(X, groups)
     classes, labels = read_labels(y, len(table))
-    is_auto, embedder = isinstance(free_text, str) and free_text == "auto", embedder_of(encoder)
+    embedder = embedder_of(encoder)
+    is_auto = isinstance(free_text, str) and free_text == "auto"
     table = suited_to(table if is_auto else with_free_text(table, free_text), embedder)
-    schema, seed = Schema.of(table, group_column, matrix), seed_from(random_state)
     marked = check_mask("calibrate_on", calibrate_on, len(labels))
-    training = Training(table, labels, marked, classes, schema, seed, embedder=embedder)
+    labelled = Labelled.of(table, labels, classes, recent=marked & ~marked.all())
+    schema = Schema.of(table, group_column, matrix)
+    notes: tuple[Finding, ...] = ()
     if isinstance(X, Annotated):
+        schema = replace(schema, aliases=X.aliases)
         notes = tuple(FEATURES("note", note) for note in X.notes)
-        training = replace(training, schema=replace(schema, aliases=X.aliases), findings=notes)
-    return training.take(given_once(table, labels, marked, earlier=np.zeros_like(marked)))
+    rows = np.arange(len(labels))
+    seed = seed_from(random_state)
+    training = Training(
+        labelled, rows, table, labels, marked, classes, schema, seed, notes, embedder
+    )
+    return training if marked.all() else derived(training, labelled)
 
 
-def with_table(training: Training, table: Table, **changes: Any) -> Training:
-    """Put another table in the place of the training rows'."""
-    schema = Schema.of(table, training.schema.group_column, training.schema.matrix)
-    schema = replace(schema, aliases=training.schema.aliases)
-    return replace(training, table=table, schema=schema, **changes)
+def _with_columns(training: Training, table: Table) -> Training:
+    """Put other columns in the place of those of all labelled rows."""
+    own = table.take(training.rows)
+    labelled = replace(training.labelled, table=table)
+    return replace(training, labelled=labelled, table=own, schema=training.schema.for_table(own))
 
 
 def with_encoder(training: Training, encoder: Any, free_text: Any) -> Training:
     """Follow a change of these two parameters."""
-    embedder, table = embedder_of(encoder), with_free_text(training.table.as_given(), free_text)
-    return with_table(training, suited_to(table, embedder), embedder=embedder)
+    embedder = embedder_of(encoder)
+    table = suited_to(with_free_text(training.labelled.table, free_text), embedder)
+    return replace(_with_columns(training, table), embedder=embedder)
 
 
 def with_vectorizer(training: Training, seen: Sequence[Table]) -> Training:
@@ -112,9 +123,9 @@ def matched_to(training: Training, X: Any) -> Training:
     notes = [*cells.notes, *[overlap] * (len(shared) < max(len(own), len(cells.names)))]
     found = dict.fromkeys([*(FEATURES("note", note) for note in notes), *training.findings])
     training = replace(training, findings=tuple(found))
-    return (
-        with_table(training, training.table.select(shared)) if len(shared) < len(own) else training
-    )
+    if len(shared) == len(own):
+        return training
+    return _with_columns(training, training.labelled.table.select(shared))
 
 
 def read_batch(schema: Schema, X: Any, owner: str, groups: Any = None) -> Table | Partitions:
@@ -155,10 +166,3 @@ def batch_rows(X: Any, result: Prediction, training: Training | None = None) -> 
     elif isinstance(rows, Table):
         result._check_order(rows.index)
     return rows
-
-
-def both_files(
-    X: Any, result: Prediction, training: Training
-) -> tuple[Training, Table | Partitions]:
-    """Return the training rows and the rows behind a result, with any vectors."""
-    return with_vectors(training, batch_rows(X, result, training))

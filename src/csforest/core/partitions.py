@@ -16,10 +16,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from csforest.core.model import Model, Scored
+from csforest.core.model import Model
+from csforest.core.scoring import Scored
 from csforest.data.labels import is_column_name, read_groups
+from csforest.data.schema import Schema
 from csforest.data.table import Table
-from csforest.data.training import Schema
 from csforest.errors import InputError, extra_module
 from csforest.runtime.arrays import Indices
 from csforest.runtime.parallel import Parcel, Threads, chosen_scheduler, compute, delayed, shipped

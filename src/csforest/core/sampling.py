@@ -88,9 +88,8 @@ def read_sample(
     table, rows = training.table, batch.take(wanted)
     if sites := _sampled_sites(training, rows):
         table, rows = replace(table, groups=None), replace(rows, groups=None)
-    from_sheets = training.is_picked | (training.marked & bool(training.n_recent))
-    if from_sheets.any():  # such a row is one unit with its twin, even if it was rounded
-        table = unrounded(table, np.flatnonzero(from_sheets), rows)
+    if len(from_sheets := np.flatnonzero(~training.is_given)):
+        table = unrounded(table, from_sheets, rows)  # each is then one unit with its twin
     units = Units.of(training := replace(training, table=table), rows)
     return Sample(training, rows, units, in_bags[wanted], in_bins[wanted], chance, sites)
 
@@ -167,22 +166,27 @@ class CalibrationSplit(NamedTuple):
     pool: Pool | None  # its rows are among those that calibrate
 
 
+def _can_spare(labels: Indices, strata: Indices, marked: Mask, picked: Mask) -> Mask:
+    """Say for each row whether its stratum has enough to train on without its marked rows."""
+    has_older = np.bincount(strata, ~marked & ~picked) > 0
+    has_picked = np.bincount(strata, picked) >= np.bincount(strata, marked)
+    would_vanish = np.bincount(labels, ~marked)[labels] == 0
+    return np.asarray(((has_older | has_picked) & (np.bincount(strata, would_vanish) == 0))[strata])
+
+
 def _hold_out(
     labels: Indices,
     marked: Mask,
-    picked: Mask,
+    can_spare: Mask,
     groups: Indices,
     most: int,
     rng: np.random.Generator,
 ) -> Mask:
-    """Hold out all marked rows of a class that has others to train on, or else a share of it.
+    """Hold out all marked rows of a class that can spare them, or else a share of them.
 
     Groups are held out whole. Classes that share groups are therefore chosen from together.
     """
-    has_others = (np.bincount(labels, ~marked & ~picked) > 0) | (
-        np.bincount(labels, picked) >= np.bincount(labels, marked)
-    )
-    rows = np.flatnonzero(~has_others[labels] & marked)
+    rows = np.flatnonzero(~can_spare & marked)
     own, positions = labels[rows], pd.factorize(groups[rows])[0]
     of_group = own[np.unique(positions, return_index=True)[1]]
     is_mixed = np.bincount(positions, own != of_group[positions]) > 0
@@ -224,18 +228,20 @@ def split_rows(
     siblings is a group of its own. A pool's rows are chosen as if they were of one class. A
     `learned` class shares a pool until it has enough rows to calibrate alone.
     """
-    n_classes, picked = int(labels.max()) + 1, np.zeros_like(marked) if picked is None else picked
-    held = (
-        _hold_out(labels, marked, picked, groups, most, rng)
-        if exact
-        else np.zeros(len(labels), bool)
-    )
+    n_classes = int(labels.max()) + 1
+    picked = np.zeros_like(marked) if picked is None else picked
+
+    def hold_out(strata: Indices) -> Mask:
+        can_spare = _can_spare(labels, strata, marked, picked)
+        return _hold_out(strata, marked, can_spare, groups, most, rng)
+
+    held = hold_out(labels) if exact else np.zeros(len(labels), bool)
     alone = np.bincount(labels[held if exact else marked], minlength=n_classes)
     pooled = pooled_classes(coverage, alone)
     if learned is not None:
         pooled |= learned & (alone < _HELD_FOR_DEFAULT_ALPHA)
     if exact and pooled.any():
-        held = _hold_out(cohorts(labels, pooled), marked, picked, groups, most, rng)
+        held = hold_out(cohorts(labels, pooled))
     able = np.flatnonzero(held if exact else marked)
     shared = able[pooled[labels[able]]]
     shared = shared[_choose_evenly(0 * shared, groups[shared], most, rng)]

@@ -10,6 +10,7 @@ import numpy as np
 
 from csforest.conformal.jackknife import MAX_MEMBERS
 from csforest.conformal.pools import as_written, check_coverage
+from csforest.conformal.proofs import JACKKNIFE, ONE_SPLIT, Proof
 from csforest.runtime.arrays import Array, Indices
 from csforest.runtime.parameters import (
     bad_parameter,
@@ -96,6 +97,11 @@ class Settings:
     def exact(self) -> bool:
         """Whether calibration rows are held out."""
         return self.calibration == "exact"
+
+    @property
+    def proof(self) -> Proof:
+        """What is proved of the p-values."""
+        return ONE_SPLIT if self.exact else JACKKNIFE
 
     def other_draws(self, n_batch: int, n_classes: int) -> float:
         """Return ceil(w * n_te): the most rows that class k's trees draw from other classes."""

@@ -13,8 +13,8 @@ from csforest.data.few_rows import precision_of
 from csforest.data.kinds import KINDS, CategoryCoder, Column, NumberCoder, alike
 from csforest.data.kinds.categories import Indicators
 from csforest.data.kinds.numbers import Measurement
+from csforest.data.schema import Schema
 from csforest.data.table import Table
-from csforest.data.training import Schema
 from csforest.forest.records import MISSING, OTHER, Binned, bin_budget, varying_in
 from csforest.runtime.arrays import Array, Bytes, Floats, Indices, Mask
 

@@ -6,19 +6,19 @@ so on whether it is a training row.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy import sparse
-from threadpoolctl import threadpool_info
 
 from csforest.data.encoding import pooled_matrix
 from csforest.data.kinds.numbers import Numbers, numbers_of
 from csforest.data.table import Table
 from csforest.data.vectors import matrix_of
 from csforest.runtime.arrays import Floats, Matrix, distinct_rows, unit_length
+from csforest.runtime.components import principal_components
+from csforest.runtime.neighbours import nearest_rows
 from csforest.runtime.progress import stage
 
 LAYOUT_COMPONENTS, _EMBEDDING_COMPONENTS = 30, 100
@@ -30,7 +30,6 @@ _FURTHEST = 3
 _BEYOND = 3  # the weight of lying outside the training range, where a column's ranks span 1
 _COMPONENTS, _SMOOTHINGS, _COORDINATES = 50, 3, 30
 _ONE_WAY_WEIGHT = 0.15  # of a link that only one end chose: those often cross between classes
-_EXACT_UP_TO = 150_000  # distinct rows
 _FILTER_DEGREE, _FILTER_ROUNDS = 20, 4
 
 
@@ -112,16 +111,6 @@ def on_one_scale(matrix: Floats) -> Layout:
     return Layout(matrix.astype(np.float32), False)
 
 
-def principal_components(points: Matrix, most: int, seed: int) -> Matrix:
-    """Return the points' first principal components."""
-    from sklearn.decomposition import PCA
-
-    n_components = min(most, *points.shape)
-    if not np.ptp(points, axis=0).any():
-        return np.zeros((len(points), 1), np.float32)
-    return np.asarray(PCA(n_components, random_state=seed).fit_transform(points))
-
-
 def directions(components: Matrix) -> Matrix:
     """Half whiten the components of a signal and drop their length, which is mostly brightness."""
     tiny = np.finfo(np.float32).tiny
@@ -142,7 +131,7 @@ def _beyond(matrix: Floats, known: Floats) -> Matrix:
 def _with_vectors(tables: Sequence[Table], seed: int) -> Matrix:
     """Place rows by the directions of their texts or images, and less by their other columns."""
     vectors = np.vstack([matrix_of(table, embedding_columns(tables)) for table in tables])
-    points = unit_length(principal_components(vectors, _EMBEDDING_COMPONENTS, seed % 2**32))
+    points = unit_length(principal_components(vectors, _EMBEDDING_COMPONENTS, seed))
     others = on_one_scale(pooled_matrix([table.as_given() for table in tables])).values
     if not (spread := float(others.var(axis=0).sum())):
         return points
@@ -161,32 +150,15 @@ def layout(tables: Sequence[Table], seed: int, against_first: bool = False) -> l
         )
         if scaled.values.shape[1] <= LAYOUT_COMPONENTS:  # components would only rotate the points
             return [Layout(part, False) for part in np.split(scaled.values, ends[:-1])]
-    points = principal_components(scaled.values, LAYOUT_COMPONENTS, seed % 2**32)
+    points = principal_components(scaled.values, LAYOUT_COMPONENTS, seed)
     parts = np.split(directions(points) if scaled.is_signal else points, ends[:-1])
     return [Layout(part, scaled.is_signal) for part in parts]
-
-
-def _nearest(points: Matrix, k: int) -> NDArray[np.integer]:
-    """Return each point's `k` nearest points, itself among them."""
-    if len(points) <= _EXACT_UP_TO:
-        from sklearn.neighbors import NearestNeighbors
-
-        search = NearestNeighbors(n_neighbors=k).fit(points)
-        return np.asarray(search.kneighbors(points, return_distance=False))
-    from usearch.index import Index
-
-    index = Index(ndim=points.shape[1], metric="l2sq", dtype="f32", expansion_add=48)
-    index.add(np.arange(len(points)), points, threads=1)  # with more, the index depends on timing
-    allowed = min((pool["num_threads"] for pool in threadpool_info()), default=0)
-    found: Any = index.search(points, k, threads=allowed)
-    exists = np.arange(k) < found.counts[:, None]
-    return np.where(exists, found.keys.astype(np.intp), np.arange(len(points))[:, None])
 
 
 def neighbour_graph(points: Matrix, n_neighbors: int) -> sparse.csr_array:
     """Return symmetric weights that join each point to itself and to its neighbours."""
     n = len(points)
-    nearest = _nearest(points, min(n_neighbors + 1, n))
+    nearest = nearest_rows(points, n_neighbors + 1, points)[1]
     rows = np.repeat(np.arange(n), nearest.shape[1])
     directed = sparse.csr_array((np.ones(len(rows), np.float32), (rows, nearest.ravel())), (n, n))
     graph = sparse.csr_array(directed + directed.T)
@@ -254,7 +226,7 @@ def neighbour_features(matrix: Floats, n_neighbors: int, seed: int) -> Matrix:
 def with_neighbours(train: Table, batch: Table, n_neighbors: int, seed: int) -> list[Table]:
     """Return both tables with the neighbour features appended."""
     pooled = pooled_matrix([train, batch])
-    parts = np.split(neighbour_features(pooled, n_neighbors, seed % 2**32), [len(train)])
+    parts = np.split(neighbour_features(pooled, n_neighbors, seed), [len(train)])
     return [
         table.extended([numbers_of(column) for column in np.ascontiguousarray(part.T)])
         for table, part in zip((train, batch), parts, strict=True)

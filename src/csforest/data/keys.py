@@ -14,7 +14,7 @@ from csforest.data.kinds import Numbers, joined_columns
 from csforest.data.kinds.base import GAP_BITS, comparable, number_bits
 from csforest.data.kinds.numbers import numbers_of
 from csforest.data.table import Table, read_table
-from csforest.runtime.arrays import Indices, Keys, Mask
+from csforest.runtime.arrays import Indices, Keys
 from csforest.runtime.hashing import add_columns
 
 _ROUGH_COLUMNS = 32
@@ -110,6 +110,15 @@ def rounded_twins(table: Table, other: Table) -> Indices:
     return twins
 
 
+def find_rows(table: Table, other: Table) -> Indices:
+    """Return the position of each row in `other`, where it may be rounded; -1 if it is absent."""
+    table, other = table.as_given(), other.as_given()
+    hasher = RowHasher.fit(table, other)
+    keys, first = np.unique(hasher.keys(other), return_index=True)
+    found = pd.Index(keys).get_indexer(hasher.keys(table))
+    return np.where(found >= 0, first[found], rounded_twins(table, other))
+
+
 def unrounded(table: Table, rows: Indices, batch: Table) -> Table:
     """Give back its last digits to each of `rows` that came from `batch` through a spreadsheet."""
     twins = rounded_twins(table.take(rows), batch)
@@ -119,21 +128,3 @@ def unrounded(table: Table, rows: Indices, batch: Table) -> Table:
     places[rows[found]] = len(table) + np.arange(found.sum())
     both = joined(replace(table, groups=None), batch.take(twins[found]))
     return replace(both.take(places), index=table.index, groups=table.groups)
-
-
-def given_once(table: Table, labels: Indices, marked: Mask, earlier: Mask) -> Indices:
-    """Return the rows to keep, when the `marked` rows take the places of their older twins.
-
-    Any twin that was marked `earlier` goes, so giving the same rows again changes nothing. Of the
-    others, one goes for each value: more are likely to be equal by chance, and show it is common.
-    """
-    if marked.all():
-        return np.arange(len(table))
-    new, old = np.flatnonzero(marked), np.flatnonzero(~marked)
-    keys = RowHasher.fit(table).keys(table)
-    twins = rounded_twins(table.take(new), table.take(old))
-    keys[new[twins >= 0]] = keys[old[twins[twins >= 0]]]
-    rows = pd.DataFrame({"key": keys, "label": labels, "new": marked})
-    n_later = rows.groupby(["key", "label", "new"]).cumcount(ascending=False).to_numpy()
-    n_new = rows.groupby(["key", "label"])["new"].transform("sum").to_numpy()
-    return np.flatnonzero(marked | (n_later >= np.where(earlier, n_new, n_new > 0)))

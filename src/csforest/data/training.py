@@ -1,137 +1,25 @@
-"""The labelled rows, and what they say about the columns that a batch must have."""
+"""The rows that a method is fitted on."""
 
-from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
 
-from csforest.data.annotated import Annotated, is_anndata
-from csforest.data.kinds import KINDS, Categories, Column, Images, Numbers, Texts, Times
-from csforest.data.names import Aliases
+from csforest.data.labelled import GIVEN, PICKED, Labelled
+from csforest.data.schema import Schema
 from csforest.data.table import (
     Table,
-    as_pandas,
-    from_frame,
-    read_table,
-    split_off_groups,
-    with_groups,
 )
-from csforest.data.vectors import Vectorizer
 from csforest.embedding.encoders import Embedder
-from csforest.errors import InputError, named, suggestion
 from csforest.findings import Finding
 from csforest.runtime.arrays import Array, Indices, Mask
-
-_ABSENT = object()
-
-
-@dataclass(frozen=True)
-class Schema:
-    """What the training rows say about the columns that a batch must have."""
-
-    names: list[Hashable]
-    named: bool
-    kinds: Sequence[str | None]  # None for a column with no value, whose kind a batch may decide
-    levels: dict[int, list[str]]  # by position, for the categorical columns
-    group_column: Hashable | None = None  # gives a batch its groups, if it has that column
-    matrix: str = "X"  # which one, of an AnnData object
-    knows_times: bool = True  # the first release did not tell them from other numbers
-    vectorizer: Vectorizer | None = None  # once it is fitted, rows are read with their vectors
-    aliases: Aliases | None = None  # other names of the genes
-
-    @classmethod
-    def of(cls, table: Table, group_column: Hashable | None = None, matrix: str = "X") -> "Schema":
-        """Describe the training rows."""
-        kinds = [None if column.missing.all() else column.kind for column in table]
-        listed = enumerate(table if table.matrix is None else ())
-        levels = {at: column.levels for at, column in listed if isinstance(column, Categories)}
-        return cls(table.names, table.named, kinds, levels, group_column, matrix)
-
-    def _is_one_row(self, X: pd.Series) -> bool:
-        if self.kinds[0] in (Texts.kind, Images.kind) and len(self.names) == 1:
-            return isinstance(self.names[0], str) and self.names[0] in X.index
-        return len(self.names) > 1 or self.names[0] in X.index
-
-    def as_rows(self, X: Any) -> Any:
-        """Turn records, a single row or AnnData into what `read` works on."""
-        X = Annotated.of(X, self.matrix) if is_anndata(X) else X
-        if isinstance(X, Annotated):
-            return X.named_like(self.names, self.aliases or {}) if self.named else X
-        if isinstance(X, pd.Series) and self._is_one_row(X):
-            X = [X.to_dict()] if self.named else [X.tolist()]
-        if isinstance(X, Mapping) and not sparse.issparse(X):  # a DOK matrix is a dict
-            lengths = {len(v) if pd.api.types.is_list_like(v) else None for v in X.values()}
-            if len(lengths) > 1:
-                raise InputError(
-                    "The columns differ in length. Give one value, or as many, for each."
-                )
-            X = [X] if None in lengths else pd.DataFrame(X)
-        if isinstance(X, list | tuple) and X and all(isinstance(row, Mapping) for row in X):
-            return pd.DataFrame(list(X), dtype=object)
-        return as_pandas(X)
-
-    def read(self, X: Any, owner: str, groups: Any = None) -> Table:
-        """Read a batch: frames and cells are matched by name, anything else by position."""
-        X = self.as_rows(X)
-        if groups is None and isinstance(X, pd.DataFrame | Annotated) and self.group_column in X:
-            groups = X[self.group_column]
-        if self.named and isinstance(X, Annotated):
-            X = X.select(self.names)
-        rest, groups, name = split_off_groups(X, groups)
-        if self.named and isinstance(X, pd.DataFrame):
-            if name in self.names:
-                raise InputError(
-                    f"Column {name!r} was a feature in training, so it cannot be the batch's "
-                    f"groups. Fit with groups={name!r}."
-                )
-            table = with_groups(from_frame(X, True, self._places(X), self.kinds), groups)
-        else:
-            table = read_table(rest, groups)
-        if len(table.names) != len(self.names):
-            raise InputError(
-                f"X has {len(table.names)} features, but {owner} is expecting {len(self.names)} "
-                "features as input. Give the batch the columns of the training rows."
-            )
-        table = replace(table, names=self.names, named=self.named)
-        if table.matrix is not None and set(self.kinds) <= {Numbers.kind, None}:
-            return table
-        table = replace(table, columns=[self._conform(at, c) for at, c in enumerate(table)])
-        return self.vectorizer(table) if self.vectorizer else table
-
-    def _places(self, frame: pd.DataFrame) -> list[int] | None:
-        found = frame.columns.tolist()
-        if found == self.names:
-            return None
-        # A name such as 7 may arrive as "7", and a batch may have both.
-        by_name, by_text = ({key(name): name for name in found} for key in (lambda name: name, str))
-        own = [by_name.get(name, by_text.get(str(name), _ABSENT)) for name in self.names]
-        if absent := [
-            name for name, match in zip(self.names, own, strict=True) if match is _ABSENT
-        ]:
-            raise InputError(
-                f"The batch lacks {named('training column', absent)}."
-                f"{suggestion(absent[0], set(found).difference(own))} "
-                "Add them to the batch, or drop them from the training rows."
-            )
-        wanted = {name: at for at, name in enumerate(own)}
-        places = (at for at, name in enumerate(found) if name in wanted)
-        return sorted(places, key=lambda at: wanted[found[at]])
-
-    def _conform(self, at: int, column: Column) -> Column:
-        if (kind := self.kinds[at]) is None:
-            return column
-        if not self.knows_times and (kind, column.kind) == (Numbers.kind, Times.kind):
-            return column
-        return KINDS[kind].conform(column, self.names[at], self.levels.get(at, ()))
 
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """The labelled rows, and all else that fitting decides."""
+    """The labelled rows that are of a class, and all else that fitting decides."""
 
+    labelled: Labelled  # what the next five fields are derived from
+    rows: Indices  # positions there
     table: Table
     labels: Indices  # positions in `classes`
     marked: Mask  # the rows that may calibrate
@@ -140,18 +28,33 @@ class Training:
     seed: int
     findings: tuple[Finding, ...] = ()  # on these rows, to be repeated with each result
     embedder: Embedder | None = None  # the user's encoder
-    picked: Mask | None = None  # the rows that came from `learn`, and never calibrate
-    learned: Mask | None = None  # the classes that did
+    learned: Mask | None = None  # the classes that came from `learn`
+
+    @property
+    def is_given(self) -> Mask:
+        """For each row, whether it is one of the first training rows, and from no later batch."""
+        return np.asarray(self.labelled.how[self.rows] == GIVEN)
 
     @property
     def is_picked(self) -> Mask:
-        """For each row, whether it came from `learn`."""
-        return np.zeros_like(self.marked) if self.picked is None else self.picked
+        """For each row, whether it came from `learn` alone."""
+        return np.asarray(self.labelled.how[self.rows] == PICKED)
 
     @property
     def n_recent(self) -> int:
         """The number of rows that calibrate alone; 0 if there are no others."""
-        return 0 if (self.marked | self.is_picked).all() else int(self.marked.sum())
+        if (self.marked | self.is_picked).all():
+            return 0
+        return int((self.marked & ~self.is_given).sum())
+
+    @property
+    def taught(self) -> Mask | None:
+        """The classes from `fit` that were given further rows, which may be of another kind."""
+        is_added = self.is_picked if self.n_recent else ~self.marked
+        taught = np.bincount(self.labels[is_added], minlength=len(self.classes)) > 0
+        if self.learned is not None:
+            taught &= ~self.learned
+        return taught if taught.any() else None
 
     @property
     def encoder_record(self) -> dict[str, str]:
@@ -161,6 +64,17 @@ class Training:
 
     def take(self, rows: Indices) -> "Training":
         """Select rows by position."""
-        table, labels, marked = self.table.take(rows), self.labels[rows], self.marked[rows]
-        picked = None if self.picked is None else self.picked[rows]
-        return replace(self, table=table, labels=labels, marked=marked, picked=picked)
+        return replace(
+            self,
+            rows=self.rows[rows],
+            table=self.table.take(rows),
+            labels=self.labels[rows],
+            marked=self.marked[rows],
+        )
+
+    def renamed(self, classes: Array) -> "Training":
+        """Give the classes other names."""
+        if classes is self.classes:
+            return self
+        labelled = self.labelled.renamed(self.classes, np.asarray(classes))
+        return replace(self, labelled=labelled, classes=classes)

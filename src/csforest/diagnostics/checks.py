@@ -1,7 +1,6 @@
 """The checks that every run makes, in the order in which their findings are shown."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from itertools import chain
 
 import numpy as np
@@ -11,6 +10,7 @@ from csforest.diagnostics.drift import FEWEST_ROWS, has_moved, on_clusters, on_d
 from csforest.diagnostics.encoders import on_encoders
 from csforest.diagnostics.recent import on_mix, on_recent, on_recent_mix
 from csforest.diagnostics.result import Inputs, Result
+from csforest.diagnostics.selection import on_selection
 from csforest.diagnostics.sizes import on_overlap, on_sizes, on_small_classes
 from csforest.diagnostics.units import (
     on_copies,
@@ -19,13 +19,12 @@ from csforest.diagnostics.units import (
     on_groups,
     on_unequal_groups,
 )
-from csforest.findings import Finding, announce
+from csforest.findings import Finding
 from csforest.runtime.arrays import sample_rows
-from csforest.runtime.parallel import Threads
 from csforest.runtime.progress import stage
 from csforest.scorers.trees import SupervisedBaseline
 
-# These see the rows of both files, before a tree is grown.
+# These see the rows of both files, and no score.
 INPUT_CHECKS: list[Callable[[Inputs], Iterable[Finding]]] = [
     on_sizes,
     on_encoders,
@@ -51,8 +50,8 @@ _ROWS_FOR_A_SHARE = 5_000
 
 @stage("Checking the columns")
 def check_inputs(inputs: Inputs) -> tuple[Finding, ...]:
-    """Announce and return what is found in the rows, and what fitting found before."""
-    return announce(chain(inputs.training.findings, *(check(inputs) for check in INPUT_CHECKS)))
+    """Return what is found in the rows, and what fitting found before."""
+    return tuple(chain(inputs.training.findings, *(check(inputs) for check in INPUT_CHECKS)))
 
 
 def check_result(result: Result) -> list[Finding]:
@@ -62,19 +61,17 @@ def check_result(result: Result) -> list[Finding]:
 
 @stage("Checking the result")
 def check_losses(
-    result: Result, inputs: Inputs, threads: Threads
+    result: Result, inputs: Inputs, baseline: Callable[[], SupervisedBaseline]
 ) -> tuple[tuple[Finding, ...], float | None]:
     """Look for the cause, if known rows are being lost.
 
     Where something is badly wrong, also return the share that a supervised forest would flag.
     """
-    found = announce(on_clusters(result, inputs))
+    not_random = tuple(on_selection(result, inputs))
+    clustered = tuple(on_clusters(result, inputs))
     is_unreliable = any(finding.severity == "unreliable" for finding in result.raised)
-    if len(result) < FEWEST_ROWS or not (found or is_unreliable or has_moved(result)):
-        return (), None
-    training, batch = inputs.training, inputs.batch.as_given(with_vectors=True)
-    baseline = SupervisedBaseline.fit(
-        replace(training, table=training.table.as_given(True)), threads
-    )
+    if len(result) < FEWEST_ROWS or not (clustered or is_unreliable or has_moved(result)):
+        return not_random, None
+    batch = inputs.batch.as_given(with_vectors=True)
     some = batch.take(sample_rows(len(batch), _ROWS_FOR_A_SHARE, np.random.default_rng(0)))
-    return found, baseline.flagged_share(some, result.alpha)
+    return (*not_random, *clustered), baseline().flagged_share(some, result.alpha)

@@ -18,6 +18,7 @@ from csforest.diagnostics.shares import check_drift
 from csforest.errors import listing
 from csforest.findings import Finding, FindingKind
 from csforest.runtime.arrays import Array, Indices, Mask, distinct_rows, sample_rows
+from csforest.runtime.neighbours import nearest_rows
 from csforest.runtime.text import counted, percent
 
 FEWEST_ROWS = 30  # a smaller batch shows nothing of where classes lie
@@ -285,8 +286,6 @@ def _find_clusters(
     Among independent rows, a row's nearest neighbour is from its own file about as often as its
     thirtieth is, whatever has shifted or drifted. Siblings, and interpolated rows, are not.
     """
-    from sklearn.neighbors import NearestNeighbors
-
     rng, most = np.random.default_rng(0), min(_MOST_ROWS, _MOST_VALUES // len(train.names))
     own, new = (sample_rows(len(table), max(most, 500), rng) for table in (train, batch))
     points = np.vstack([part.values for part in layout([train.take(own), batch.take(new)], 0)])
@@ -299,8 +298,7 @@ def _find_clusters(
         return
     quota = np.append(suspect, True) * min(_ASKED, 10 * _ASKED // max(int(suspect.sum()), 1))
     asked = np.flatnonzero(choose_in_each(strata, quota, rng))
-    search = NearestNeighbors(n_neighbors=_FURTHER.stop, algorithm="brute").fit(points)
-    distances, neighbours = search.kneighbors(points[asked])
+    distances, neighbours = nearest_rows(points, _FURTHER.stop, points[asked])
     alike = in_batch[neighbours] == in_batch[asked, None]
     across = np.where(alike, distances[:, -1:], distances).min(axis=1)
     nearest, further = alike[:, 1], alike[:, _FURTHER].mean(axis=1)

@@ -10,7 +10,7 @@ from csforest.diagnostics.drift import FEWEST_ROWS
 from csforest.diagnostics.result import Inputs, Result
 from csforest.errors import listing
 from csforest.findings import Finding, FindingKind
-from csforest.runtime.arrays import Array, Indices, Mask
+from csforest.runtime.arrays import Array, Mask
 from csforest.runtime.text import counted, percent
 
 _MOST_NAMED = 8
@@ -32,7 +32,8 @@ SHIFTED_MIX = FindingKind(
 )
 
 
-def _on_blanks(blank: Mask) -> Finding:
+def on_blanks(blank: Mask) -> Finding:
+    """Count the recent rows that were given no label."""
     text = (
         f"Left out, because they have no label: {blank.sum():,} of "
         f"{counted(len(blank), 'recent row')}."
@@ -52,7 +53,8 @@ def _on_blanks(blank: Mask) -> Finding:
     )
 
 
-def _on_new_classes(new: Array, n_labelled: int) -> Finding:
+def on_new_classes(new: Array, n_labelled: int) -> Finding:
+    """Count the recent rows whose labels, `new`, are of no class."""
     sizes = pd.Series(new, dtype=object).value_counts()
     named = ", ".join(f"{str(name)!r} ({n:,})" for name, n in sizes.iloc[:_MOST_NAMED].items())
     more = f" and {len(sizes) - _MOST_NAMED:,} more" * (len(sizes) > _MOST_NAMED)
@@ -63,14 +65,6 @@ def _on_new_classes(new: Array, n_labelled: int) -> Finding:
         "rows are left out of training.",
         "To have a class recognised, learn it: --review, then --learn (in Python, `learn`).",
     )
-
-
-def on_recent_labels(given: Array, blank: Mask, labels: Indices) -> Iterator[Finding]:
-    """Count the recent rows that were `given` no label, and those of no known class."""
-    if blank.any():
-        yield _on_blanks(blank)
-    if len(new := given[~blank & (labels < 0)]):
-        yield _on_new_classes(new, int((~blank).sum()))
 
 
 def on_recent(inputs: Inputs) -> Iterator[Finding]:
@@ -93,13 +87,15 @@ def on_recent_mix(result: Result) -> Iterator[Finding]:
     share = float(lacking[result.fit.argmax(axis=1)][~result.is_novel].sum() / len(result))
     if not lacking.any():
         return
+    n_rows = len(result.reference.labels)
+    which = "" if n_rows == result.n_recent else " that calibrates"
     text = (
-        f"No recent row is of {listing(result.classes[lacking])}. Such a class's share cannot be "
-        "estimated, and counts towards the new one."
+        f"No recent row{which} is of {listing(result.classes[lacking])}. Such a class's share "
+        "cannot be estimated, and counts towards the new one."
     )
     # Among many classes, some are absent from any sample. Any as many might have been.
     log_ways = math.log(math.comb(int(result.pool.classes.sum()), int(lacking.sum())))
-    if log_ways + result.n_recent * math.log(max(1 - share, 1e-9)) > math.log(_BY_CHANCE):
+    if log_ways + n_rows * math.log(max(1 - share, 1e-9)) > math.log(_BY_CHANCE):
         yield RECENT("note", text)
         return
     text += f" Yet {percent(share)} of the batch looks like it, so the recent rows are not random."

@@ -1,6 +1,6 @@
 """What is known of a scored batch. The checks read this; `Prediction` adds what users call."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,13 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from csforest.conformal.pools import (
-    FEW_GROUPS_FACTOR,
-    Pool,
-    calibration_sizes,
-    check_level,
-    rows_needed,
-)
+from csforest.conformal.pools import check_level, rows_needed
+from csforest.conformal.record import CalibrationRecord
 from csforest.conformal.split import LabelledScores
 from csforest.data.encoding import Encoder
 from csforest.data.table import Table
@@ -28,16 +23,6 @@ from csforest.runtime.arrays import Array, Floats, Indices, Mask
 STATUSES = ("novel", "single", "multiple")  # by the size of the set
 
 
-def read_only(value: Any) -> Any:
-    """Return an array, or labelled scores, that cannot be written to; a copy if need be."""
-    if isinstance(value, LabelledScores | Pool):
-        return type(value)(*map(read_only, value))
-    if isinstance(value, np.ndarray) and (value.flags.writeable or value.base is not None):
-        value = np.array(value)
-        value.flags.writeable = False
-    return value
-
-
 def count_statuses(sets: Mask) -> dict[str, int]:
     """Return the number of rows with each status."""
     counts = np.bincount(np.minimum(sets.sum(axis=1), 2), minlength=3).tolist()
@@ -45,52 +30,38 @@ def count_statuses(sets: Mask) -> dict[str, int]:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(CalibrationRecord):
     """See `Prediction` for the meaning of each field."""
 
-    classes: Array
     p_values: Floats | None
     alpha: float
     _: KW_ONLY
     index: pd.Index
     scores: Floats
-    reference: LabelledScores
     n_calibration: Indices
-    n_training: Indices
     rule: Callable[[float], Mask] | None = None  # alpha to sets, without p-values
-    reference_groups: Indices | None = None
     evidence: Floats | None = None
-    reference_evidence: Floats | None = None
-    pool: Pool | None = None
-    n_recent: int = 0
     sites: tuple[str, ...] = ()
     is_frozen: bool = False
-    few_groups_factor: int = FEW_GROUPS_FACTOR
-    learned: Mask | None = None
     beside_new: Mask | None = None
     n_new_groups: int | None = None
     supervised_share: float | None = None
     n_independent: float | None = None
-    notes: tuple[str, ...] = ()
-    raised: tuple[Finding, ...] = ()  # the same, in their parts
-    settings: Mapping[str, Any] = field(default_factory=dict)
+    raised: tuple[Finding, ...] = ()
     sets: Mask = field(init=False)
 
     def __post_init__(self) -> None:
         alpha = check_level(self.alpha)
         sets = self.defined_p_values >= alpha if self.rule is None else self.rule(alpha)
-        self.__setstate__({**vars(self), "alpha": alpha, "sets": sets})
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        for name, value in state.items():
-            vars(self)[name] = read_only(value)
+        vars(self).update(alpha=alpha, sets=sets)
+        super().__post_init__()
 
     def __len__(self) -> int:
         return len(self.sets)
 
     @property
     def defined_p_values(self) -> Floats:
-        """Kept for compatibility. `p_values`, or an error that says why there are none."""
+        """`p_values`, or an error that says why there are none."""
         if self.p_values is None:
             method = self.settings.get("method", "This method")
             raise InputError(
@@ -140,24 +111,21 @@ class Result:
     @property
     def n_groups(self) -> Indices:
         """The number of subjects that calibrate each class. Without subjects, each row is one."""
-        if self.reference_groups is None:
-            return self.n_calibration
-        sets = self.reference.labels, len(self.classes), self.pool
-        return calibration_sizes(*sets, self.reference_groups)
+        return self.n_calibration if self.reference_groups is None else self._n_subjects()
 
     @cached_property
     def drift_test(self) -> Drift:
-        """Kept for compatibility. The drift test of each class, as arrays. Use `drift`."""
+        """The drift test of each class, as arrays. `drift` gives it as a table."""
         return check_drift(self.scores, self.reference, self.sample_sizes)
 
     @cached_property
     def shares(self) -> Shares:
-        """Kept for compatibility. The estimated class shares, as arrays. Use `prevalence`."""
+        """The estimated class shares, as arrays. `prevalence` gives them as a table."""
         return estimate_shares(self.scores, self.reference, self.sample_sizes, 0.95)
 
     @property
     def sample_sizes(self) -> SampleSizes:
-        """Kept for compatibility. How many independent rows each of the two files is worth."""
+        """How many independent rows each of the two files is worth."""
         return SampleSizes.of(len(self), self.n_independent, self.reference, self.reference_groups)
 
     def _is_reordered(self, index: Any) -> bool:

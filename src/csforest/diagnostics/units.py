@@ -103,15 +103,8 @@ def on_counted_copies(inputs: Inputs) -> Iterator[Finding]:
         yield REPEATS("warning", f"{copies} {risk}", "Drop the copies, or use CSForest.")
 
 
-def on_reference_rows(kinds: Bytes, is_unhelped: bool) -> Iterator[Finding]:
-    """Say that a frozen model was sent its own batch. A version 1 model cannot allow for that."""
-    if is_unhelped:
-        yield REPEATS(
-            "warning",
-            "These are the reference rows, which the trees were grown on, so too many will "
-            "look novel.",
-            "Take their results from `reference_` or `freeze --results`, or freeze again.",
-        )
+def on_reference_rows(kinds: Bytes) -> Iterator[Finding]:
+    """Say that a frozen model was sent rows of its own batch."""
     if (kinds == BATCH_ROW).any():
         yield REPEATS(
             "note",

@@ -8,32 +8,12 @@ from scipy import sparse
 
 from csforest.diagnostics.count import FEWEST_IN_A_GROUP
 from csforest.runtime.arrays import Indices, Matrix
-from csforest.runtime.blas import blas_threads
+from csforest.runtime.neighbours import nearest_rows
 
 _NEIGHBOURS = 12, 20
 _RESOLUTION = 4  # too fine on purpose: parts of one class are then joined again
 _APART = 3  # times the sum of two deviations; the halves of one class give under 2
 _JOINED_FROM = 0.05  # the share of a community's links that lead to one other
-_LITTLE_WORK = 5_000_000  # differences; these take less time than importing scikit-learn
-
-
-@blas_threads()
-def nearest_rows(points: Matrix, n: int, asked: Matrix | None = None) -> tuple[Matrix, Indices]:
-    """Return the distances to the `n` nearest of `points`, and their positions, the nearest first.
-
-    They are those of the points `asked`, or else of `points` themselves, each without itself.
-    """
-    n, queries = min(n, len(points) - (asked is None)), points if asked is None else asked
-    if points.size * len(queries) <= _LITTLE_WORK:
-        distances = np.linalg.norm(queries[:, None] - points, axis=2)
-        if asked is None:
-            np.fill_diagonal(distances, np.inf)
-        order = np.argsort(distances, axis=1, kind="stable")[:, :n]
-        return np.take_along_axis(distances, order, axis=1), order
-    from sklearn.neighbors import NearestNeighbors
-
-    search = NearestNeighbors(n_neighbors=n, algorithm="brute")
-    return search.fit(points).kneighbors(asked)  # type: ignore[no-any-return]
 
 
 def _links(targets: Indices, n_columns: int) -> sparse.csr_array:

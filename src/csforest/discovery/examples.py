@@ -10,11 +10,11 @@ from csforest.data.training import Training
 from csforest.data.vectors import encodable
 from csforest.diagnostics.result import class_names
 from csforest.runtime.arrays import Indices, Matrix, distinct_rows, sample_rows
-from csforest.runtime.parallel import blocks
+from csforest.runtime.neighbours import nearest_rows
 from csforest.runtime.text import visible
-from csforest.scorers.space import Embedding
+from csforest.scorers.coordinates import Embedding
 
-_MOST_ROWS, _ROWS_AT_ONCE, _N_EXAMPLES = 20_000, 500, 2
+_MOST_ROWS, _N_EXAMPLES = 20_000, 2
 _LONGEST = 70
 
 
@@ -49,14 +49,8 @@ class Examples(NamedTuple):
 
     def nearest(self, table: Table) -> Indices:
         """Return the positions of each row's nearest few, the nearest first."""
-        asked, n = self.embedding.directions(table), min(_N_EXAMPLES, len(self.rows))
-        found = np.zeros((len(asked), n), np.intp)
-        for some in blocks(len(asked), _ROWS_AT_ONCE):
-            similarity = asked[some] @ self.vectors.T
-            for place in range(n):
-                found[some, place] = best = similarity.argmax(axis=1)
-                similarity[np.arange(len(best)), best] = -np.inf
-        return self.rows[found]
+        asked = self.embedding.directions(table)
+        return self.rows[nearest_rows(self.vectors, _N_EXAMPLES, asked)[1]]
 
     def phrases(self, table: Table) -> list[str]:
         """Name each row's nearest examples, with their classes."""

@@ -1,6 +1,6 @@
 """Cluster the flagged rows into candidate new classes. Descriptive, with no guarantee."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,13 +15,14 @@ from csforest.data.labels import label_array
 from csforest.data.table import RowSource, Table
 from csforest.data.training import Training
 from csforest.diagnostics.count import FEWEST_IN_A_GROUP, far_rows
-from csforest.diagnostics.drift import displaced, explained_classes, has_moved
+from csforest.diagnostics.drift import explained_classes
 from csforest.diagnostics.units import REPEATS
-from csforest.discovery.communities import communities, nearest_rows
+from csforest.discovery.communities import communities
 from csforest.discovery.names import Describer
 from csforest.discovery.reasons import Trait
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import Array, Floats, Indices, Mask, Matrix, distinct_rows, sample_rows
+from csforest.runtime.neighbours import nearest_rows
 from csforest.runtime.progress import stage
 from csforest.runtime.text import counted
 from csforest.scorers.components import components_of
@@ -287,48 +288,44 @@ def _weighed(place: Map, result: Prediction) -> list[_Cluster]:
     return sorted(found, key=lambda own: (not own.group.likely_new, own.chance, -own.group.size))
 
 
-def _map_of_flagged(training: Training, batch: RowSource, result: Prediction) -> Map:
-    flagged = np.random.default_rng(training.seed).permutation(np.flatnonzero(result.is_unmatched))
-    return Map.of(training, batch, result, flagged)
+class Clustering(NamedTuple):
+    """The flagged rows in clusters, before these have numbers and words."""
 
+    place: Map | None  # None if too few rows are flagged
+    clusters: list[_Cluster]
 
-@stage("Clustering the novel rows")
-def find_groups(training: Training, batch: RowSource, result: Prediction) -> NovelGroups:
-    """Group the novel rows of `batch`; weigh and describe each group against the training rows."""
-    numbers, groups = np.full(len(result), UNGROUPED), []
-    if result.is_unmatched.sum() < _FEWEST_ROWS:
-        return NovelGroups(numbers, ())
-    place = _map_of_flagged(training, batch, result)
-    if clusters := _weighed(place, result):
-        describer = Describer(training, place.batch, [own.members for own in clusters])
-        for at, own in enumerate(clusters):
-            numbers[place.rows[own.members]] = at + 1
+    @classmethod
+    def of(cls, training: Training, batch: RowSource, result: Prediction) -> "Clustering":
+        """Cluster the novel rows of `batch`, and weigh each cluster against the training rows."""
+        if len(flagged := np.flatnonzero(result.is_unmatched)) < _FEWEST_ROWS:
+            return cls(None, [])
+        with stage("Clustering the novel rows"):
+            wanted = np.random.default_rng(training.seed).permutation(flagged)
+            place = Map.of(training, batch, result, wanted)
+            return cls(place, _weighed(place, result))
+
+    @property
+    def likely_new(self) -> list[_Cluster]:
+        """The clusters that are likely new."""
+        return [own for own in self.clusters if own.group.likely_new]
+
+    def described(self, training: Training, n_rows: int) -> NovelGroups:
+        """Give the clusters numbers, and say what sets each apart."""
+        numbers = np.full(n_rows, UNGROUPED)
+        if self.place is None or not self.clusters:
+            return NovelGroups(numbers, ())
+        describer = Describer(training, self.place.batch, [own.members for own in self.clusters])
+        groups = []
+        for at, own in enumerate(self.clusters):
+            numbers[self.place.rows[own.members]] = at + 1
             name, traits = describer.describe(at, own.nearest_class)
             groups.append(own.group._replace(number=at + 1, name=name, traits=traits))
-    return NovelGroups(numbers, tuple(groups))
+        return NovelGroups(numbers, tuple(groups))
 
-
-def with_groups(result: Prediction, groups: NovelGroups | None) -> Prediction:
-    """Let the verdict speak of the groups too."""
-    if groups is None:
-        return result
-    return replace(result, n_new_groups=sum(group.likely_new for group in groups.groups))
-
-
-@stage("Checking for drift")
-def with_drift_explained(training: Training, batch: RowSource, result: Prediction) -> Prediction:
-    """If a class seems to have drifted, see whether it is only that new groups lie beside it."""
-    is_unreliable = any(finding.severity == "unreliable" for finding in result.raised)
-    if is_unreliable or result.is_unmatched.sum() < _FEWEST_ROWS or not displaced(result)[0].any():
-        return result
-    if has_moved(result):
-        return result
-    place = _map_of_flagged(training, batch, result)
-    drawn = [own.drawn for own in _weighed(place, result) if own.group.likely_new]
-    if not drawn:
-        return result
-    near = place.rows[np.concatenate(drawn)]
-    beside = explained_classes(
-        result, np.setdiff1d(place.rows, near), np.asarray(result.sets[near].any(axis=0))
-    )
-    return replace(result, beside_new=beside)
+    def beside_new(self, result: Prediction) -> Mask | None:
+        """Mark the classes that seem to have drifted only because new groups lie beside them."""
+        if self.place is None or not self.likely_new:
+            return None
+        near = self.place.rows[np.concatenate([own.drawn for own in self.likely_new])]
+        rest = np.setdiff1d(self.place.rows, near)
+        return explained_classes(result, rest, np.asarray(result.sets[near].any(axis=0)))

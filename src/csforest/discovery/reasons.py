@@ -15,7 +15,7 @@ from csforest.diagnostics.result import class_names
 from csforest.discovery.examples import Examples
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import Floats, Indices
-from csforest.runtime.parallel import Threads, blocks
+from csforest.runtime.parallel import blocks
 from csforest.runtime.progress import stage
 from csforest.runtime.text import percent
 from csforest.scorers.trees import SupervisedBaseline
@@ -176,10 +176,9 @@ def profile_of(training: Training) -> Profile | None:
 
 @stage("Finding reasons")
 def explain_rows(
-    training: Training, batch: RowSource, result: Prediction, threads: Threads
+    training: Training, batch: RowSource, result: Prediction, baseline: SupervisedBaseline
 ) -> pd.DataFrame:
     """Return each row's novelty rank, best guess and reason."""
-    baseline = SupervisedBaseline.fit(training, threads)
     guesses, reasons = baseline.scores(batch).argmax(axis=1), np.full(len(result), "", object)
     columns = telling_columns(training.table, examples := Examples.of(training))
     train = training.table.take(baseline.rows).select(columns)

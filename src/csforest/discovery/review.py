@@ -6,10 +6,10 @@ import numpy as np
 
 from csforest.data.table import RowSource
 from csforest.data.training import Training
-from csforest.discovery.communities import nearest_rows
 from csforest.discovery.groups import Map, NovelGroups
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import Indices
+from csforest.runtime.neighbours import nearest_rows
 from csforest.runtime.progress import stage
 
 _CANDIDATES, _PER_LOOK = 200, 20  # the most novel rows, beside all flagged ones

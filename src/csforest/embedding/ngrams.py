@@ -13,6 +13,7 @@ from scipy import sparse
 from csforest.embedding.cache import Encoded
 from csforest.embedding.encoders import Embedder
 from csforest.runtime.arrays import Matrix
+from csforest.runtime.components import principal_axes
 from csforest.runtime.text import folded
 
 LONGEST = 20_000  # characters that are read of a text
@@ -110,8 +111,6 @@ class Ngrams(Embedder):
     @classmethod
     def fit(cls, texts: Iterable[str]) -> "Ngrams":
         """Fit on the distinct texts in sorted order, so that their files leave no trace."""
-        from sklearn.utils.extmath import randomized_svd
-
         counted = _both_counts(sorted(set(texts)))
         vocabularies = [Vocabulary.fit(*counts) for counts in counted]
         matrix = _tf_idf(vocabularies, counted)
@@ -119,8 +118,8 @@ class Ngrams(Embedder):
         if not n_terms:
             return cls(vocabularies, np.zeros((0, 1), np.float32))
         most = min(_DIMENSIONS, max(n_texts // _TEXTS_PER_DIMENSION, 16), n_texts, n_terms)
-        axes = randomized_svd(matrix, most, n_iter=2, random_state=0)[2]
-        return cls(vocabularies, axes.T.astype(np.float16).astype(np.float32, order="C"))
+        axes = principal_axes(matrix, np.zeros(n_terms, np.float32), most, np.random.default_rng(0))
+        return cls(vocabularies, axes.astype(np.float16).astype(np.float32, order="C"))
 
     def _encode(self, kind: str, items: Sequence[Any]) -> Sequence[Encoded | None]:
         vectors = _tf_idf(self.vocabularies, _both_counts(items)) @ self.components

@@ -12,21 +12,19 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from csforest.core.inputs import both_files, matched_to, with_encoder
+from csforest.analysis.batch import Analysis
+from csforest.core.inputs import batch_rows, matched_to, with_encoder, with_vectors
 from csforest.core.settings import describe
 from csforest.data.training import Training
-from csforest.discovery.groups import NovelGroups, find_groups
+from csforest.discovery.groups import NovelGroups
 from csforest.discovery.importance import top_columns
-from csforest.discovery.reasons import explain_rows
-from csforest.discovery.review import order_of_review
 from csforest.errors import InputError
 from csforest.estimators import predicting
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import Indices
-from csforest.runtime.parallel import Threads
 from csforest.runtime.parameters import RandomState, check_count, seed_from
 from csforest.runtime.progress import showing
-from csforest.storage.upgrades import estimator_state
+from csforest.storage.old_pickles import estimator_state
 
 
 class Estimator(ClassifierMixin, BaseEstimator):
@@ -35,8 +33,8 @@ class Estimator(ClassifierMixin, BaseEstimator):
     random_state: RandomState
     n_jobs: int | None
     verbose: bool
-    encoder: Any = None  # these two also serve a model from before they were parameters
-    free_text: Any = "auto"
+    encoder: Any
+    free_text: Any
     _training: Training
     _changed: frozenset[str] = frozenset()  # parameters that were set after `fit`
 
@@ -63,12 +61,12 @@ class Estimator(ClassifierMixin, BaseEstimator):
 
     def _keep(self, training: Training) -> None:
         with self._all_or_nothing():
-            self._training, self._changed, names = training, frozenset(), training.schema.names
-            self.classes_, self.seed_, self.n_features_in_ = (
-                training.classes,
-                training.seed,
-                len(names),
-            )
+            names = training.schema.names
+            self._training = training
+            self._changed = frozenset()
+            self.classes_ = training.classes
+            self.seed_ = training.seed
+            self.n_features_in_ = len(names)
             if all(isinstance(name, str) for name in names):
                 self.feature_names_in_ = np.array(names, object)
             elif hasattr(self, "feature_names_in_"):
@@ -87,12 +85,20 @@ class Estimator(ClassifierMixin, BaseEstimator):
                 self._changed = frozenset()
                 self._refit()
         # A subclass, or a user, may have changed these two attributes since `fit`.
-        training = matched_to(replace(self._training, classes=self.classes_, seed=self.seed_), X)
+        training = matched_to(replace(self._training.renamed(self.classes_), seed=self.seed_), X)
         model = copy(self)
         model._training = training
         if training.table is not self._training.table:
             model._refit()
         return model
+
+    def _analysis(self, X: Any, result: Prediction) -> Analysis:
+        """Return the analysis that `result` came from; or a new one, if the model has changed."""
+        training = self._suited_to(X)._training
+        batch = batch_rows(X, result, training)
+        if isinstance(own := result._analysis, Analysis) and own.is_from(training):
+            return own
+        return Analysis(*with_vectors(training, batch), result, self.n_jobs)
 
     def _recorded(self) -> dict[str, Any]:
         """Return what is needed to repeat a run."""
@@ -132,7 +138,8 @@ class Estimator(ClassifierMixin, BaseEstimator):
             Each row's group number, and the groups in order of the evidence that they are new.
         """
         with showing(bool(self.verbose)):
-            return find_groups(*both_files(X, result, self._suited_to(X)._training), result)
+            groups = self._analysis(X, result).groups
+        return replace(groups, labels=groups.labels.copy())
 
     def to_review(self, X: Any, result: Prediction, n: int = 20) -> Indices:
         """Choose rows of the batch `X` to look at, so that a few looks meet many new classes.
@@ -153,11 +160,8 @@ class Estimator(ClassifierMixin, BaseEstimator):
         int ndarray of shape (n,)
             Positions in the batch, the most worthwhile first.
         """
-        n, (training, batch) = (
-            check_count("n", n),
-            both_files(X, result, self._suited_to(X)._training),
-        )
-        return order_of_review(training, batch, result, find_groups(training, batch, result), n)
+        n = check_count("n", n)
+        return self._analysis(X, result).to_review(n)
 
     def top_columns(
         self, X: Any = None, result: Prediction | None = None, n: int = 10
@@ -182,13 +186,12 @@ class Estimator(ClassifierMixin, BaseEstimator):
             and `score`, the share of its rows that show the pattern less that of the other rows.
             For categories it counts all that are commoner there, not only the one shown.
         """
-        n, training = check_count("n", n), self._suited_to(X)._training
+        n = check_count("n", n)
         if X is None and result is None:
-            return top_columns(training, n)
+            return top_columns(self._suited_to(None)._training, n)
         if X is None or result is None:
             raise InputError("Give both the batch and its result, or neither.")
-        training, batch = both_files(X, result, training)
-        return top_columns(training, n, batch, find_groups(training, batch, result))
+        return self._analysis(X, result).top_columns(n)
 
     def explain(self, X: Any, result: Prediction) -> pd.DataFrame:
         """Say why each row of the batch `X` got its answer. None of this carries a guarantee.
@@ -207,8 +210,7 @@ class Estimator(ClassifierMixin, BaseEstimator):
             `predict`. For a novel row, `reason` names its most unusual value, or for a text or an
             image the nearest training examples. For any other row it is empty.
         """
-        training, batch = both_files(X, result, self._suited_to(X)._training)
-        return explain_rows(training, batch, result, Threads(self.n_jobs))
+        return self._analysis(X, result).reasons.set_axis(result.index).copy()
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -6,8 +6,8 @@ from typing import Any, Literal, Self
 
 from numpy.typing import ArrayLike
 
+from csforest.analysis import runs
 from csforest.conformal.pools import DEFAULT_ALPHA, Coverage, check_level
-from csforest.core import method
 from csforest.core.inputs import read_training
 from csforest.core.learning import with_picked, with_recent
 from csforest.core.settings import Settings
@@ -15,6 +15,7 @@ from csforest.data.annotated import matrix_name
 from csforest.estimators import predicting
 from csforest.estimators.base import Estimator
 from csforest.estimators.frozen import FrozenCSForest
+from csforest.findings import announce
 from csforest.prediction import Prediction
 from csforest.runtime.parameters import RandomState
 from csforest.runtime.progress import showing
@@ -190,7 +191,7 @@ class CSForest(Estimator):
         If they are a random sample, as `csforest.sample` gives, coverage holds whatever has
         drifted. A few rows are not enough for each class, so use `coverage="overall"`. The rows may
         stay in the batch. After a further call, these rows only train. A row that the model has
-        already, from `fit` or from an earlier call, counts once.
+        already, from `fit` or from an earlier call, counts once, under its latest label.
 
         Parameters
         ----------
@@ -198,8 +199,8 @@ class CSForest(Estimator):
             With the training columns; other columns of a frame are ignored. For a sheet of
             cells, give `batch[sheet.index]`.
         y : array-like of shape (n_rows,)
-            Rows without a label, and those of a class that training lacks, are left out. The next
-            result counts both.
+            Rows without a label are left out. So are those of a class that training lacks, until
+            `learn` adds that class. The next result counts both.
         groups : array-like of shape (n_rows,), or the name of a column of `X`, optional
             Each row's subject. Needed if, and only if, `fit` was given subjects.
 
@@ -209,13 +210,14 @@ class CSForest(Estimator):
             This model.
         """
         self._training = with_recent(self._suited_to(None)._training, X, y, groups)
+        self.classes_ = self._training.classes
         return self
 
     def learn(self, X: Any, y: ArrayLike, groups: Any = None) -> Self:
         """Add rows that you picked and named, such as those of a novel group.
 
         Such rows are no random sample of their class, so they train and never calibrate. A new
-        name becomes a class if it has five rows or more. That class shares other classes'
+        name becomes a class once it has five rows, over all calls. That class shares other classes'
         threshold, and has no promise until random rows of it are given to `calibrate`. A row that
         is given again counts once, under its latest name. `fit` forgets all that was learned.
 
@@ -243,7 +245,7 @@ class CSForest(Estimator):
             return function(training, X, groups, self._settings(recorded=self._recorded()), *more)
 
     def _prediction(self, X: Any, alpha: float, groups: Any) -> Prediction:
-        result: Prediction = self._run(method.predict, X, groups, alpha)
+        result: Prediction = self._run(runs.analyse, X, groups, alpha).result
         return result
 
     def predict_partitions(self, X: Any, alpha: float = DEFAULT_ALPHA, groups: Any = None) -> Any:
@@ -262,7 +264,9 @@ class CSForest(Estimator):
         dask.dataframe.DataFrame
             With the columns of `Prediction.to_frame`.
         """
-        return self._run(method.predict_lazily, X, groups, check_level(alpha))
+        frame, blank = self._run(runs.predict_lazily, X, groups, check_level(alpha))
+        predicting.told(blank)
+        return frame
 
     def freeze(self, X_batch: Any, groups: Any = None) -> FrozenCSForest:
         """Adapt once to a reference batch, and return a model that scores rows one by one.
@@ -289,5 +293,6 @@ class CSForest(Estimator):
         >>> frozen.predict_batch([[8, 0, 0], [0, 0, 8]]).status.tolist()
         ['single', 'novel']
         """
-        model, own = self._run(method.freeze, X_batch, groups)
+        model, own = self._run(runs.freeze, X_batch, groups)
+        announce(own.raised)
         return FrozenCSForest(model, own, n_jobs=self.n_jobs)

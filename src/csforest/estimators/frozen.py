@@ -1,6 +1,5 @@
 """Score rows as they arrive, with forests that were grown once."""
 
-import zlib
 from dataclasses import dataclass, field, replace
 from typing import Any, BinaryIO
 
@@ -8,22 +7,21 @@ import numpy as np
 import pandas as pd
 
 from csforest.core.inputs import read_batch
-from csforest.core.model import Model, Scored
+from csforest.core.model import Model
+from csforest.core.scoring import Scored
 from csforest.data.annotated import Annotated
 from csforest.data.kinds import KINDS, CategoryCoder, Encodable, NumberCoder, Numbers, Times
 from csforest.data.table import Table
 from csforest.diagnostics.columns import FEATURES
 from csforest.diagnostics.stream import StreamWatch
-from csforest.diagnostics.units import on_known_groups, on_later_groups, on_reference_rows
 from csforest.estimators import predicting
-from csforest.findings import announce
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import Array
 from csforest.runtime.atomic import PathLike
 from csforest.runtime.parallel import Threads
 from csforest.storage.encoders import with_given_encoder
 from csforest.storage.model_file import read_model, write_model
-from csforest.storage.upgrades import frozen_state
+from csforest.storage.old_pickles import frozen_state
 
 _FIRST_ROWS = 1_000  # of a batch in partitions: enough to see whether it has groups
 
@@ -84,7 +82,7 @@ class FrozenCSForest:
     @property
     def classes_(self) -> Array:
         """The known classes, in the order of all columns."""
-        return self._model.classes
+        return self._model.record.classes
 
     @property
     def columns_(self) -> dict[Any, list[str] | str]:
@@ -110,38 +108,26 @@ class FrozenCSForest:
         return self._model.schema.matrix
 
     def _prediction(self, X: Any, alpha: float, groups: Any) -> Prediction:
-        model, X = self._model, self._model.schema.as_rows(X)
+        model = self._model
+        X = model.schema.as_rows(X)
         shape = (len(X),) if isinstance(X, list | tuple) else getattr(X, "shape", ())
         if shape and isinstance(shape[0], int) and not shape[0]:
-            return model.prediction(Scored.blank(pd.RangeIndex(0), len(model.classes)), alpha, True)
+            nothing = Scored.blank(pd.RangeIndex(0), len(self.classes_))
+            return model.prediction(nothing, alpha, is_frozen=True)
         rows = read_batch(model.schema, X, type(self).__name__, groups)
         if isinstance(rows, Table):
             scored = model.score(rows, Threads(self.n_jobs))
         else:
-            scored, rows = (
-                rows.score(model, self.n_jobs),
-                rows.take(np.arange(min(len(rows), _FIRST_ROWS))),
-            )
-        n_rows, checksum = model.fingerprint
-        is_reference = (
-            len(rows) == n_rows > 1 and zlib.crc32(model.encoder.encode(rows).data) == checksum
-        )
+            scored = rows.score(model, self.n_jobs)
+            rows = rows.take(np.arange(min(len(rows), _FIRST_ROWS)))
         found = [
             *model.findings,
             *rows.findings,
             *(FEATURES("note", note) for note in (X.notes if isinstance(X, Annotated) else ())),
-            *on_later_groups(
-                rows,
-                model.reference_groups is not None,
-                model.index.expects_groups,
-                model.index.sites,
-            ),
-            *on_reference_rows(scored.kinds[:, 0], is_reference),
-            *on_known_groups(scored.kinds[:, 1]),
+            *model.on_later_rows(rows, scored),
         ]
-        return replace(model, findings=announce(dict.fromkeys(found))).prediction(
-            scored, alpha, True
-        )
+        model = replace(model, findings=tuple(dict.fromkeys(found)))
+        return model.prediction(scored, alpha, is_frozen=True)
 
     def watch(self) -> StreamWatch:
         """Start to watch a stream, for far more flagged rows than this model should give.

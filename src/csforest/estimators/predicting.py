@@ -12,9 +12,15 @@ from csforest.conformal.pools import DEFAULT_ALPHA, check_level
 from csforest.data.annotated import is_anndata
 from csforest.data.labels import label_array, positions_in
 from csforest.errors import InputError
-from csforest.findings import FINDING_KINDS
+from csforest.findings import FINDING_KINDS, announce
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import Array, Floats, Mask
+
+
+def told(result: Prediction, *kinds: str) -> Prediction:
+    """Issue the warnings of a new result. Of what the scores show, `kinds` may choose some."""
+    announce(result.raised)
+    return result.announced(*kinds)
 
 
 def predict_batch(
@@ -35,8 +41,7 @@ def predict_batch(
     -------
     Prediction
     """
-    result: Prediction = self._prediction(X, check_level(alpha), groups)
-    return result.announced()
+    return told(self._prediction(X, check_level(alpha), groups))
 
 
 def predict_set(self: Any, X: Any, alpha: float = DEFAULT_ALPHA, groups: Any = None) -> Mask:
@@ -68,8 +73,7 @@ def predict(self: Any, X: Any, groups: Any = None) -> Array:
     ndarray of shape (n_rows,)
         This carries no guarantee. After drift, the `best_guess` of `explain` is better.
     """
-    result: Prediction = self._prediction(X, DEFAULT_ALPHA, groups)
-    return result.announced("drift").most_plausible
+    return told(self._prediction(X, DEFAULT_ALPHA, groups), "drift").most_plausible
 
 
 def predict_p(self: Any, X: Any, groups: Any = None) -> Floats:
@@ -87,7 +91,7 @@ def predict_p(self: Any, X: Any, groups: Any = None) -> Floats:
     """
     result: Prediction = self._prediction(X, DEFAULT_ALPHA, groups)
     kinds = [name for name, kind in FINDING_KINDS.items() if kind.at_any_level]
-    return np.array(result.announced(*kinds).p_values)
+    return np.array(told(result, *kinds).p_values)
 
 
 def score(

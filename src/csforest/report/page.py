@@ -1,9 +1,7 @@
 """The HTML report of one batch, with its rows to review; and that of a comparison of methods."""
 
-import base64
-import io
-from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,166 +9,30 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from csforest.analysis.batch import Analysis
 from csforest.class_errors import errors_by_class
-from csforest.core.inputs import batch_rows, require_prediction, with_vectors
-from csforest.data.kinds import Column
+from csforest.core.inputs import batch_rows, require_prediction
 from csforest.data.labels import label_array
-from csforest.data.table import RowSource, Table
-from csforest.data.training import Training
-from csforest.diagnostics.columns import rate_columns
-from csforest.diagnostics.result import class_names
+from csforest.data.table import RowSource
 from csforest.discovery.examples import Examples
-from csforest.discovery.groups import CAVEAT, NovelGroups, find_groups, with_groups
-from csforest.discovery.importance import short_lists, top_columns
-from csforest.discovery.reasons import explain_rows
+from csforest.discovery.groups import CAVEAT, NovelGroups
+from csforest.discovery.importance import short_lists
 from csforest.discovery.review import Review
 from csforest.findings import Finding
-from csforest.io.output.results import unused_name
-from csforest.io.output.writing import write_text
 from csforest.metrics import Rates, evaluate
 from csforest.prediction import Prediction
 from csforest.report import plots
-from csforest.report.items import Shown, items_of
 from csforest.report.naming import Naming
 from csforest.report.plots import plot_map
 from csforest.report.rendering import MOST_CLASSES, height_for, picture, write_page
-from csforest.runtime.arrays import Array, Indices, Mask
+from csforest.report.rows import Reviewer, in_order
+from csforest.runtime.arrays import Array, Mask
 from csforest.runtime.atomic import PathLike, check_writable
-from csforest.runtime.parallel import Threads
 from csforest.runtime.progress import stage
 from csforest.runtime.text import percent
 
-_MOST_ROWS, _PLACES_FOR_MULTIPLE, _MOST_FEATURES = 1_000, 250, 3
 _N_TOP = 5
-_MOST_DOWNLOADED, _MOST_CELLS = 20_000, 400_000
 _MOST_PAIRS, _MOST_GROUPS, _MOST_SCENARIOS, _MOST_COLUMNS = 8, 300, 24, 1_000
-
-
-class Listing(NamedTuple):
-    """A table of text."""
-
-    header: list[str]
-    rows: list[Sequence[Shown]]
-    positions: list[int]  # in the batch
-    total: int  # rows that are not "single"
-    sorted_by: int  # a column
-
-
-class Download(NamedTuple):
-    """A CSV file, as an address."""
-
-    address: str
-    n_rows: int
-
-
-def _in_order(batch: RowSource, rows: Indices) -> Table:
-    distinct, places = np.unique(rows, return_inverse=True)
-    return batch.take(distinct).take(places)
-
-
-class Reviewer(NamedTuple):
-    """What is known of each row."""
-
-    result: Prediction
-    names: pd.Index
-    batch: RowSource | None
-    groups: NovelGroups | None
-    extra: dict[str, Array]  # further columns, by name
-    ratings: pd.DataFrame | None
-    is_embedding: bool  # no column means anything alone
-
-    def _sizes(self) -> Indices:
-        """Return the size of each set; 0 if it holds only classes that could not be tested."""
-        return np.where(self.result.is_unmatched, 0, self.result.sets.sum(axis=1))
-
-    def _chosen(self, ranks: Indices) -> Indices:
-        """Keep each group's typical rows and room for "multiple"; then take the strangest."""
-        sizes, order = self._sizes(), np.argsort(ranks)
-        typical = [row for g in (self.groups.groups if self.groups else ()) for row in g.typical]
-        novel = pd.unique(np.append(np.array(typical, np.intp), order[sizes[order] == 0]))
-        multiple = order[sizes[order] > 1]
-        novel = novel[: _MOST_ROWS - min(len(multiple), _PLACES_FOR_MULTIPLE)]
-        rows = np.append(novel, multiple[: _MOST_ROWS - len(novel)])
-        return rows[np.argsort(ranks[rows])]
-
-    def _telling(self) -> list[int]:
-        """Return the columns that describe the groups, or else that part files or classes."""
-        votes: Counter[int] = Counter()
-        for group in self.groups.groups if self.groups else ():
-            for place, trait in enumerate(group.traits, start=1):
-                if trait.column >= 0:
-                    votes[trait.column] += group.size * (10 if group.likely_new else 1) // place
-        rated: list[int] = []
-        if self.ratings is not None:
-            worth = 2 * self.ratings["batch"] + self.ratings["classes"]
-            rated += np.argsort(-worth.to_numpy()).tolist()
-        return list(dict.fromkeys([*(at for at, _ in votes.most_common()), *rated]))[
-            :_MOST_FEATURES
-        ]
-
-    def _answers(self, rows: Indices, ranks: Indices) -> dict[str, Any]:
-        result = self.result
-        columns = {"novelty rank": ranks[rows], "status": result.status[rows]}
-        if self.groups:
-            columns["group"] = np.array(
-                [number or "" for number in self.groups.labels[rows]], object
-            )
-        for name, values in self.extra.items():
-            columns[name] = np.where(pd.isna(values[rows]), "", values[rows].astype(object))
-        return columns
-
-    def table(self) -> Listing:
-        """Return a bounded table of the novel and ambiguous rows, the strangest first."""
-        rows = self._chosen(ranks := self.result.novelty_rank)
-        columns: list[tuple[str, Any]] = [(str(self.names.name or "row"), self.names[rows])]
-        if self.batch is not None and len(rows):
-            table = _in_order(self.batch, rows)
-            items = items_of(table)
-            columns += [
-                (str(table.names[at]) if table.named else table.columns[at].kind, own)
-                for at, own in items.items()
-            ]
-            telling = [] if self.is_embedding else [at for at in self._telling() if at not in items]
-            columns += [(str(table.names[at]), table.columns[at].texts()) for at in telling]
-        sorted_by = len(columns)
-        answers, labels = (
-            self._answers(rows, ranks),
-            np.array(class_names(self.result.classes), object),
-        )
-        sets = [", ".join(labels[own]) for own in self.result.sets[rows]]
-        if (reasons := answers.pop("reason", None)) is None:
-            answers["plausible classes"] = sets
-        else:
-            answers["reason, or plausible classes"] = np.where(reasons == "", sets, reasons)
-        columns += answers.items()
-        shown = ([v if isinstance(v, Shown) else Shown(str(v)) for v in own] for _, own in columns)
-        cells = zip(*shown, strict=True)
-        total = int((self._sizes() != 1).sum())
-        return Listing([name for name, _ in columns], list(cells), rows.tolist(), total, sorted_by)
-
-    def download(self) -> Download | None:
-        """Return the strangest of the flagged rows, with their features if the batch is at hand."""
-        ranks, flagged = self.result.novelty_rank, np.flatnonzero(self.result.is_unmatched)
-        if not len(flagged):
-            return None
-        rows = flagged[np.argsort(ranks[flagged])][
-            : _MOST_ROWS if self.batch is None else _MOST_DOWNLOADED
-        ]
-        features: list[tuple[Any, Column]] = []
-        if self.batch is not None:
-            rows = rows[: _MOST_CELLS // self.batch.take(rows[:1]).n_given + 1]
-            table = _in_order(self.batch, rows).as_given()
-            features += zip(table.names, table, strict=True)
-        answers = {name.replace(" ", "_"): v for name, v in self._answers(rows, ranks).items()}
-        columns = {
-            unused_name(str(self.names.name or "row"), answers, "id_"): self.names[rows],
-            **answers,
-        }
-        for name, column in features:
-            columns[unused_name(str(name), columns, "input_")] = column.texts(exact=True)
-        write_text(pd.DataFrame(columns), text := io.StringIO(), "csv")
-        encoded = base64.b64encode(text.getvalue().encode("utf-8-sig", "backslashreplace")).decode()
-        return Download(f"data:text/csv;base64,{encoded}", len(rows))
 
 
 def _confused(result: Prediction) -> list[tuple[Any, Any, int]]:
@@ -215,7 +77,45 @@ def _pictures(
     return {name: picture(*drawing) for name, drawing in wanted.items()}
 
 
-@stage("Writing the report")
+class Described(NamedTuple):
+    """What a page can say of the rows themselves. Without their analysis, that may be nothing."""
+
+    batch: RowSource | None = None
+    groups: NovelGroups | None = None
+    reasons: pd.DataFrame | None = None
+    review: Review | None = None
+    ratings: pd.DataFrame | None = None
+    top_columns: pd.DataFrame | None = None
+    is_embedding: bool = False  # no column means anything alone
+
+    @classmethod
+    def of(cls, analysis: Analysis) -> "Described":
+        """Ask the analysis for all of it."""
+        training = analysis.training
+        is_embedding = not training.table.n_encoded and bool(Examples.of(training))
+        return cls(
+            analysis.batch,
+            analysis.groups,
+            analysis.reasons,
+            analysis.review,
+            analysis.ratings,
+            None if is_embedding else analysis.top_columns(_N_TOP),
+            is_embedding,
+        )
+
+
+class Extras(NamedTuple):
+    """What the caller adds to a page. `write_report` explains all but the last."""
+
+    y_true: ArrayLike | None = None
+    row_names: pd.Index | None = None
+    discoveries: Mask | None = None
+    command: str | None = None
+    notices: Sequence[str] = ()
+    other_columns: Mapping[str, str] | None = None
+    sheet: pd.DataFrame | None = None  # the review sheet, with the cells of the batch's own file
+
+
 def write_report(
     result: Prediction,
     path: PathLike,
@@ -260,34 +160,47 @@ def write_report(
     """
     require_prediction(result)
     check_writable(path)
-    training = model._suited_to(X)._training if hasattr(model, "_training") else model
-    training = training if isinstance(training, Training) else None  # the command has no estimator
-    batch = None if X is None else batch_rows(X, result, training)
-    ratings, naming, top, is_embedding = None, None, None, False
-    if batch is not None and training:
-        training, batch = with_vectors(training, batch)
-        is_embedding = not training.table.n_encoded and bool(Examples.of(training))
-        threads = Threads(getattr(model, "n_jobs", -1))
-        groups = find_groups(training, batch, result) if groups is None else groups
-        details = explain_rows(training, batch, result, threads) if details is None else details
-        ratings = rate_columns(training.table, training.labels, batch)
-        top = None if is_embedding else top_columns(training, _N_TOP, batch, groups)
-        chosen, sheet = review or (Review.of(training, batch, result, groups), None)
-        naming = Naming.of(chosen, _in_order(batch, chosen.rows), sheet)
-    result = with_groups(result, groups)
-    truth = None if y_true is None else label_array(y_true)
-    truth = None if truth is None or pd.isna(truth).all() else truth
-    names = result.index if row_names is None else row_names
-    optional = {"true label": truth, "discovery": discoveries}
+    if X is not None and hasattr(model, "_analysis"):
+        analysis = model._analysis(X, result)
+        rows = Described.of(analysis if groups is None else analysis.with_groups(groups))
+    else:
+        rows = Described(None if X is None else batch_rows(X, result), groups)
     if details is not None:
-        optional |= {"best guess": details["best_guess"], "reason": details["reason"]}
+        rows = rows._replace(reasons=details)
+    if review and rows.review:
+        rows = rows._replace(review=review[0])
+    sheet = review[1] if review else None
+    extras = Extras(y_true, row_names, discoveries, command, notices, other_columns, sheet)
+    write_batch_page(result, path, rows, extras)
+
+
+def _further_columns(
+    result: Prediction, truth: Array | None, discoveries: Mask | None, reasons: pd.DataFrame | None
+) -> dict[str, Array]:
+    optional = {"true label": truth, "discovery": discoveries}
+    if reasons is not None:
+        optional |= {"best guess": reasons["best_guess"], "reason": reasons["reason"]}
     elif result.p_values is not None:
         optional["best p-value"] = result.novelty_p.round(4)
-    extra = {name: np.asarray(values) for name, values in optional.items() if values is not None}
-    reviewer, findings = (
-        Reviewer(result, names, batch, groups, extra, ratings, is_embedding),
-        result.all_findings(),
-    )
+    return {name: np.asarray(values) for name, values in optional.items() if values is not None}
+
+
+@stage("Writing the report")
+def write_batch_page(result: Prediction, path: PathLike, rows: Described, extras: Extras) -> None:
+    """Write the page of one batch."""
+    batch, groups, ratings, top = rows.batch, rows.groups, rows.ratings, rows.top_columns
+    if groups is not None:
+        result = replace(result, n_new_groups=sum(group.likely_new for group in groups.groups))
+    truth = None if extras.y_true is None else label_array(extras.y_true)
+    if truth is not None and pd.isna(truth).all():
+        truth = None
+    names = result.index if extras.row_names is None else extras.row_names
+    naming = None
+    if rows.review and batch is not None:
+        naming = Naming.of(rows.review, in_order(batch, rows.review.rows), extras.sheet)
+    further = _further_columns(result, truth, extras.discoveries, rows.reasons)
+    reviewer = Reviewer(result, names, batch, groups, further, ratings, rows.is_embedding)
+    findings = result.all_findings()
     write_page(
         "batch.html",
         path,
@@ -311,12 +224,12 @@ def write_report(
         group_columns={} if top is None else short_lists(top, "group"),
         review=reviewer.table(),
         download=reviewer.download(),
-        columns=_columns(ratings, other_columns or {}),
+        columns=_columns(ratings, extras.other_columns or {}),
         n_features=0 if ratings is None else len(ratings),
         pictures=_pictures(result, batch, truth, groups),
         too_many_classes=len(result.classes) > MOST_CLASSES,
-        command=command,
-        notices=notices,
+        command=extras.command,
+        notices=extras.notices,
     )
 
 

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -42,7 +43,9 @@ def _side_by_side(
 
     with ThreadPoolExecutor(n_threads) as pool:
         try:
-            for future in [pool.submit(work) for _ in range(min(n_threads, len(pieces)))]:
+            # Each gets the caller's context, so that what it has to say reaches that caller.
+            contexts = [copy_context() for _ in range(min(n_threads, len(pieces)))]
+            for future in [pool.submit(context.run, work) for context in contexts]:
                 future.result()
         finally:
             waiting.clear()

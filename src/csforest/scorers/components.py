@@ -9,10 +9,10 @@ from csforest.data.table import Table
 from csforest.forest.lanes import LANES, add_product, load, spread, store
 from csforest.runtime.arrays import Indices, Matrix
 from csforest.runtime.blas import blas_threads
+from csforest.runtime.components import SPARE_AXES, principal_axes
 from csforest.runtime.jit import aligned_zeros, borrowed, kernel
 from csforest.runtime.parallel import Threads, blocks
 from csforest.runtime.progress import stage
-from csforest.scorers.space import SPARE_AXES, principal_axes
 from csforest.scorers.wide import Block, Cuts
 
 _VECTORS = 4

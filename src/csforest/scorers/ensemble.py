@@ -23,9 +23,11 @@ from csforest.scorers.builtin import (
     Nearest,
     Relevant,
 )
+from csforest.scorers.coordinates import Placed
 from csforest.scorers.embeddings import Cosine, Logistic
+from csforest.scorers.projection import Projection
 from csforest.scorers.screening import ScreenedForest
-from csforest.scorers.space import Placed, Projection, Space
+from csforest.scorers.space import Space
 from csforest.scorers.stacking import form_of, stacked
 
 SCORERS: dict[str, type[Scorer]] = {

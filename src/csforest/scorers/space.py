@@ -1,27 +1,25 @@
-"""Turn columns into sparse coordinates, by value and by rank, and those into a bag's components.
+"""Turn columns into sparse coordinates, by value and by rank.
 
 Each coordinate is measured from its column's median, so a sparse table stays sparse. The space
-uses no label. Scales and components come from one bag's rows alone.
+uses no label.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from csforest.data.encoding import Encoder, first_codes
 from csforest.data.few_rows import FewRows, precision_of
-from csforest.data.geometry import embedding_columns, like_ranges
+from csforest.data.geometry import like_ranges
 from csforest.data.kinds import CategoryCoder, Column, Numbers
 from csforest.data.kinds.base import comparable
 from csforest.data.kinds.numbers import all_values
 from csforest.data.table import Table
-from csforest.data.vectors import matrix_of
 from csforest.forest.records import MISSING, N_CODES, digest
 from csforest.runtime.arrays import (
     Array,
@@ -30,105 +28,14 @@ from csforest.runtime.arrays import (
     Indices,
     Mask,
     Matrix,
-    has_form,
-    require,
-    unit_length,
 )
-from csforest.runtime.jit import kernel
 from csforest.scorers.base import Constants
-from csforest.scorers.kernels import Affine, SparseRows, write_remainders
+from csforest.scorers.coordinates import Coordinates, Embedding, Entries, Placed
+from csforest.storage.old_names import moved
+
+__getattr__ = moved("scorers.projection")
 
 _EVEN = 12**0.5  # gives ranks that run from 0 to 1 a variance of 1
-_DIMENSIONS, _MOST_DIMENSIONS = 47, 143  # the second with very many classes; one more is added
-_LEAST_SPREAD = 0.1  # of a column's range: a rare value must not outweigh all other columns
-_DENSE_FROM = 0.15  # share of entries filled
-_POWER_STEPS, SPARE_AXES = 2, 8
-_COUNT, _SUM, _SQUARES, _LOW, _HIGH = range(5)  # of a column's entries
-
-
-class Entries(NamedTuple):
-    """At most one entry for each row. An array of one number holds it for all of them."""
-
-    rows: NDArray[np.integer]
-    columns: NDArray[np.int32]
-    values: Matrix
-    ranks: Matrix
-
-
-class Coordinates(NamedTuple):
-    """Two sparse matrices with the same entries filled."""
-
-    starts: NDArray[np.int64]
-    columns: NDArray[np.int32]
-    values: Matrix
-    ranks: Matrix
-
-    @classmethod
-    def _blank(cls, sizes: NDArray[np.int64]) -> "Coordinates":
-        starts = np.append(0, np.cumsum(sizes))
-        return cls(starts, np.empty(starts[-1], np.int32), *np.empty((2, starts[-1]), np.float32))
-
-    @classmethod
-    def of(cls, parts: Sequence[Entries], n_rows: int) -> "Coordinates":
-        """Gather entries into rows."""
-        sizes = np.zeros(n_rows, np.int64)
-        for part in parts:
-            sizes[part.rows] += 1
-        whole = cls._blank(sizes)
-        ends = whole.starts[:-1].copy()
-        for part in parts:
-            _append(*part, ends, *whole[1:])
-        return whole
-
-    @classmethod
-    def stacked(cls, parts: Sequence["Coordinates"]) -> "Coordinates":
-        """Join whole matrices, one below another."""
-        starts, *entries = zip(*parts, strict=True)
-        sizes = np.concatenate([[0], *map(np.diff, starts)])
-        return cls(np.cumsum(sizes), *map(np.concatenate, entries))
-
-    def view(self, ranked: bool) -> SparseRows:
-        """Return one of the matrices."""
-        return SparseRows(self.starts, self.columns, self.ranks if ranked else self.values)
-
-    def window(self, block: slice) -> "Coordinates":
-        """Return a block of rows, without copying."""
-        return self._replace(starts=self.starts[block.start : block.stop + 1])
-
-    def take(self, rows: Indices) -> "Coordinates":
-        """Select rows by position."""
-        taken = self._blank(np.diff(self.starts)[rows])
-        _copy_rows(self, rows, taken)
-        return taken
-
-
-@kernel
-def _copy_rows(source: Coordinates, rows: Indices, target: Coordinates) -> None:
-    for at, row in enumerate(rows):
-        old, new = np.uint64(source.starts[row]), np.uint64(target.starts[at])
-        for i in range(np.uint64(target.starts[at + 1]) - new):
-            target.columns[new + i] = source.columns[old + i]
-            target.values[new + i] = source.values[old + i]
-            target.ranks[new + i] = source.ranks[old + i]
-
-
-@kernel
-def _append(
-    rows: NDArray[np.integer],
-    columns: NDArray[np.int32],
-    values: Matrix,
-    ranks: Matrix,
-    ends: NDArray[np.int64],
-    all_columns: NDArray[np.int32],
-    all_values: Matrix,
-    all_ranks: Matrix,
-) -> None:
-    """Take plain arrays, which are passed faster than records: this runs once for each column."""
-    for at, row in enumerate(rows):
-        all_columns[ends[row]] = columns[min(at, len(columns) - 1)]
-        all_values[ends[row]] = values[min(at, len(values) - 1)]
-        all_ranks[ends[row]] = ranks[min(at, len(ranks) - 1)]
-        ends[row] += 1
 
 
 def _differences(values: Array, origin: Array) -> Floats:
@@ -211,51 +118,6 @@ class _Axes(NamedTuple):
         filled = Entries(rows, self.firsts[at], np.where(units, scaled, indicator), ranks)
         rows, at = np.nonzero(gaps & self.has_gaps & is_plain)
         return is_plain, [filled, Entries(rows, self.firsts[at] + 1, indicator, indicator)]
-
-
-class Placed(NamedTuple):
-    """Some rows as the scorers take them."""
-
-    coordinates: Coordinates
-    vectors: Matrix  # without columns, if the table has no embedding
-
-    @classmethod
-    def stacked(cls, parts: Sequence["Placed"]) -> "Placed":
-        """Join them, one below another."""
-        coordinates, vectors = zip(*parts, strict=True)
-        return cls(Coordinates.stacked(coordinates), np.vstack(vectors))
-
-    def window(self, block: slice) -> "Placed":
-        """Return a block of rows, without copying."""
-        return Placed(self.coordinates.window(block), self.vectors[block])
-
-    def take(self, rows: Indices) -> "Placed":
-        """Select rows by position."""
-        return Placed(self.coordinates.take(rows), self.vectors[rows])
-
-
-class Embedding(NamedTuple):
-    """The columns of a table that together are one vector for each row."""
-
-    columns: range
-    centre: Matrix
-    step: float = 2**-11  # sums of products of such multiples are exact in float32, in any order
-
-    @classmethod
-    def fit(cls, tables: Sequence[Table], n_components: int = 0) -> "Embedding | None":
-        """Find the columns, and the mean direction of the rows of `tables`, pooled."""
-        if not (columns := range(n_components) or embedding_columns(tables)):
-            return None
-        # Whole numbers add up to the same total in any order.
-        total = sum(
-            np.rint(unit_length(matrix_of(t, columns)) * 2.0**20).sum(0, "f8") for t in tables
-        )
-        return cls(columns, np.asarray(total / 2**20 / sum(map(len, tables)), np.float32))
-
-    def directions(self, table: Table) -> Matrix:
-        """Return the vectors, centred and of unit length."""
-        centred = unit_length(unit_length(matrix_of(table, self.columns)) - self.centre)
-        return np.asarray(np.rint(centred / np.float32(self.step)) * np.float32(self.step))
 
 
 @dataclass(frozen=True, eq=False)
@@ -377,95 +239,3 @@ class Space:
             Coordinates(starts, columns.astype(np.int32), values[is_filled], ranks[is_filled]),
             vectors,
         )
-
-
-@kernel
-def _tally(columns: NDArray[np.int32], values: Matrix, tally: Floats) -> None:
-    for at in range(len(values)):
-        column, value = np.uint32(columns[at]), np.float64(values[at])
-        tally[column, _COUNT] += 1
-        tally[column, _SUM] += value
-        tally[column, _SQUARES] += value * value
-        tally[column, _LOW] = min(tally[column, _LOW], value)
-        tally[column, _HIGH] = max(tally[column, _HIGH], value)
-
-
-@kernel
-def _fill(rows: SparseRows, places: Indices, scale: Matrix, out: Matrix) -> None:
-    for row in range(len(out)):
-        for at in range(np.uint64(rows.starts[row]), np.uint64(rows.starts[row + 1])):
-            column = np.uint32(rows.columns[at])
-            out[row, np.uint64(places[column])] = rows.values[at] * scale[column]
-
-
-def _scales(tally: Floats, n: int, is_measured: Mask) -> Matrix:
-    """Return one over each column's standard deviation, or 1 for a column that keeps its scale."""
-    variance = np.maximum(tally[:, _SQUARES] / n - (tally[:, _SUM] / n) ** 2, 0)
-    extent = (tally[:, _HIGH] - tally[:, _LOW]).astype(np.float32)
-    spread = np.maximum(np.sqrt(variance), _LEAST_SPREAD * extent)
-    return np.where(is_measured, 1 / np.where(spread > 1e-12, spread, 0.5), 1).astype(np.float32)
-
-
-def _scaled(rows: SparseRows, is_used: Mask, scale: Matrix) -> Any:
-    """Return the columns that have entries; as an array, if they have many."""
-    shape, places = (len(rows.starts) - 1, int(is_used.sum())), np.cumsum(is_used) - 1
-    if len(rows.values) > _DENSE_FROM * shape[0] * shape[1]:
-        _fill(rows, places, scale, matrix := np.zeros(shape, np.float32))
-        return matrix
-    values, columns = rows.values * scale[rows.columns], places.astype(np.int32)[rows.columns]
-    return sparse.csr_array((values, columns, rows.starts), shape)
-
-
-def _orthonormal(vectors: Array) -> Matrix:
-    """Return a basis of the span of some columns, the longest directions first."""
-    squares, turn = np.linalg.eigh(vectors.T.astype(np.float64) @ vectors)
-    kept = np.flatnonzero(squares > 1e-10 * squares[-1])[::-1]
-    return np.asarray(vectors @ (turn[:, kept] / np.sqrt(squares[kept])), np.float32)
-
-
-def principal_axes(matrix: Any, centre: Matrix, most: int, rng: np.random.Generator) -> Matrix:
-    """Find the leading axes by subspace iteration, without centring a sparse matrix."""
-    scores = rng.standard_normal((matrix.shape[0], most + SPARE_AXES), np.float32)
-    axes = _orthonormal(matrix.T @ scores - np.outer(centre, scores.sum(axis=0)))
-    for _ in range(_POWER_STEPS if axes.size else 0):
-        scores = matrix @ axes - centre @ axes
-        axes = _orthonormal(matrix.T @ scores - np.outer(centre, scores.sum(axis=0)))
-    return axes[:, :most]
-
-
-class Projection(NamedTuple):
-    """The leading components of a row, and then the length of all that they leave out."""
-
-    components: Affine
-    scale: Matrix
-    centre: Matrix  # after scaling
-
-    @classmethod
-    def fit(
-        cls, rows: SparseRows, is_measured: Mask, n_classes: int, rng: np.random.Generator
-    ) -> tuple["Projection", bool]:
-        """Also say whether there were too many columns to keep them all as they are."""
-        shape = len(rows.starts) - 1, len(is_measured)
-        _tally(rows.columns, rows.values, tally := np.zeros((shape[1], 5)))
-        scale = _scales(tally, shape[0], is_measured)
-        centre = (tally[:, _SUM] * scale / shape[0]).astype(np.float32)
-        used = np.flatnonzero(is_used := tally[:, _COUNT] > 0)
-        most = min(max(_DIMENSIONS, n_classes), _MOST_DIMENSIONS)
-        if is_wide := len(used) > most:
-            found = principal_axes(_scaled(rows, is_used, scale), centre[used], most, rng)
-        else:
-            found = np.eye(len(used), dtype=np.float32)
-        axes = np.zeros((shape[1], found.shape[1] + 1), np.float32)
-        axes[used, :-1] = found
-        return cls(Affine.of(axes * scale[:, None], -centre @ axes), scale, centre), is_wide
-
-    def check(self, width: int) -> int:
-        """Raise ValueError unless this fits coordinates of `width`; return its dimensions."""
-        require(all(has_form(a, np.float32, width) for a in (self.scale, self.centre)), "scales")
-        return self.components.check(width)
-
-    def __call__(self, rows: SparseRows) -> Matrix:
-        """Return the rows as points."""
-        points = self.components(rows)
-        write_remainders(*rows, *np.atleast_2d(self.scale, self.centre), points)
-        return points

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from csforest.data.training import Schema
+from csforest.data.schema import Schema
 from csforest.data.vectors import Vectorizer
 from csforest.embedding.encoders import (
     FUNCTION,

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from csforest.conformal.pools import Pool
+from csforest.conformal.proofs import JACKKNIFE, ONE_SPLIT
+from csforest.conformal.record import CalibrationRecord
 from csforest.conformal.split import LabelledScores
 from csforest.core.index import Bootstraps, InBagIndex, Rounding
 from csforest.core.model import Model
 from csforest.data.encoding import Encoder
 from csforest.data.keys import RowHasher
 from csforest.data.kinds import KINDS, CategoryCoder, NumberCoder
-from csforest.data.training import Schema
+from csforest.data.schema import Schema
 from csforest.data.units import OTHER_SITE
 from csforest.discovery.reasons import Profile
 from csforest.errors import InputError
@@ -22,7 +24,14 @@ from csforest.runtime.arrays import Array, require, within
 from csforest.runtime.atomic import PathLike, checked_path
 from csforest.runtime.progress import stage
 from csforest.storage.encoders import describe_encoders, read_encoders
-from csforest.storage.parts import describe_ensemble, forest_arrays, read_ensemble, read_forest
+from csforest.storage.first_release import old_habits, with_old_habits
+from csforest.storage.parts import (
+    describe_ensemble,
+    forest_arrays,
+    is_jackknife,
+    read_ensemble,
+    read_forest,
+)
 from csforest.storage.schema import (
     VERSION,
     Arrays,
@@ -60,8 +69,8 @@ def _read_columns(description: dict[str, Any], arrays: Arrays) -> tuple[Schema, 
         ]
     )
     (group_column,) = restored([description["group_column"]])
-    rest = group_column, str(description["matrix"]), bool(description["knows_times"])
-    schema = encoder.schema(Schema(names, bool(description["named"]), kinds, {}, *rest))
+    named, matrix = bool(description["named"]), str(description["matrix"])
+    schema = encoder.schema(Schema(names, named, kinds, {}, group_column, matrix))
     vectorizer = read_encoders(description.get("encoders", []), arrays, schema)
     n_encoded = sum(vectorizer.widths.values()) if vectorizer else 0
     require(len(encoder.coders) == len(names) + n_encoded, "vectors")
@@ -110,24 +119,24 @@ def _read_index(
 @stage("Saving the model")
 def write_model(model: Model, metadata: dict[str, Any], path: PathLike) -> None:
     """Write a model file."""
-    schema, groups = model.schema, model.reference_groups
+    schema, record = model.schema, model.record
     columns = zip(schema.names, schema.kinds, model.encoder.coders, strict=False)
     encoders, encoder_arrays = describe_encoders(schema)
     derived: list[Any] = model.encoder.coders[len(schema.names) :]
     description: dict[str, Any] = {
         "metadata": metadata,
-        "settings": {name: plain(value) for name, value in model.settings.items()},
+        "settings": {name: plain(value) for name, value in record.settings.items()},
         "findings": [list(finding) for finding in model.findings],
-        "n_training": model.n_training.tolist(),
-        "n_recent": model.n_recent,
-        "few_groups_factor": model.few_groups_factor,
-        "fingerprint": model.fingerprint,
+        "n_training": record.n_training.tolist(),
+        "n_recent": record.n_recent,
+        "few_groups_factor": record.few_groups_factor,
+        "taught": None if record.taught is None else np.flatnonzero(record.taught).tolist(),
+        **old_habits(model),
         "columns": [_describe_column(*column) for column in columns],
         "encoders": encoders,
         "vectors": [describe_numbers(coder.edges) for coder in derived],  # the bins of theirs
         "named": schema.named,
         "aliases": schema.aliases or {},
-        "knows_times": schema.knows_times,
         "matrix": schema.matrix,
         "group_column": plain(schema.group_column),
         "expects_groups": model.index.expects_groups,
@@ -140,28 +149,28 @@ def write_model(model: Model, metadata: dict[str, Any], path: PathLike) -> None:
         "profile": model.profile and [model.profile.sizes, list(model.profile.values.items())],
     }
     arrays = {
-        "reference/scores": model.reference.scores,
-        "reference/labels": model.reference.labels.astype("i8"),
+        "reference/scores": record.reference.scores,
+        "reference/labels": record.reference.labels.astype("i8"),
         **_index_arrays(model.index),
         **encoder_arrays,
     }
-    if groups is not None:
-        arrays["reference/groups"] = groups.astype("i8")
+    if record.reference_groups is not None:
+        arrays["reference/groups"] = record.reference_groups.astype("i8")
     if model.reference_novelty is not None:
         arrays["reference/novelty"] = model.reference_novelty
-    if model.learned is not None:
-        arrays["learned"] = model.learned
-    if model.pool:
-        arrays |= {"pool/classes": model.pool.classes, "pool/rows": model.pool.rows}
+    if record.learned is not None:
+        arrays["learned"] = record.learned
+    if record.pool:
+        arrays |= {"pool/classes": record.pool.classes, "pool/rows": record.pool.rows}
     for at, forest in enumerate(model.forests):
         arrays |= forest_arrays(at, forest)
-    if model.ensemble and model.reference_evidence is not None:
+    if model.ensemble and record.reference_evidence is not None:
         description["ensemble"], more = describe_ensemble(model.ensemble)
-        arrays |= more | {"reference/evidence": model.reference_evidence}
-    if model.classes.dtype.kind in "OT":
-        description["classes"] = [plain(label) for label in model.classes]
+        arrays |= more | {"reference/evidence": record.reference_evidence}
+    if record.classes.dtype.kind in "OT":
+        description["classes"] = [plain(label) for label in record.classes]
     else:
-        arrays["classes"] = model.classes
+        arrays["classes"] = record.classes
     write_archive(description, arrays, path)
 
 
@@ -176,6 +185,29 @@ def _read_profile(stored: Any, n_classes: int, n_columns: int) -> Profile | None
     return Profile(sizes, values)
 
 
+def _read_record(description: dict[str, Any], arrays: Arrays, classes: Array) -> CalibrationRecord:
+    labels = arrays["reference/labels"]
+    require(within(labels, 0, len(classes)), "labels")
+    pool = Pool(arrays["pool/classes"], arrays["pool/rows"]) if "pool/classes" in arrays else None
+    stored = description["settings"]
+    settings = dict(zip(stored, restored(list(stored.values())), strict=True))
+    taught = description.get("taught")
+    return CalibrationRecord(
+        classes,
+        reference=LabelledScores(arrays["reference/scores"], labels),
+        reference_evidence=arrays["reference/evidence"] if description["ensemble"] else None,
+        reference_groups=arrays.get("reference/groups"),
+        pool=pool,
+        n_training=np.array(description["n_training"], np.intp).reshape(len(classes)),
+        n_recent=int(description["n_recent"]),
+        learned=arrays.get("learned"),
+        taught=np.isin(np.arange(len(classes)), taught) if taught else None,
+        few_groups_factor=int(description["few_groups_factor"]),
+        proof=JACKKNIFE if is_jackknife(arrays) else ONE_SPLIT,
+        settings=settings,
+    )
+
+
 def _read(description: dict[str, Any], arrays: dict[str, Array]) -> Model:
     if (classes := arrays.pop("classes", None)) is None:
         classes = np.fromiter(restored(description["classes"]), object)
@@ -186,36 +218,24 @@ def _read(description: dict[str, Any], arrays: dict[str, Array]) -> Model:
     n_trees = max(arrays[f"forest{at}/roots"].shape[-1] for at in range(len(forests)))
     n_bags = [n_trees, len(ensemble["bags"])] if ensemble else [n_trees]
     check_arrays(arrays, classes=len(classes), columns=len(schema.names), bags=n_bags[-1])
-    labels = arrays["reference/labels"]
-    require(within(labels, 0, len(classes)), "labels")
-    pool = Pool(arrays["pool/classes"], arrays["pool/rows"]) if "pool/classes" in arrays else None
-    pooled = pool.involved(labels) if pool else np.zeros(len(classes), bool)
-    settings = description["settings"]
-    n_rows, checksum = map(int, description["fingerprint"])
+    record = _read_record(description, arrays, classes)
+    pool = record.pool
+    pooled = pool.involved(record.reference.labels) if pool else np.zeros(len(classes), bool)
     model = Model(
         schema=schema,
         encoder=encoder,
         index=_read_index(description, arrays, encoder, n_bags),
         ensemble=read_ensemble(ensemble, arrays, encoder, pooled) if ensemble else None,
         forests=[],
-        classes=classes,
-        reference=LabelledScores(arrays["reference/scores"], labels),
-        reference_evidence=arrays["reference/evidence"] if ensemble else None,
-        reference_groups=arrays.get("reference/groups"),
-        pool=pool,
-        n_training=np.array(description["n_training"], np.intp).reshape(len(classes)),
-        n_recent=int(description["n_recent"]),
-        settings=dict(zip(settings, restored(list(settings.values())), strict=True)),
+        record=record,
         findings=tuple(Finding(*finding) for finding in description["findings"]),
-        learned=arrays.get("learned"),
         reference_novelty=arrays.get("reference/novelty"),
         profile=_read_profile(description.get("profile"), len(classes), len(schema.names)),
-        few_groups_factor=int(description["few_groups_factor"]),
-        fingerprint=(n_rows, checksum),
     )
-    return replace(
-        model, forests=[read_forest(arrays, at, own, model) for at, own in enumerate(forests)]
-    )
+    read = [read_forest(arrays, at, own, model) for at, own in enumerate(forests)]
+    n_rows, checksum = map(int, description["fingerprint"])
+    knows_times = bool(description["knows_times"])
+    return with_old_habits(replace(model, forests=read), (n_rows, checksum), knows_times)
 
 
 def _opened(source: Any) -> tuple[PathLike | io.BytesIO, str]:

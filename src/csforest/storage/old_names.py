@@ -5,6 +5,7 @@ When a pickled class moves, is renamed or changes its fields, enter its old name
 
 import re
 import sys
+from collections.abc import Callable
 from functools import partial
 from importlib import import_module
 from importlib.machinery import ModuleSpec
@@ -12,7 +13,7 @@ from typing import Any
 
 # Each old module, and those that now hold its names.
 _MODULES = {
-    "conformal.hierarchy": "conformal.pools",
+    "conformal.hierarchy": "conformal.cells",
     "evidence.(blend|committee|kernels|voice|kinds.[a-z]+)": "",
     "evidence.(projection|space)": "scorers.space",
     "features.(design|encoding)": "data.kinds.numbers data.kinds.categories data.encoding",
@@ -36,8 +37,9 @@ _RENAMED = {
     "_Measurement": "Measurement",
     "Family": "Bootstraps",
     "Grove": "ScoringForest",
+    "WeightedRanks": "HeldOutRanks",
 }
-# Records whose fields have changed, and what stands for each in `upgrades.py`.
+# Records whose fields have changed, and what stands for each in `old_records.py`.
 _CHANGED = {
     **{name: f"Old{name}" for name in ("Numbers", "Categories", "Framing", "Affine", "Landmarks")},
     **{name: f"Old{name}" for name in ("Nearest", "Discriminant", "Relevant", "Ellipsoid")},
@@ -48,9 +50,14 @@ _CHANGED = {
 }
 
 
+def moved(homes: str) -> Callable[[str], Any]:
+    """Return the `__getattr__` for a module that has lost a pickled class to `homes`."""
+    return partial(_find, homes)
+
+
 def _find(homes: str, name: str) -> Any:
     if name in _CHANGED:
-        homes, name = "storage.upgrades", _CHANGED[name]
+        homes, name = "storage.old_records", _CHANGED[name]
     for home in homes.split() if not name.startswith("__") else ():
         if found := getattr(import_module(f"csforest.{home}"), _RENAMED.get(name, name), None):
             return found

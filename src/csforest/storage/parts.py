@@ -5,16 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from csforest.conformal.cells import Calibration, Cell, HeldOutRanks, OutOfBagRanks, cells_of
 from csforest.conformal.jackknife import Jackknife
 from csforest.conformal.pools import group_weights
-from csforest.core.model import CalibratedForest, Calibration, Model, ranks_of
+from csforest.core.calibration import CalibratedForest
+from csforest.core.model import Model
 from csforest.data.encoding import Encoder
 from csforest.data.kinds import NumberCoder
 from csforest.runtime.arrays import Array, Mask, Matrix, require, within
 from csforest.scorers.base import Constants, Scaling, Scorer
+from csforest.scorers.coordinates import Embedding
 from csforest.scorers.ensemble import SCORERS, BaggedScorer, Ensemble
 from csforest.scorers.kernels import Affine, Landmarks, as_steps
-from csforest.scorers.space import Axis, Embedding, Projection, Space
+from csforest.scorers.projection import Projection
+from csforest.scorers.space import Axis, Space
 from csforest.scorers.trees import ScoringForest
 from csforest.storage.schema import CONSTANTS, Arrays, describe_numbers, read_numbers
 from csforest.storage.trees import check_forest, from_planes, planes, read_trees, tree_arrays
@@ -27,41 +31,37 @@ _PARTS = {Affine: ("/matrix", "/offset"), Landmarks: ("/points", "/sizes", "/fac
 def forest_arrays(at: int, forest: CalibratedForest) -> dict[str, Array]:
     """Return the arrays of the forest at one place in the file."""
     arrays = tree_arrays(f"forest{at}", forest.trees.forest)
-    names = [*(f"class{k}" for k in forest.trees.classes), "pool"]
-    for name, calibration in zip(names, [*forest.calibrations, forest.shared], strict=True):
-        if isinstance(calibration, Jackknife):
-            mask = calibration.out_of_bag.view(np.bool_)
-            arrays[f"{name}/out_of_bag"] = np.packbits(mask, axis=1)
-            arrays[f"{name}/scores"] = calibration.scores[mask]
-            if calibration.worth:
-                arrays[f"{name}/ensemble_scores"] = calibration.reals
-                arrays[f"{name}/ensemble_out_of_bag"] = calibration.reals_out > 0
-                arrays[f"{name}/tree_weight"] = np.array([calibration.worth])
+    for cell, calibration in forest.cells:
+        arrays |= {f"{cell.name}/{name}": own for name, own in calibration.arrays().items()}
     return arrays
 
 
-def _read_calibration(
-    arrays: Arrays, name: str, own: Mask, model: Model, n_trees: int
-) -> Calibration:
-    """Read the calibration set whose rows are the reference rows `own`."""
-    reference, groups, n_rows = model.reference, model.reference_groups, int(own.sum())
-    weights = None if groups is None else group_weights(groups[own])
+def is_jackknife(arrays: Arrays) -> bool:
+    """Say whether a file's calibration rows were in the bags. The exact mode holds them out."""
+    return any(name.endswith("/out_of_bag") for name in arrays)
+
+
+def _read_calibration(arrays: Arrays, cell: Cell, model: Model, n_trees: int) -> Calibration:
+    record, name, n_rows = model.record, cell.name, len(cell.rows)
+    groups = record.reference_groups
+    weights = None if groups is None else group_weights(groups[cell.rows])
     if f"{name}/scores" not in arrays:  # the exact mode
-        if model.reference_evidence is not None:
-            reference = reference._replace(scores=model.reference_evidence)
-        return ranks_of(reference.of_own_class()[own], weights)
+        reference = record.reference
+        if record.reference_evidence is not None:
+            reference = reference._replace(scores=record.reference_evidence)
+        return HeldOutRanks.of(reference.of_own_class()[cell.rows], weights)
     bits, stored = arrays[f"{name}/out_of_bag"], arrays[f"{name}/scores"]
     require(bits.shape[1] == -(-n_rows // 8) and len(bits) <= n_trees, "bags")
     mask = np.unpackbits(bits, axis=1, count=n_rows).view(np.bool_)
     require(len(stored) == mask.sum(), "calibration scores")
     scores = np.zeros(mask.shape, np.uint8)
     scores[mask] = stored
-    calibration = Jackknife.of(scores.T, mask.T, weights)
-    if model.ensemble is None:
-        return calibration
-    reals, mask = arrays[f"{name}/ensemble_scores"], arrays[f"{name}/ensemble_out_of_bag"]
-    require(reals.shape[1] == mask.shape[1] == n_rows, "scores of the ensemble")
-    return calibration.joined(reals.T, mask.T, arrays[f"{name}/tree_weight"][0])
+    rows = Jackknife.of(scores.T, mask.T, weights)
+    if model.ensemble is not None:
+        reals, mask = arrays[f"{name}/ensemble_scores"], arrays[f"{name}/ensemble_out_of_bag"]
+        require(reals.shape[1] == mask.shape[1] == n_rows, "scores of the ensemble")
+        rows = rows.joined(reals.T, mask.T, arrays[f"{name}/tree_weight"][0])
+    return OutOfBagRanks(rows)
 
 
 def read_forest(
@@ -73,14 +73,11 @@ def read_forest(
     require((np.diff(classes) > 0).all() and (floor > 0) == bool(model.ensemble), "forest")
     trees = ScoringForest(forest, classes, floor)
     check_forest(forest, model.encoder.starts[-1], trees.n_scored)
-    labels, pool, rest = model.reference.labels, model.pool, (model, len(forest.roots))
-    pooled = [k for k in trees.classes if pool and pool.classes[k]]
-    own = [
-        None if k in pooled else _read_calibration(arrays, f"class{k}", labels == k, *rest)
-        for k in trees.classes
-    ]
-    shared = _read_calibration(arrays, "pool", pool.rows, *rest) if pool and pooled else None
-    return CalibratedForest(trees, own, shared)
+    cells = cells_of(classes, model.record.reference.labels, model.record.pool)
+    n_trees = len(forest.roots)
+    return CalibratedForest(
+        trees, [(cell, _read_calibration(arrays, cell, model, n_trees)) for cell in cells]
+    )
 
 
 def part_arrays(name: str, part: Any) -> dict[str, Array]:

@@ -10,6 +10,7 @@ from scipy.special import softmax
 from sklearn.base import clone
 from sklearn.utils.multiclass import type_of_target
 
+from csforest.analysis.batch import Analysis
 from csforest.conformal.adaptive import DECIMALS
 from csforest.conformal.jackknife import MAX_MEMBERS
 from csforest.conformal.pools import (
@@ -20,6 +21,7 @@ from csforest.conformal.pools import (
     cohorts,
     pooled_classes,
 )
+from csforest.conformal.proofs import Proof
 from csforest.conformal.split import LabelledScores, hold_out
 from csforest.core.inputs import read_training, with_vectorizer
 from csforest.data.annotated import matrix_name
@@ -33,7 +35,7 @@ from csforest.estimators.base import Estimator
 from csforest.forest.bags import Bags, new_seeds
 from csforest.forest.growing import TreeParameters, grow_forest
 from csforest.forest.records import Rules
-from csforest.prediction import Prediction, with_causes
+from csforest.prediction import Prediction
 from csforest.runtime.arrays import Array, Floats, Indices
 from csforest.runtime.parallel import Threads
 from csforest.runtime.parameters import (
@@ -165,6 +167,7 @@ class SplitClassifier(Estimator):
     coverage: Coverage = "class"
     _pool: Pool | None = None
     _learns_from_batch = False
+    _proof: Proof
 
     def fit(
         self, X: Any, y: ArrayLike, *, layer: str | None = None, use_rep: str | None = None
@@ -214,23 +217,42 @@ class SplitClassifier(Estimator):
         return LabelledScores(scores, rows.labels)
 
     def _prediction(self, X: Any, alpha: float, groups: Any) -> Prediction:
-        model, name = self._suited_to(X), type(self).__name__
+        return self._analyse(X, alpha, groups).result
+
+    def _analyse(self, X: Any, alpha: float, groups: Any = None) -> Analysis:
+        name = type(self).__name__
+        model = self._suited_to(X)
         if groups is not None:
             raise InputError(f"{name} takes rows to be independent. For subjects, use CSForest.")
-        training, batch = model._training, model._training.schema.read(X, name)
-        if self._learns_from_batch and (fitted := training.schema.vectorizer) and fitted.has_ngrams:
+        batch = model._training.schema.read(X, name)
+        vectorizer = model._training.schema.vectorizer
+        if self._learns_from_batch and vectorizer and vectorizer.has_ngrams:
             model._refit(batch)
-            training, batch = model._training, model._training.schema.read(X, name)
-        rows = training, batch, len(batch), Units.of(training, batch)
-        inputs = Inputs(*rows, baseline=name, learns_from_batch=self._learns_from_batch)
-        raised, labels = check_inputs(inputs), training.labels[model._calibrating]
-        sizes = calibration_sizes(labels, len(self.classes_), model._pool)
-        settings = self._recorded() | training.encoder_record
-        own: dict[str, Any] = {"p_values": None, "pool": model._pool, "n_calibration": sizes}
-        own |= {"notes": tuple(map(str, raised)), "raised": raised, "settings": settings}
-        own |= {"index": batch.index, "n_training": np.bincount(training.labels)}
-        result = Prediction(self.classes_, alpha=alpha, **own | model._predict(batch))
-        return with_causes(result, inputs, Threads(self.n_jobs))
+            batch = model._training.schema.read(X, name)
+        training = model._training
+        inputs = Inputs(
+            training,
+            batch,
+            len(batch),
+            Units.of(training, batch),
+            baseline=name,
+            learns_from_batch=self._learns_from_batch,
+        )
+        labels = training.labels[model._calibrating]
+        common: dict[str, Any] = {
+            "p_values": None,
+            "index": batch.index,
+            "pool": model._pool,
+            "n_calibration": calibration_sizes(labels, len(self.classes_), model._pool),
+            "n_training": np.bincount(training.labels),
+            "proof": self._proof,
+            "raised": check_inputs(inputs),
+            "settings": self._recorded() | training.encoder_record,
+        }
+        result = Prediction(self.classes_, alpha=alpha, **common | model._predict(batch))
+        analysis = Analysis(training, batch, result, self.n_jobs)
+        analysis.explain_losses(inputs)
+        return analysis
 
     def _predict(self, batch: Table) -> dict[str, Any]:
         """Return the fields of the result that depend on the method."""

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
+from csforest.conformal import proofs
 from csforest.conformal.adaptive import QuantileRule, WeightedRule, mass_ahead
 from csforest.conformal.pools import Coverage, Pool
 from csforest.conformal.split import LabelledScores
@@ -47,6 +48,8 @@ class CRF(ProbabilityBaseline):
 
     predict_p = predicting.predict_p
 
+    _proof = proofs.ONE_SPLIT
+
     def _predict(self, batch: Table) -> dict[str, Any]:
         scores, reference = self._probabilities(batch), self._reference
         p_values = reference.p_values(scores, self._pool)
@@ -68,6 +71,7 @@ class BCOPS(ForestBaseline):
 
     predict_p = predicting.predict_p
 
+    _proof = proofs.HELD_OUT
     _learns_from_batch = True
 
     def _predict(self, batch: Table) -> dict[str, Any]:
@@ -140,6 +144,8 @@ class DC(SplitClassifier):
 
     predict_p = predicting.predict_p
 
+    _proof = proofs.ONE_SPLIT
+
     def __init__(
         self,
         *,
@@ -199,6 +205,8 @@ class ACRF(ProbabilityBaseline):
         As for `CRF`.
     """
 
+    _proof = proofs.HELD_OUT
+
     def __init__(
         self,
         estimator: Any = None,
@@ -256,6 +264,7 @@ class ACRFShift(ACRF):
         As for `ACRF`.
     """
 
+    _proof = proofs.ESTIMATED_WEIGHTS
     _learns_from_batch = True
 
     def _rule(

@@ -1,9 +1,8 @@
 """Answer the pieces of a stream with a frozen model, and keep count for the summary."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,6 @@ import pandas as pd
 import pyarrow as pa
 
 from csforest.class_errors import count_errors, judged_errors, on_misses
-from csforest.cli import transcript
-from csforest.cli.summary import say_written, show_class_errors, write_json
-from csforest.cli.terminal import say
 from csforest.data.kinds import KINDS, column_of
 from csforest.data.table import Table
 from csforest.diagnostics.columns import on_true_labels
@@ -21,7 +17,7 @@ from csforest.diagnostics.drift import FEWEST_ROWS, UNCHECKED
 from csforest.diagnostics.result import class_names
 from csforest.discovery.reasons import find_reasons
 from csforest.estimators.frozen import FrozenCSForest
-from csforest.findings import announce, listening, worst_first
+from csforest.findings import Finding, listening, worst_first
 from csforest.io.grid import Grid, Reading
 from csforest.io.options import ReadingOptions
 from csforest.io.output.results import result_table
@@ -34,7 +30,7 @@ _MOST_LABELS = 20_000  # distinct ones: past this, the column holds no classes
 
 
 class Stream:
-    """One run of `score`. Its memory does not grow with the rows."""
+    """One frozen model's answers, piece by piece. Its memory does not grow with the rows."""
 
     def __init__(
         self,
@@ -44,8 +40,13 @@ class Stream:
         ids: Sequence[str],
         details: bool,
     ) -> None:
-        self.frozen, self.how, self.alpha, self.ids, self.details = frozen, how, alpha, ids, details
-        self.watch, self.counts = frozen.watch(), Counter[str]()
+        self.frozen = frozen
+        self.how = how
+        self.alpha = alpha
+        self.ids = ids
+        self.details = details
+        self.watch = frozen.watch()
+        self.counts = Counter[str]()
         self.keyed = bool(ids) or frozen.metadata.get("table", {}).get("keyed", True)
         self.names = list(frozen.columns_)
         self.errors: pd.DataFrame | None = None
@@ -99,39 +100,34 @@ class Stream:
         self.counts.update(result.counts())
         self.watch.update(result, None if group is None else frame[group])
         self._count_errors(grid, result)
-        more, ids = (
-            [self._explained(frame, result) if self.details else None],
-            self.how.id_columns(grid),
-        )
+        more = [self._explained(frame, result) if self.details else None]
+        ids = self.how.id_columns(grid)
         return result_table(ids, result, None, None, first, group, more, self.keyed)
 
     @property
-    def is_unreliable(self) -> bool:
-        """Whether the watch has warned, or any finding says that the sets should not be used."""
-        found = transcript.current.findings
-        return bool(self.watch.warned_at) or any(own.severity == "unreliable" for own in found)
+    def class_errors(self) -> pd.DataFrame | None:
+        """The errors of each true class so far, if the rows have labels."""
+        return None if self.errors is None else judged_errors(self.errors, self.last)
 
-    def show(self) -> None:
-        """Print the counts, and the errors if the rows had labels."""
-        counts = (f"{n:,} {status}" for status, n in self.counts.items())
-        say(", ".join([counted(self.counts.total(), "row"), *counts]))
-        if self.errors is not None:
-            show_class_errors(errors := judged_errors(self.errors, self.last))
+    def closing_findings(self) -> Iterator[Finding]:
+        """Say what only the whole stream shows."""
+        if (errors := self.class_errors) is not None:
             strange = errors["class"][~errors["known"]].to_numpy()
-            announce(on_true_labels(strange, self.last.classes, errors["known"].any()))
-            announce(on_misses(errors, self.alpha))
+            yield from on_true_labels(strange, self.last.classes, errors["known"].any())
+            yield from on_misses(errors, self.alpha)
         watch = self.watch
         if watch.n_counted < FEWEST_ROWS <= watch.n_rows and not watch.warned_at:
             groups = counted(watch.n_counted, "group")
             text = f"The share of flagged rows could not be watched: they come from only {groups}."
-            announce([UNCHECKED("note", text)])
+            yield UNCHECKED("note", text)
 
-    def write(self, path: Path) -> None:
-        """Write the same, and the findings, for programs to read."""
-        errors = None if self.errors is None else judged_errors(self.errors, self.last)
-        content = {
-            "reliable": not self.is_unreliable,
-            "findings": [found._asdict() for found in worst_first(transcript.current.findings)],
+    def summary(self, findings: Sequence[Finding]) -> dict[str, Any]:
+        """Sum the stream up for programs to read, with all the `findings` of its run."""
+        errors = self.class_errors
+        is_unreliable = any(finding.severity == "unreliable" for finding in findings)
+        return {
+            "reliable": not (is_unreliable or self.watch.warned_at),
+            "findings": [finding._asdict() for finding in worst_first(findings)],
             "warned_at": self.watch.warned_at,
             "promise": self.last.promise,
             "rows": self.counts.total(),
@@ -140,5 +136,3 @@ class Stream:
             "class_errors": None if errors is None else errors.to_dict("records"),
             "settings": self.last.settings,
         }
-        write_json(content, path)
-        say_written(summary=path)

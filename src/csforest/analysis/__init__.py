@@ -1,0 +1,1 @@
+"""One batch with its training rows: the result, and all that is worked out from it."""

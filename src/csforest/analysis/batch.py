@@ -1,0 +1,131 @@
+"""The analysis of one batch. Estimators, the command and the report all ask this one object."""
+
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
+
+import pandas as pd
+
+from csforest.core.partitions import Partitions
+from csforest.data.table import RowSource
+from csforest.data.training import Training
+from csforest.diagnostics.checks import check_losses
+from csforest.diagnostics.columns import rate_columns
+from csforest.diagnostics.drift import displaced, has_moved
+from csforest.diagnostics.result import Inputs
+from csforest.discovery.groups import Clustering, NovelGroups
+from csforest.discovery.importance import top_columns
+from csforest.discovery.reasons import explain_rows
+from csforest.discovery.review import Review, order_of_review
+from csforest.prediction import Prediction
+from csforest.runtime.arrays import Indices
+from csforest.runtime.parallel import Threads
+from csforest.scorers.trees import SupervisedBaseline
+
+
+class Analysis:
+    """A batch, its training rows and its result. All else is computed once, when first asked for.
+
+    Both tables have the vectors of any texts and images.
+    """
+
+    def __init__(
+        self, training: Training, batch: RowSource, result: Prediction, n_jobs: int | None = -1
+    ) -> None:
+        self.training = training
+        self.batch = batch
+        self.n_jobs = n_jobs
+        # The result without its link to here: a cycle would keep the rows in memory for long.
+        self.ungrouped = replace(result, _analysis=None) if result._analysis else result
+
+    @property
+    def result(self) -> Prediction:
+        """The result, whose verdict speaks of the groups too."""
+        return replace(self.ungrouped, _analysis=self)
+
+    def following(self, result: Prediction) -> "Analysis":
+        """Return the analysis of the same rows at the level of `result`."""
+        if result.alpha == self.ungrouped.alpha:
+            return self
+        return Analysis(self.training, self.batch, result, self.n_jobs)
+
+    def is_from(self, training: Training) -> bool:
+        """Say whether a model with these training rows has not changed since this analysis."""
+        own = self.training
+        return (
+            own.labelled.labels is training.labelled.labels
+            and own.classes is training.classes
+            and own.embedder is training.embedder
+            and own.seed == training.seed
+            and own.schema.names == training.schema.names
+            and own.schema.kinds == training.schema.kinds
+        )
+
+    def explain_drift(self) -> None:
+        """If a class seems to have drifted, see whether new groups merely lie beside it."""
+        result = self.ungrouped
+        if any(finding.severity == "unreliable" for finding in result.raised):
+            return
+        if displaced(result)[0].any() and not has_moved(result):
+            self.ungrouped = replace(result, beside_new=self._clustering.beside_new(result))
+
+    def explain_losses(self, inputs: Inputs) -> None:
+        """Add to the result what the rows show of why known classes are being lost, if they are."""
+        found, share = check_losses(self.ungrouped, inputs, lambda: self._baseline)
+        if found or share is not None:
+            self.ungrouped = self.ungrouped.with_findings(found, supervised_share=share)
+
+    @cached_property
+    def _clustering(self) -> Clustering:
+        return Clustering.of(self.training, self.batch, self.ungrouped)
+
+    @cached_property
+    def _baseline(self) -> SupervisedBaseline:
+        return SupervisedBaseline.fit(self.training, Threads(self.n_jobs))
+
+    def count_new_groups(self) -> int | None:
+        """Return the number of groups that are likely new; None if the rows are gone."""
+        if "groups" in vars(self):
+            return sum(group.likely_new for group in self.groups.groups)
+        if not isinstance(self.batch, Partitions):
+            return len(self._clustering.likely_new)
+        try:
+            self.batch.check_order(self.ungrouped.index)
+            return len(self._clustering.likely_new)
+        except Exception:  # files may have been deleted since, or a cluster closed
+            return None
+
+    @cached_property
+    def groups(self) -> NovelGroups:
+        """The groups among the novel rows."""
+        return self._clustering.described(self.training, len(self.ungrouped))
+
+    def with_groups(self, groups: NovelGroups) -> "Analysis":
+        """Return the analysis with groups that were found elsewhere."""
+        other = copy(self)
+        vars(other).pop("review", None)
+        other.groups = groups
+        return other
+
+    @cached_property
+    def reasons(self) -> pd.DataFrame:
+        """Each row's novelty rank, best guess and reason."""
+        return explain_rows(self.training, self.batch, self.ungrouped, self._baseline)
+
+    @cached_property
+    def review(self) -> Review:
+        """The rows of a review sheet."""
+        return Review.of(self.training, self.batch, self.ungrouped, self.groups)
+
+    @cached_property
+    def ratings(self) -> pd.DataFrame:
+        """How far each column tells the classes apart, and the batch from the training rows."""
+        return rate_columns(self.training.table, self.training.labels, self.batch)
+
+    def to_review(self, n: int) -> Indices:
+        """Return the positions of `n` rows to look at, the most worthwhile first."""
+        return order_of_review(self.training, self.batch, self.ungrouped, self.groups, n)
+
+    def top_columns(self, n: int) -> pd.DataFrame:
+        """Return the `n` columns that most set apart each class and each group."""
+        return top_columns(self.training, n, self.batch, self.groups)

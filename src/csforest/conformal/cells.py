@@ -1,0 +1,98 @@
+"""Which calibration rows each p-value is a rank among, and the two ways to rank.
+
+A *cell* is a set of calibration rows, with the classes that they serve: one class's own rows, or a
+pool's. Each cell has one `Calibration`.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from csforest.conformal.jackknife import Jackknife, RealScores
+from csforest.conformal.pools import Pool
+from csforest.runtime.arrays import Array, Bytes, Floats, Indices, Mask
+
+
+class Cell(NamedTuple):
+    """Some calibration rows, and the classes whose p-values they give."""
+
+    name: str  # as in a model file
+    classes: Indices
+    rows: Indices  # among the calibration rows of all classes
+
+
+def cells_of(classes: Indices, labels: Indices, pool: Pool | None) -> list[Cell]:
+    """Return the cells that serve `classes`, given the `labels` of the calibration rows."""
+    is_pooled = pool.classes[classes] if pool else np.zeros(len(classes), bool)
+    cells = [
+        Cell(f"class{k}", np.array([k]), np.flatnonzero(labels == k)) for k in classes[~is_pooled]
+    ]
+    if pool and is_pooled.any():
+        cells.append(Cell("pool", classes[is_pooled], np.flatnonzero(pool.rows)))
+    return cells
+
+
+class Scores(NamedTuple):
+    """What an ensemble says of some rows, for the classes of one cell."""
+
+    evidence: Floats  # (n_rows, n_classes): the mean over its members
+    layers: Indices  # the places of those classes on the first axis of the next three
+    each: Bytes  # (n_layers, n_rows, n_members)
+    out_of_bag: Mask  # (n_rows, n_members)
+    reals: RealScores | None
+
+
+class Calibration(Protocol):
+    """The scores of one cell's rows."""
+
+    def p_values(self, scores: Scores) -> Floats:
+        """Return each row's p-value for each of the cell's classes."""
+
+    def arrays(self) -> dict[str, Array]:
+        """Return what a model file must hold, beside the rows' mean scores."""
+
+
+class HeldOutRanks(NamedTuple):
+    """Ranks a row's mean score among those of rows that no member was given with their labels."""
+
+    ascending: Floats
+    votes: Floats  # (n_rows + 1,): the votes of the lowest 0, 1, 2, ... scores
+
+    @classmethod
+    def of(cls, scores: Floats, weights: Floats | None = None) -> "HeldOutRanks":
+        """Sort the scores. Each row has one vote, or else its share of one in `weights`."""
+        order = np.argsort(scores, kind="stable")
+        votes = np.ones(len(scores)) if weights is None else weights[order]
+        return cls(scores[order], np.append(0, votes).cumsum().round(9))
+
+    def p_values(self, scores: Scores) -> Floats:
+        """Return (1 + the votes at or below each score) / (1 + all votes)."""
+        below = self.votes[self.ascending.searchsorted(scores.evidence, side="right")]
+        return np.asarray((1 + below) / (1 + self.votes[-1]))
+
+    def arrays(self) -> dict[str, Array]:
+        """Return nothing, as the mean scores are all that it needs."""
+        return {}
+
+
+class OutOfBagRanks(NamedTuple):
+    """Compares a row with each calibration row, by the members that drew neither."""
+
+    rows: Jackknife
+
+    def p_values(self, scores: Scores) -> Floats:
+        """Return the p-values of equation 3 of the paper."""
+        return self.rows.p_values_of(scores.layers, scores.each, scores.out_of_bag, scores.reals)
+
+    def arrays(self) -> dict[str, Array]:
+        """Return each member's scores of the rows that it left out."""
+        mask = self.rows.out_of_bag.view(np.bool_)
+        arrays: dict[str, Array] = {
+            "out_of_bag": np.packbits(mask, axis=1),
+            "scores": self.rows.scores[mask],
+        }
+        if self.rows.worth:
+            arrays["ensemble_scores"] = self.rows.reals
+            arrays["ensemble_out_of_bag"] = self.rows.reals_out > 0
+            arrays["tree_weight"] = np.array([self.rows.worth])
+        return arrays

@@ -1,0 +1,103 @@
+"""Score the calibration rows with a forest, and rank other rows among them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from csforest.conformal.cells import (
+    Calibration,
+    Cell,
+    HeldOutRanks,
+    OutOfBagRanks,
+    Scores,
+    cells_of,
+)
+from csforest.conformal.jackknife import Jackknife
+from csforest.conformal.pools import Pool, group_weights
+from csforest.core.bags import BootstrapPlan
+from csforest.forest.records import MAX_SCORE
+from csforest.runtime.arrays import Floats, Indices
+from csforest.runtime.parallel import Workers
+from csforest.scorers.trees import Rows, ScoringForest, Votes
+
+
+class CalibrationRows(NamedTuple):
+    """The labelled rows that batch rows are compared with."""
+
+    rows: Rows
+    labels: Indices  # ascending
+    groups: Indices | None
+    pool: Pool | None
+
+
+@dataclass(frozen=True, eq=False)
+class CalibratedForest:
+    """Gives p-values for the classes of one forest."""
+
+    trees: ScoringForest
+    cells: Sequence[tuple[Cell, Calibration]]
+
+    def score(self, rows: Rows, workers: Workers) -> Floats:
+        """Return the rows' p-values, mean scores and evidence, stacked."""
+        parts = workers.map(_score_block, (self, rows), self.trees.blocks(rows), "Scoring")
+        return np.concatenate(parts, axis=1)
+
+
+def _score_block(shared: tuple[CalibratedForest, Rows], block: slice) -> Floats:
+    forest, rows = shared
+    classes = forest.trees.classes
+    votes = forest.trees.read(rows, block)
+    reals = rows.others_for(forest.trees.span, block)
+    p_values = np.empty_like(votes.mean)
+    for cell, calibration in forest.cells:
+        at = classes.searchsorted(cell.classes)
+        layers = cell.classes - classes[0]
+        scores = Scores(votes.evidence[:, at], layers, votes.each, votes.mask, reals)
+        p_values[:, at] = calibration.p_values(scores)
+    return np.array([p_values, votes.mean, votes.evidence])
+
+
+def _own_scores(shared: tuple[ScoringForest, Rows, Indices], block: slice) -> Votes:
+    """Keep each row's tree scores for its own class; any will do if the forest lacks that."""
+    trees, rows, labels = shared
+    each, mask, mean, evidence = trees.read(rows, block)
+    layers = (labels[block] - trees.classes[0]).clip(0, len(each) - 1)
+    return Votes(each[layers, np.arange(len(layers))], mask[:0], mean, evidence)
+
+
+def calibrate(
+    trees: ScoringForest,
+    calibration_rows: CalibrationRows,
+    plan: BootstrapPlan,
+    exact: bool,
+    workers: Workers,
+) -> tuple[CalibratedForest, Floats]:
+    """Score the calibration rows; also return their mean scores and their evidence, stacked."""
+    rows, labels, groups, pool = calibration_rows
+    pieces = trees.blocks(rows) or [slice(0, 0)]
+    parts = workers.map(_own_scores, (trees, rows, labels), pieces, "Calibrating")
+    each, _, mean, evidence = (np.vstack(arrays) for arrays in zip(*parts, strict=True))
+
+    def held_out(cell: Cell, weights: Floats | None) -> Calibration:
+        own_class = trees.classes.searchsorted(labels[cell.rows])
+        return HeldOutRanks.of(evidence[cell.rows, own_class], weights)
+
+    def out_of_bag(cell: Cell, weights: Floats | None) -> Calibration:
+        at = cell.rows
+        k = cell.classes[0]  # the classes of a cell share their trees
+        n_trees = plan.n_trees[k]
+        own = Jackknife.of(each[at, :n_trees], rows.out_of_bag(at, n_trees), weights)
+        if rows.others is not None:
+            scores, mask, _ = rows.others
+            worth = trees.log_range / MAX_SCORE / plan.n_voting[k]
+            own = own.joined(scores[labels[at], at], mask[at], worth)
+        return OutOfBagRanks(own)
+
+    ranks = held_out if exact else out_of_bag
+    cells = [
+        (cell, ranks(cell, None if groups is None else group_weights(groups[cell.rows])))
+        for cell in cells_of(trees.classes, labels, pool)
+    ]
+    return CalibratedForest(trees, cells), np.array([mean, evidence])

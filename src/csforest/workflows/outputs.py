@@ -1,0 +1,73 @@
+"""Write what the analysis of a batch has found: each row's results, and the review sheet."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+
+from csforest.analysis.batch import Analysis
+from csforest.io.grid import Grid, Reading
+from csforest.io.output.results import check_cells, is_h5ad, result_table, write_cells
+from csforest.io.output.writing import check_fits, check_output, output_format, write_table
+from csforest.io.review import features_of, is_too_wide, review_sheet, write_features
+from csforest.io.tables import FileTable
+from csforest.runtime.arrays import Mask
+from csforest.runtime.atomic import check_writable
+
+
+class ResultsFile(NamedTuple):
+    """Where the rows' results go, and which further columns they get."""
+
+    path: Path | None  # None is standard output
+    with_groups: bool
+    with_details: bool
+
+    def check(self, inputs: list[Path]) -> None:
+        """Fail before anything is read if the file cannot be written, or is an input."""
+        (check_writable if is_h5ad(self.path) else check_output)(self.path, inputs)
+
+    def check_room(self, batch: FileTable, n_classes: int) -> None:
+        """Fail before the work starts if its format cannot hold this batch."""
+        check_cells(self.path, batch.X)
+        if not is_h5ad(self.path):
+            check_fits(self.path, len(batch.X), n_classes + batch.rest.shape[1])
+
+    def write(
+        self, analysis: Analysis, batch: FileTable, source: Path, discoveries: Mask | None
+    ) -> None:
+        """Write a table; or the cells of `source`, with the results in their `obs`."""
+        result = analysis.result
+        groups = analysis.groups if self.with_groups else None
+        details = analysis.reasons if self.with_details else None
+        if self.path and is_h5ad(self.path):
+            table = result_table(batch.ids[[]], result, groups, discoveries, more=[details])
+            write_cells(table.drop(columns="row"), batch.X, source, self.path)
+            return
+        more = [details, batch.rest]
+        table = result_table(
+            batch.ids, result, groups, discoveries, group_column=batch.group, more=more
+        )
+        write_table(table, self.path)
+
+
+class ReviewSheet(NamedTuple):
+    """A sheet in which to name new classes, with the batch's cells as its file has them."""
+
+    table: pd.DataFrame
+    cells: Grid
+
+    @classmethod
+    def of(
+        cls, analysis: Analysis, batch: FileTable, label: str, reading: Reading, path: Path | None
+    ) -> "ReviewSheet":
+        """Lay it out for the format of `path`. The column `label` is left out."""
+        assert batch.rows_at
+        cells = batch.rows_at(analysis.review.rows)
+        features = features_of(cells, label, reading, typed=output_format(path) == "xlsx")
+        return cls(review_sheet(analysis.review, features), cells)
+
+    def write(self, path: Path) -> Path | None:
+        """Write it. If its features need a file of their own, return that file's path."""
+        beside = write_features(self.cells, self.table, path) if is_too_wide(self.cells) else None
+        write_table(self.table, path)
+        return beside
