@@ -147,6 +147,27 @@ def test_coverage_holds_when_a_class_is_learned_from_the_random_rows_themselves(
     assert np.mean(missed) <= 0.1 + margin(missed) and np.mean(alone) > 0.7
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::csforest.CSForestWarning")
+@pytest.mark.parametrize("calibration", ["jackknife", "exact"])
+def test_a_learned_class_with_enough_random_rows_is_covered_when_it_fills_the_batch(
+    calibration, tmp_path
+):
+    missed, wrong = [], []
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        sizes = [60, 60], [0, 0, 30], [40, 40, 25], [5, 5, 150]
+        train, picked, random, batch = (blobs(n, rng, gap=6) for n in sizes)
+        model = CSForest(100, coverage="overall", calibration=calibration, random_state=seed)
+        sets = model.fit(*train).learn(*picked).calibrate(*random).predict_set(batch.X, 0.1)
+        missed.append(1 - sets[10:, 2].mean())
+        wrong.append(sets[:10, 2].mean())
+    assert np.mean(missed) <= 0.1 + margin(missed) and np.mean(wrong) < 0.1
+    (frozen := model.freeze(batch.X)).save(tmp_path / "model")
+    stored = load(tmp_path / "model").predict_p(BATCH.X)
+    np.testing.assert_array_equal(stored, frozen.predict_p(BATCH.X))
+
+
 # Calls that do not contradict one another. They share rows, and some have too few of a name.
 KINDS = np.random.default_rng(2).choice(list("xyz"), 400)
 ROWS = pd.DataFrame(np.vstack([TRAIN.X, BATCH.X, RANDOM.X])).add_prefix("x")

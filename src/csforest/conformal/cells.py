@@ -1,9 +1,11 @@
 """Which calibration rows each p-value is a rank among, and the two ways to rank.
 
 A *cell* is a set of calibration rows, with the classes that they serve: one class's own rows, or a
-pool's. Each cell has one `Calibration`.
+pool's. Each cell has one `Calibration`. A class that two cells serve gets the larger p-value, and
+so the promises of both.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -11,6 +13,8 @@ import numpy as np
 from csforest.conformal.jackknife import Jackknife, RealScores
 from csforest.conformal.pools import Pool
 from csforest.runtime.arrays import Array, Bytes, Floats, Indices, Mask
+
+POOL = "pool"
 
 
 class Cell(NamedTuple):
@@ -21,14 +25,18 @@ class Cell(NamedTuple):
     rows: Indices  # among the calibration rows of all classes
 
 
-def cells_of(classes: Indices, labels: Indices, pool: Pool | None) -> list[Cell]:
-    """Return the cells that serve `classes`, given the `labels` of the calibration rows."""
+def cells_of(
+    classes: Indices, labels: Indices, pool: Pool | None, also_alone: Sequence[int] = ()
+) -> list[Cell]:
+    """Return the cells that serve `classes`, given the `labels` of the calibration rows.
+
+    The pooled classes in `also_alone` have a cell of their own as well.
+    """
     is_pooled = pool.classes[classes] if pool else np.zeros(len(classes), bool)
-    cells = [
-        Cell(f"class{k}", np.array([k]), np.flatnonzero(labels == k)) for k in classes[~is_pooled]
-    ]
+    alone = classes[~is_pooled | np.isin(classes, also_alone)]
+    cells = [Cell(f"class{k}", np.array([k]), np.flatnonzero(labels == k)) for k in alone]
     if pool and is_pooled.any():
-        cells.append(Cell("pool", classes[is_pooled], np.flatnonzero(pool.rows)))
+        cells.append(Cell(POOL, classes[is_pooled], np.flatnonzero(pool.rows)))
     return cells
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csforest.conformal.cells import (
+    POOL,
     Calibration,
     Cell,
     HeldOutRanks,
@@ -30,6 +31,7 @@ class CalibrationRows(NamedTuple):
     labels: Indices  # ascending
     groups: Indices | None
     pool: Pool | None
+    also_alone: list[int]  # the pooled classes that have a cell of their own too
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,11 @@ class CalibratedForest:
 
     trees: ScoringForest
     cells: Sequence[tuple[Cell, Calibration]]
+
+    @property
+    def alone(self) -> list[int]:
+        """The classes that have a cell of their own."""
+        return [int(cell.classes[0]) for cell, _ in self.cells if cell.name != POOL]
 
     def score(self, rows: Rows, workers: Workers) -> Floats:
         """Return the rows' p-values, mean scores and evidence, stacked."""
@@ -50,12 +57,12 @@ def _score_block(shared: tuple[CalibratedForest, Rows], block: slice) -> Floats:
     classes = forest.trees.classes
     votes = forest.trees.read(rows, block)
     reals = rows.others_for(forest.trees.span, block)
-    p_values = np.empty_like(votes.mean)
+    p_values = np.zeros_like(votes.mean)
     for cell, calibration in forest.cells:
         at = classes.searchsorted(cell.classes)
         layers = cell.classes - classes[0]
         scores = Scores(votes.evidence[:, at], layers, votes.each, votes.mask, reals)
-        p_values[:, at] = calibration.p_values(scores)
+        p_values[:, at] = np.maximum(p_values[:, at], calibration.p_values(scores))
     return np.array([p_values, votes.mean, votes.evidence])
 
 
@@ -75,7 +82,7 @@ def calibrate(
     workers: Workers,
 ) -> tuple[CalibratedForest, Floats]:
     """Score the calibration rows; also return their mean scores and their evidence, stacked."""
-    rows, labels, groups, pool = calibration_rows
+    rows, labels, groups, pool, also_alone = calibration_rows
     pieces = trees.blocks(rows) or [slice(0, 0)]
     parts = workers.map(_own_scores, (trees, rows, labels), pieces, "Calibrating")
     each, _, mean, evidence = (np.vstack(arrays) for arrays in zip(*parts, strict=True))
@@ -98,6 +105,6 @@ def calibrate(
     ranks = held_out if exact else out_of_bag
     cells = [
         (cell, ranks(cell, None if groups is None else group_weights(groups[cell.rows])))
-        for cell in cells_of(trees.classes, labels, pool)
+        for cell in cells_of(trees.classes, labels, pool, also_alone)
     ]
     return CalibratedForest(trees, cells), np.array([mean, evidence])

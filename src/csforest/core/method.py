@@ -95,6 +95,7 @@ def adapt(
         labels=training.labels[split.calibrating],
         groups=None if table.groups is None else table.groups.codes,
         pool=split.pool,
+        also_alone=sampling.grown_classes(training, split),
     )
 
     # 7. The trees learn the classes, and the batch as one class more.

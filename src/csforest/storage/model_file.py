@@ -142,7 +142,11 @@ def write_model(model: Model, metadata: dict[str, Any], path: PathLike) -> None:
         "expects_groups": model.index.expects_groups,
         "sites": model.index.sites,
         "forests": [
-            {"classes": forest.trees.classes.tolist(), "floor": forest.trees.floor}
+            {
+                "classes": forest.trees.classes.tolist(),
+                "floor": forest.trees.floor,
+                "alone": forest.alone,
+            }
             for forest in model.forests
         ],
         "ensemble": None,

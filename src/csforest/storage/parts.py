@@ -73,7 +73,8 @@ def read_forest(
     require((np.diff(classes) > 0).all() and (floor > 0) == bool(model.ensemble), "forest")
     trees = ScoringForest(forest, classes, floor)
     check_forest(forest, model.encoder.starts[-1], trees.n_scored)
-    cells = cells_of(classes, model.record.reference.labels, model.record.pool)
+    alone = list(map(int, description.get("alone", ())))
+    cells = cells_of(classes, model.record.reference.labels, model.record.pool, alone)
     n_trees = len(forest.roots)
     return CalibratedForest(
         trees, [(cell, _read_calibration(arrays, cell, model, n_trees)) for cell in cells]
