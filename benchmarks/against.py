@@ -94,6 +94,7 @@ def works(folder: Path, scratch: Path) -> dict[str, list[object]]:
         "small": [*predict, small / "train.csv", small / "batch.csv"],
         "grouping": [*predict, small / "train.csv", small / "one_blob_batch.csv"],
         "report": [*predict, *intrusion, "--report", scratch / "page.html"],
+        "decisions": [*predict, *intrusion, "--max-error", 0.05],
         "rare": ["-c", _START + _FIELD, folder, "auto", "rare", 0],
         "noisy": ["-c", _START + _FIELD, folder, "forest", "ordinary", 300, *SHARP],
         "frozen": ["-c", _START + _FROZEN, folder, "auto", scratch / "model"],
@@ -115,7 +116,9 @@ def main(folder: Path, other: str, chosen: list[str], scratch: Path) -> None:
     for python in pythons:
         measure(python, every["small"])  # compiles
     for name in chosen or every:
-        turns = [[measure(p, every[name]) for p in pythons] for _ in range(TURNS.get(name, 5))]
+        # The other version may have no decisions, so it does the same work without them.
+        works_of = every[name], every[name][:-2] if name == "decisions" else every[name]
+        turns = [list(map(measure, pythons, works_of)) for _ in range(TURNS.get(name, 5))]
         for figure in turns[0][0]:
             pairs = np.array([[own[figure] for own in turn] for turn in turns])
             (ours, theirs), ratio = np.median(pairs, axis=0), ""

@@ -5,20 +5,24 @@ Each function takes the true labels and a `Prediction`, or a boolean array of se
 Rows whose true label is missing are left out. A rate over no rows is NaN.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from csforest.conformal.pools import DEFAULT_ALPHA, check_level
 from csforest.data.labels import distinct_labels, label_array, positions_in
 from csforest.diagnostics.columns import on_true_labels
 from csforest.errors import InputError
 from csforest.findings import announce, warn
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import Array
+from csforest.runtime.pipelines import last_step
 
-__all__ = ["Rates", "evaluate", "per_class"]
+__all__ = ["Rates", "evaluate", "per_class", "set_size_scorer"]
 
 HEADINGS = {
     "type_i": "type I",
@@ -155,3 +159,28 @@ def per_class(
     table.insert(0, "rows", np.bincount(positions))
     table.index = pd.Index(names, name="class", tupleize_cols=False)
     return table.sort_values("known", ascending=False, kind="stable")
+
+
+def _minus_set_size(model: Any, X: Any, y: Any = None, *, alpha: float) -> float:
+    model, rows = last_step(model, X)
+    return -float(np.maximum(model.predict_set(rows, alpha).sum(axis=1), 1).mean())
+
+
+def set_size_scorer(alpha: float = DEFAULT_ALPHA) -> Callable[..., float]:
+    """Return a `scoring` for a search or a cross-validation, by which smaller sets are better.
+
+    The score is minus the mean number of classes in a set. An empty set counts as one class, so
+    that flagging known rows earns nothing. To choose among many settings makes the winner's
+    coverage a little optimistic, unless other rows calibrate it afterwards.
+
+    Parameters
+    ----------
+    alpha : float
+        The level of the sets.
+
+    Returns
+    -------
+    function
+        It takes a fitted estimator or pipeline, `X` and `y`.
+    """
+    return partial(_minus_set_size, alpha=check_level(alpha))

@@ -12,6 +12,10 @@ from numpy.typing import NDArray
 
 from csforest.conformal.pools import benjamini_hochberg, check_level, recounted
 from csforest.data.annotated import PREFIX, annotate
+from csforest.decisions.accepting import Decisions, decide
+from csforest.decisions.guessing import Guesses, RowScores, guess
+from csforest.decisions.promise import decision_promise, on_decisions
+from csforest.decisions.summary import DEFAULT_MAX_ERROR, DecisionSummary
 from csforest.diagnostics.checks import check_result
 from csforest.diagnostics.count import far_rows, novel_count
 from csforest.diagnostics.drift import FEWEST_ROWS
@@ -69,6 +73,10 @@ class Prediction(Result):
         The method's raw scores, higher for a better fit. For CSForest, those of the trees.
     evidence : ndarray of shape (n_rows, n_classes), or None
         The trees' scores joined with those of the other scorers, if there are any.
+    chances : ndarray of shape (n_rows, n_classes), or None
+        The probability of each class, by a classifier that ignores the batch.
+    checked : CheckedGuesses or None
+        The guesses for the labelled rows, by which `decide` knows its error.
     reference : LabelledScores
         The `scores` of the calibration rows, and their classes.
     reference_evidence : ndarray or None
@@ -336,6 +344,50 @@ class Prediction(Result):
             announce(on_no_discovery(self, fdr))
         return found
 
+    @cached_property
+    def _guesses(self) -> Guesses:
+        return guess(RowScores(self.scores, self.evidence, self.chances), self)
+
+    @property
+    def best_guess(self) -> Array:
+        """Each row's likeliest known class, even if the row looks new. It stands up to drift."""
+        return self.classes[self._guesses.classes]
+
+    def _decisions(self, max_error: float, labels: Any = None) -> Decisions:
+        level = check_level(max_error, "max_error")
+        return decide(self, self._guesses, self.all_findings(), level, labels)
+
+    def _decision_summary(self, max_error: float | None, y_true: Any = None) -> DecisionSummary:
+        decisions = self._decisions(max_error or DEFAULT_MAX_ERROR)
+        return DecisionSummary.of(decisions, self, self.all_findings(), y_true)
+
+    def decide(self, max_error: float = DEFAULT_MAX_ERROR, labels: Any = None) -> pd.DataFrame:
+        """Give each row one class, and accept as many as can be at a stated error.
+
+        The bound covers new classes only if random rows of the batch are labelled: before
+        predicting, by `calibrate`, or afterwards, by `labels`. If the verdict is that the sets
+        should not be used, only `labels` can get a row accepted.
+
+        Parameters
+        ----------
+        max_error : float
+            The share of the accepted rows that may be wrong, on average. Between 0 and 1.
+        labels : array-like of shape (n_rows,), or Series on part of the batch's index, optional
+            The true labels of some random rows, with None for the others. The model must not have
+            been given them. The bound is then proved. These rows themselves are not accepted.
+
+        Returns
+        -------
+        pandas.DataFrame
+            On the batch's index: `best_guess`; `confidence`, from 0 to 1, which orders the rows and
+            is no probability; and `accepted`. `attrs["promise"]` says what holds.
+        """
+        decisions = self._decisions(max_error, labels)
+        announce(on_decisions(decisions))
+        frame = decisions.to_frame(self.index)
+        frame.attrs["promise"] = decision_promise(decisions, self, self.all_findings())
+        return frame
+
     def novel_count(self, confidence: float = 0.95) -> int:
         """Return a number of rows that the batch has, at least, of classes that are not known.
 
@@ -432,8 +484,8 @@ class Prediction(Result):
         columns = {"status": self.status, "labels": self._labels()}
         return pd.DataFrame(columns | {f"p_{name}": p for name, p in p_columns}, index=self.index)
 
-    def annotate(self, cells: Any, prefix: str = PREFIX) -> None:
-        """Put the columns of `to_frame`, and `novelty`, into the `obs` of the batch.
+    def annotate(self, cells: Any, prefix: str = PREFIX, max_error: float | None = None) -> None:
+        """Put the columns of `to_frame`, `novelty` and `best_guess` into the `obs` of the batch.
 
         Parameters
         ----------
@@ -441,9 +493,14 @@ class Prediction(Result):
             The batch. It is changed in place.
         prefix : str
             Put before each name. Earlier results with this prefix are replaced.
+        max_error : float, optional
+            Also add `confidence` and `accepted`, as `decide` gives them.
         """
         self._check_order(getattr(cells, "obs_names", None))
-        annotate(cells, self.to_frame().assign(novelty=self.novelty), prefix)
+        table = self.to_frame().assign(novelty=self.novelty, best_guess=self.best_guess)
+        if max_error is not None:
+            table = table.assign(**{n: own.array for n, own in self.decide(max_error).items()})
+        annotate(cells, table, prefix)
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{count:,} {status}" for status, count in self.counts().items())

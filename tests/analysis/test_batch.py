@@ -18,7 +18,6 @@ from csforest.cli.app import main
 from csforest.discovery import groups as grouping
 from csforest.findings import listening, warn
 from csforest.runtime.parallel import Threads
-from csforest.scorers.trees import SupervisedBaseline
 from tests.helpers import blob_task
 
 TRAIN, BATCH = blob_task([100, 100], [100, 100, 60], gap=5)
@@ -33,10 +32,9 @@ def as_files(train, batch, folder=Path()):
 
 @pytest.fixture
 def calls(monkeypatch):
-    """Count the clusterings and the supervised forests."""
-    seen, cluster, fit = [], grouping.communities, SupervisedBaseline.fit
+    """Count the clusterings."""
+    seen, cluster = [], grouping.communities
     monkeypatch.setattr(grouping, "communities", lambda *a: seen.append("groups") or cluster(*a))
-    monkeypatch.setattr(SupervisedBaseline, "fit", lambda *a: seen.append("forest") or fit(*a))
     return seen
 
 
@@ -80,7 +78,7 @@ def test_a_batch_is_clustered_once_whatever_is_asked(task, calls, tmp_path):
         model.to_review(X, result)
         model.top_columns(X, result)
     report.write_report(result, tmp_path / "page.html", model=model, X=X)
-    assert calls == ["groups", "forest"]
+    assert calls == ["groups"]
     assert model.novel_groups(X, result).labels.any() and model.explain(X, result)["reason"].any()
 
 
@@ -88,7 +86,7 @@ def test_the_command_clusters_once(run, calls):
     as_files(*beside_a_class())
     outputs = "--details", "--report", "page.html", "--review", "sheet.csv"
     assert not run("predict", "train.csv", "batch.csv", "--trees", 200, *outputs).status
-    assert sorted(calls, reverse=True) == ["groups", "forest"]
+    assert calls == ["groups"]
 
 
 @pytest.mark.findings("small_class", "learned")

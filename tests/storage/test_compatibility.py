@@ -190,12 +190,8 @@ def test_the_third_releases_estimators_and_results(third, name):
     assert (old.promise, old.fdr_status) == third["words"][name] and old.verdict
     for each in (model, pickle.loads(pickle.dumps(model))):
         new = each.predict_batch(third["batch"])
-        # An estimator fits anew, and its learned class has a threshold of its own too.
-        kept = np.s_[:, : 2 if name == "both" else None]
-        np.testing.assert_array_equal(new.scores, old.scores)
-        np.testing.assert_array_equal(new.sets[kept], old.sets[kept])
-        if old.p_values is not None:
-            np.testing.assert_array_equal(new.p_values[kept], old.p_values[kept])
+        np.testing.assert_array_equal(new.p_values, old.p_values)
+        np.testing.assert_array_equal(new.sets, old.sets)
         assert (new.promise, new.notes) == (old.promise, old.notes)
     assert third["novel_groups"].to_frame()["size"].sum() > 0
 

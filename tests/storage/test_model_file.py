@@ -165,3 +165,13 @@ def test_a_stored_model_keeps_its_p_values_when_the_code_is_retuned(path, monkey
 
 def test_the_schema_names_every_constant():
     assert Constants._fields == schema.CONSTANTS
+
+
+@pytest.mark.findings("known_only", "new_value", "unexplained")
+def test_a_stored_model_keeps_its_decisions_and_an_older_one_has_some():
+    rows = pd.read_csv(STORED / "version4.csv")
+    decided = csforest.load(STORED / "version4.csforest").predict_batch(rows).decide(0.1)
+    pd.testing.assert_frame_equal(decided, rows[decided.columns], check_dtype=False)
+    old = csforest.load(STORED / "version1.csforest").predict_batch(FRESH).decide(0.2)
+    assert (old["best_guess"] == "web")[FRESH["label"] == "web"].mean() > 0.8
+    assert "rows of known classes" in old.attrs["promise"] and old["accepted"].any()

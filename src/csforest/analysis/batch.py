@@ -20,7 +20,6 @@ from csforest.discovery.review import Review, order_of_review
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import Indices
 from csforest.runtime.parallel import Threads
-from csforest.scorers.trees import SupervisedBaseline
 
 
 class Analysis:
@@ -71,17 +70,13 @@ class Analysis:
 
     def explain_losses(self, inputs: Inputs) -> None:
         """Add to the result what the rows show of why known classes are being lost, if they are."""
-        found, share = check_losses(self.ungrouped, inputs, lambda: self._baseline)
+        found, share = check_losses(self.ungrouped, inputs, Threads(self.n_jobs))
         if found or share is not None:
             self.ungrouped = self.ungrouped.with_findings(found, supervised_share=share)
 
     @cached_property
     def _clustering(self) -> Clustering:
         return Clustering.of(self.training, self.batch, self.ungrouped)
-
-    @cached_property
-    def _baseline(self) -> SupervisedBaseline:
-        return SupervisedBaseline.fit(self.training, Threads(self.n_jobs))
 
     def count_new_groups(self) -> int | None:
         """Return the number of groups that are likely new; None if the rows are gone."""
@@ -110,7 +105,7 @@ class Analysis:
     @cached_property
     def reasons(self) -> pd.DataFrame:
         """Each row's novelty rank, best guess and reason."""
-        return explain_rows(self.training, self.batch, self.ungrouped, self._baseline)
+        return explain_rows(self.training, self.batch, self.ungrouped)
 
     @cached_property
     def review(self) -> Review:

@@ -36,10 +36,11 @@ def _both_files(
     return with_vectors(training, read_batch(training.schema, X, "CSForest", groups), freezing)
 
 
-def _with_neighbours(training: Training, batch: Rows, settings: Settings) -> tuple[Training, Rows]:
-    """Give both files their neighbour features, if the settings ask for them."""
+def _adapt(training: Training, batch: Rows, settings: Settings) -> method.Adapted:
+    """Run the method, with neighbour features if the settings ask for them."""
+    unknown = training.unknown_rows()
     if not settings.n_neighbors:
-        return training, batch
+        return method.adapt(training, batch, settings, unknown=unknown)
     if isinstance(batch, Partitions):
         raise InputError(
             "Neighbour features need the whole batch in memory. Give it as one frame or file, or "
@@ -47,9 +48,11 @@ def _with_neighbours(training: Training, batch: Rows, settings: Settings) -> tup
         )
     import_module("sklearn.neighbors")  # a limit on threads reaches only loaded libraries
     n_threads = effective_n_jobs(settings.n_jobs)
+    tables = [training.table, batch] if unknown is None else [training.table, batch, unknown]
     with blas_threads(n_threads), threadpool_limits(n_threads, "openmp"):
-        table, batch = with_neighbours(training.table, batch, settings.n_neighbors, training.seed)
-    return replace(training, table=table), batch
+        table, batch, *rest = with_neighbours(tables, settings.n_neighbors, training.seed)
+    unknown = rest[0] if rest else None
+    return method.adapt(replace(training, table=table), batch, settings, unknown=unknown)
 
 
 def _analysis(
@@ -67,7 +70,7 @@ def _analysis(
 def analyse(training: Training, X: Any, groups: Any, settings: Settings, alpha: float) -> Analysis:
     """Score a batch, and check the result."""
     training, batch = _both_files(training, X, groups)
-    adapted = method.adapt(*_with_neighbours(training, batch, settings), settings)
+    adapted = _adapt(training, batch, settings)
     return _analysis(training, batch, adapted, settings.n_jobs, alpha)
 
 
@@ -79,10 +82,10 @@ def predict_lazily(
 
     Also return a result of one blank row, which has the findings that need no scores.
     """
-    training, batch = _with_neighbours(*_both_files(training, X, groups), settings)
+    training, batch = _both_files(training, X, groups)
     if not isinstance(batch, Partitions):
         raise InputError("Give a Dask frame or a Parquet folder, or else use predict_batch.")
-    model, _, inputs = method.adapt(training, batch, settings)
+    model, _, inputs = _adapt(training, batch, settings)
     blank = model.prediction(Scored.blank(inputs.batch.index[:1], len(training.classes)), alpha)
     tasks = batch.tasks(model, settings.n_jobs, alpha)
     frames = extra_module("dask.dataframe", "dask")
@@ -99,7 +102,7 @@ def freeze(training: Training, X: Any, groups: Any, settings: Settings) -> tuple
             "Freeze without them."
         )
     read, batch = _both_files(training, X, groups, freezing=True)
-    adapted = method.adapt(read, batch, settings, freezing=True)
+    adapted = method.adapt(read, batch, settings, freezing=True, unknown=read.unknown_rows())
     model, _, inputs = adapted
     vectorizer = model.schema.vectorizer
     if settings.exact or (vectorizer and vectorizer.has_ngrams):

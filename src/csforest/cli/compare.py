@@ -42,6 +42,7 @@ def compare(
     output: options.Output = None,
     report: options.Report = None,
     alpha: options.Alpha = 0.05,
+    max_error: options.MaxError = None,
 ) -> None:
     """Measure the methods on your labelled rows, with or without classes held out."""
     from dataclasses import replace
@@ -50,7 +51,8 @@ def compare(
     from csforest.cli import inputs
     from csforest.cli.comparing import methods_from, splits_from, times_in
     from csforest.cli.summary import say_written
-    from csforest.conformal.pools import check_level
+    from csforest.conformal.pools import check_levels
+    from csforest.decisions.summary import DEFAULT_MAX_ERROR
     from csforest.estimators.catalogue import described
     from csforest.experiments import comparison
     from csforest.experiments.order import on_order
@@ -73,7 +75,7 @@ def compare(
             "period as TEST too."
         )
     used = inputs.inputs_of(training, forest, train, test)
-    check_level(alpha, "--alpha")
+    check_levels(alpha=alpha, max_error=max_error)
     check_output(output, used)
     check_writable(report, [*used, output])
     models = methods_from(method, forest, training.encoder)
@@ -93,10 +95,13 @@ def compare(
     given = splits.tested if splits else ()
     scenarios = comparison.scenarios(known, next(iter(tested), None), classes, hidden, group, given)
     seeds = range(forest.seed, forest.seed + (repeats or len(given) or (1 if test else 5)))
+    level = max_error or DEFAULT_MAX_ERROR
     with connected(forest.scheduler), showing():
         halved = None if test or splits else known
         prepare = partial(inputs.with_sheets, sheets=sheets, forest=forest)
-        rates, found = comparison.compare(scenarios, models, seeds, alpha, group, halved, prepare)
+        rates, decided, found = comparison.compare(
+            scenarios, models, seeds, alpha, level, group, halved, prepare
+        )
     found += comparison.on_misses(rates, alpha)
     if not (test or splits or group):
         found += on_order(known, times_in(tables[0], reading))
@@ -126,10 +131,19 @@ def compare(
         say(f"  {name}: {what}")
     if group:
         say(f"Rows with one value of {group!r} belong together. Only CSForest allows for that.")
+    say()
+    say(
+        f"Decisions at --max-error {level:g}. A row of a new class counts as wrong. The plain "
+        "classifier is a random forest that accepts by the same rule."
+    )
+    decisions = comparison.decisions_table(decided)
+    show_frame(decisions, sys.stdout if max_error else sys.stderr)
     if output:
-        write_table(table, output)
+        write_table(table.merge(decisions, "right") if max_error else table, output)
     if report:
         from csforest.report.page import write_comparison
 
-        write_comparison(rates, table, report, alpha, found, transcript.command, methods)
+        write_comparison(
+            rates, table, report, alpha, found, transcript.command, methods, (level, decisions)
+        )
     say_written(table=output, report=report)

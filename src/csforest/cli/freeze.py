@@ -23,12 +23,13 @@ def freeze(
         Path | None, Option(metavar="OUT", help="Also write the results of the rows of BATCH.")
     ] = None,
     alpha: options.Alpha = 0.05,
+    max_error: options.MaxError = None,
 ) -> None:
     """Train once, with BATCH as an example of the rows to come, and save a model for `score`."""
     from csforest.analysis import runs
     from csforest.cli import inputs
     from csforest.cli.summary import Summary, say_written
-    from csforest.conformal.pools import check_level
+    from csforest.conformal.pools import check_levels
     from csforest.data.annotated import Annotated as Cells
     from csforest.estimators.frozen import FrozenCSForest
     from csforest.io.output.results import are_keys, result_table
@@ -36,9 +37,10 @@ def freeze(
     from csforest.runtime.atomic import check_writable
     from csforest.runtime.parallel import connected
     from csforest.runtime.progress import showing
+    from csforest.workflows.outputs import with_decisions
 
     used = inputs.inputs_of(training, forest, train, batch)
-    check_level(alpha, "--alpha")
+    check_levels(alpha=alpha, max_error=max_error)
     check_writable(output, used)
     check_output(results, [*used, output])
     check_writable(verdict.summary, [*used, output, results])
@@ -69,8 +71,9 @@ def freeze(
         frozen.save(output)
     own = own.at(alpha)
     if results:
-        write_table(result_table(new.ids, own, group_column=new.group), results)
-    summary = Summary.of(own, transcript, new.y)
+        decided = with_decisions(None, own, max_error)
+        write_table(result_table(new.ids, own, group_column=new.group, more=[decided]), results)
+    summary = Summary.of(own, transcript, new.y, max_error=max_error)
     summary.show()
     if verdict.summary:
         summary.write(verdict.summary)

@@ -22,6 +22,14 @@ Alpha = Annotated[
         "value gives smaller sets and flags more rows.",
     ),
 ]
+MaxError = Annotated[
+    float | None,
+    Option(
+        metavar="E",
+        help="Give each row one class, and accept as many rows as can be with at most this share "
+        "of them wrong, such as 0.05.",
+    ),
+]
 Trees = Annotated[
     int | None,
     Option(min=1, metavar="N", help="Number of trees: 3,000 for csforest, 500 for a baseline."),

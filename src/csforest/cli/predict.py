@@ -30,6 +30,7 @@ def predict(
         ),
     ] = None,
     alpha: options.Alpha = 0.05,
+    max_error: options.MaxError = None,
     method: Annotated[
         str,
         Option(
@@ -66,7 +67,7 @@ def predict(
     from csforest.cli import inputs
     from csforest.cli.summary import Summary, say_written
     from csforest.cli.terminal import say
-    from csforest.conformal.pools import check_level
+    from csforest.conformal.pools import check_levels
     from csforest.core.settings import Settings
     from csforest.io.output.results import row_names
     from csforest.io.output.writing import check_output
@@ -76,11 +77,9 @@ def predict(
     from csforest.runtime.progress import showing
     from csforest.workflows.outputs import ResultsFile, ReviewSheet
 
-    check_level(alpha, "--alpha")
-    if fdr is not None:
-        check_level(fdr, "--fdr")
+    check_levels(alpha=alpha, max_error=max_error, fdr=fdr)
     used = inputs.inputs_of(training, forest, train, batch)
-    results = ResultsFile(output, with_groups=groups, with_details=details)
+    results = ResultsFile(output, with_groups=groups, with_details=details, max_error=max_error)
     results.check(used)
     check_writable(report, [*used, output])
     check_writable(verdict.summary, [*used, output, report])
@@ -102,7 +101,8 @@ def predict(
         alerts = None if fdr is None else result.discoveries(fdr)
         results.write(analysis, new, batch, alerts)
 
-        summary = Summary.of(result, transcript, new.y, groups=found, alerts=fdr and (alerts, fdr))
+        more = {"groups": found, "alerts": fdr and (alerts, fdr), "max_error": max_error}
+        summary = Summary.of(result, transcript, new.y, **more)
         summary.show()
         if verdict.summary:
             summary.write(verdict.summary)
@@ -120,6 +120,7 @@ def predict(
                     new.ids.drop(columns=read.training.schema.names, errors="ignore")
                 ),
                 discoveries=alerts,
+                max_error=max_error,
                 command=transcript.command,
                 other_columns=new.roles | read.known.roles,
                 sheet=None if sheet is None else sheet.table,

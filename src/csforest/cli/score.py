@@ -27,13 +27,14 @@ def score(
         bool, Option("--details", help="Add each row's novelty, best guess and reason.")
     ] = False,
     alpha: options.Alpha = 0.05,
+    max_error: options.MaxError = None,
     jobs: options.Jobs = -1,
 ) -> None:
     """Score rows as they arrive, each on its own, with a frozen model."""
     from csforest.cli.inputs import reading_from
     from csforest.cli.summary import say_written, show_class_errors, write_json
     from csforest.cli.terminal import say
-    from csforest.conformal.pools import check_level
+    from csforest.conformal.pools import check_levels
     from csforest.estimators.frozen import load
     from csforest.io.options import ReadingOptions
     from csforest.io.output.writing import check_output, write_pieces
@@ -44,7 +45,7 @@ def score(
     from csforest.runtime.text import counted
     from csforest.workflows.stream import Stream
 
-    check_level(alpha, "--alpha")
+    check_levels(alpha=alpha, max_error=max_error)
     check_jobs(jobs)
     check_output(output, [model, rows])
     check_writable(verdict.summary, [model, rows, output])
@@ -52,12 +53,14 @@ def score(
     frozen.n_jobs = jobs
     transcript.is_stream = True
     how = ReadingOptions.for_model(frozen, reading_from(files), ids or [])
-    stream = Stream(frozen, how, alpha, ids or [], details)
+    stream = Stream(frozen, how, alpha, ids or [], details, max_error)
     grids = stream_grids(rows, how.reading, list(how.features), [how.label, *how.ids])
     with showing(bars=False):
         write_pieces(map(stream.answer, grids), output)
     counts = (f"{n:,} {status}" for status, n in stream.counts.items())
     say(", ".join([counted(stream.counts.total(), "row"), *counts]))
+    if decisions := stream.decision_summary():
+        say(f"Accepted {counted(decisions['accepted'], 'row')}. {decisions['promise']}")
     if (errors := stream.class_errors) is not None:
         show_class_errors(errors)
     for finding in stream.closing_findings():

@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from numpy.typing import ArrayLike
 from csforest.class_errors import errors_by_class, on_misses
 from csforest.cli.terminal import say, show_finding, show_table
 from csforest.cli.transcript import Transcript
+from csforest.decisions.summary import DecisionSummary
 from csforest.diagnostics.drift import untested_classes
 from csforest.diagnostics.result import class_names
 from csforest.discovery.groups import CAVEAT, NovelGroups
@@ -57,6 +59,7 @@ class Summary:
     class_errors: pd.DataFrame | None = None
     groups: NovelGroups | None = None
     alerts: tuple[Mask, float] | None = None  # and their false discovery rate
+    max_error: float | None = None  # if decisions were asked for
 
     @classmethod
     def of(
@@ -93,10 +96,34 @@ class Summary:
                 f"Up to about {100 * result.alpha:g}% of known-class rows get an empty set too, "
                 "so not every flagged row is of a new class."
             )
+        self._show_decisions()
         self._show_classes()
         self._show_rates()
         self._show_alerts()
         self._show_groups()
+
+    @cached_property
+    def _decisions(self) -> DecisionSummary:
+        return self.result._decision_summary(self.max_error, self.truth)
+
+    def _show_decisions(self) -> None:
+        if self.max_error is None and self.is_unreliable:
+            return
+        own = self._decisions
+        if self.max_error is None:
+            if own.accepted:
+                say(f"{own.headline} --max-error {own.max_error:g} marks them.")
+            return
+        say()
+        if own.shortfall:
+            show_finding(own.shortfall)
+        else:
+            say(own.headline)
+            say(own.promise)
+        if not self.is_unreliable:
+            levels, shares = zip(*own.share_at.items(), strict=True)
+            header = ["--max-error", *(f"{level:g}" for level in levels)]
+            show_table(header, [["accepted", *map(percent, shares)]])
 
     def _show_classes(self) -> None:
         shares, drift = self.result.prevalence(), self.result.drift()
@@ -176,6 +203,7 @@ class Summary:
             "rows": len(result),
             "alpha": result.alpha,
             "counts": result.counts(),
+            "decisions": self._decisions.as_json(),
             "novel_count": result.novel_count(),
             "shares": dict(
                 zip(

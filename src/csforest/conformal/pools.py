@@ -41,6 +41,13 @@ def check_level(level: Any, name: str = "alpha") -> float:
     return float(level)
 
 
+def check_levels(**levels: float | None) -> None:
+    """Check those of a command's levels that are given. The keywords name their options."""
+    for name, level in levels.items():
+        if level is not None:
+            check_level(level, "--" + name.replace("_", "-"))
+
+
 def as_written(level: float) -> Fraction:
     """Return the decimal that the user wrote: 0.18 is 9/50, which no float is."""
     return Fraction(repr(float(level)))

@@ -8,13 +8,14 @@ import numpy as np
 
 from csforest.conformal.pools import FEW_GROUPS_FACTOR, Pool, calibration_sizes, votes_at
 from csforest.conformal.proofs import JACKKNIFE, Proof
+from csforest.conformal.selection import CheckedGuesses
 from csforest.conformal.split import LabelledScores
 from csforest.runtime.arrays import Array, Floats, Indices, Mask
 
 
 def read_only(value: Any) -> Any:
     """Return an array, or labelled scores, that cannot be written to; a copy if need be."""
-    if isinstance(value, LabelledScores | Pool):
+    if isinstance(value, LabelledScores | Pool | CheckedGuesses):
         return type(value)(*map(read_only, value))
     if isinstance(value, np.ndarray) and (value.flags.writeable or value.base is not None):
         value = np.array(value)
@@ -36,6 +37,7 @@ class CalibrationRecord:
     n_recent: int = 0
     learned: Mask | None = None
     taught: Mask | None = None
+    checked: CheckedGuesses | None = None
     few_groups_factor: int = FEW_GROUPS_FACTOR
     proof: Proof = JACKKNIFE
     settings: Mapping[str, Any] = field(default_factory=dict)

@@ -29,6 +29,7 @@ _BAGS = 12, 24  # the mean number, from few trees to many
 _TREES_PER_BAG = 100
 # A unit is out of about this many bags, so that nearly every pair has one in common.
 _TIMES_OUT, _MOST_OUT = 7, 0.5
+_WITH_AN_ESTIMATOR = 36, 0.14  # bags, and the chance of being out: it gains from every row
 _VALIDATING = 0.2  # of the labelled units in a bag; the others are fitted on
 _FEWEST_GROUPS = 10  # among those validation rows
 _MOST_OF_THE_BATCH = 0.3
@@ -169,6 +170,7 @@ def draw_scorer_bags(
     unit: Indices,
     n_estimators: int,
     rng: np.random.Generator,
+    has_estimator: bool = False,
 ) -> ScorerBags:
     """Draw bags from the rows that are fitted on with their labels, and the `unlabelled` ones.
 
@@ -181,6 +183,8 @@ def draw_scorer_bags(
     if sizes[sizes > 0].min() * (1 - _MOST_OUT) * (1 - _VALIDATING) >= n_wanted:
         mean = _BAGS[0]  # more bags serve only to leave out fewer rows, and these have enough
     out_chance = min(_TIMES_OUT / mean, _MOST_OUT)
+    if has_estimator:
+        mean, out_chance = _WITH_AN_ESTIMATOR
     fit_share = (1 - out_chance) * (1 - _VALIDATING)
     places = n_wanted / fit_share
     stratum_size = np.repeat(sizes.ravel(), sizes.ravel())

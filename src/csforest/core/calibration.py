@@ -16,12 +16,17 @@ from csforest.conformal.cells import (
     cells_of,
 )
 from csforest.conformal.jackknife import Jackknife
-from csforest.conformal.pools import Pool, group_weights
+from csforest.conformal.pools import DEFAULT_ALPHA, Pool, group_weights, rows_needed
 from csforest.core.bags import BootstrapPlan
+from csforest.core.sampling import CalibrationSplit, Codes, Sample
 from csforest.forest.records import MAX_SCORE
-from csforest.runtime.arrays import Floats, Indices
+from csforest.runtime.arrays import Floats, Indices, sample_rows
 from csforest.runtime.parallel import Workers
 from csforest.scorers.trees import Rows, ScoringForest, Votes
+
+_ENOUGH_ALONE = rows_needed(DEFAULT_ALPHA)
+_SURGE = 2  # times a class's share of the calibration rows
+_ROWS_FOR_SHARES = 2_000
 
 
 class CalibrationRows(NamedTuple):
@@ -108,3 +113,28 @@ def calibrate(
         for cell in cells_of(trees.classes, labels, pool, also_alone)
     ]
     return CalibratedForest(trees, cells), np.array([mean, evidence])
+
+
+def grown_classes(
+    sample: Sample,
+    split: CalibrationSplit,
+    codes: Codes,
+    plain: ScoringForest,
+    workers: Workers,
+) -> list[int]:
+    """Return the learned classes that have surged, and have the rows for a threshold of their own.
+
+    The batch's rows outvote such a class's few rows in the trees, so its scores are low, and a
+    shared threshold alone would miss it. A second threshold only adds to sets, and is safe.
+    """
+    training = sample.training
+    sizes = np.bincount(training.labels[split.calibrating], minlength=len(training.classes))
+    if training.learned is None or not split.pool:
+        return []
+    rows = sample.units.n_train + sample_rows(
+        len(sample.batch), _ROWS_FOR_SHARES, np.random.default_rng(0)
+    )
+    guesses = plain.shares(Rows(codes.at(rows)), workers).argmax(axis=1)
+    shares = np.bincount(guesses, minlength=len(sizes))[: len(sizes)] / len(rows)
+    has_surged = shares > _SURGE * sizes / sizes.sum()
+    return np.flatnonzero(training.learned & has_surged & (sizes >= _ENOUGH_ALONE)).tolist()

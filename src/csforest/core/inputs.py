@@ -10,6 +10,7 @@ import numpy as np
 from csforest.core.classes import derived
 from csforest.core.partitions import Partitions, as_partitions
 from csforest.data.annotated import Annotated, is_anndata
+from csforest.data.forms import Form
 from csforest.data.labelled import Labelled
 from csforest.data.labels import read_labels
 from csforest.data.names import in_common
@@ -55,7 +56,7 @@ def read_training(
     table = suited_to(table if is_auto else with_free_text(table, free_text), embedder)
     marked = check_mask("calibrate_on", calibrate_on, len(labels))
     labelled = Labelled.of(table, labels, classes, recent=marked & ~marked.all())
-    schema = Schema.of(table, group_column, matrix)
+    schema = replace(Schema.of(table, group_column, matrix), form=Form.of(X, table))
     notes: tuple[Finding, ...] = ()
     if isinstance(X, Annotated):
         schema = replace(schema, aliases=X.aliases)

@@ -10,7 +10,7 @@ from csforest.core.classes import derived
 from csforest.core.inputs import matched_to
 from csforest.data.annotated import is_anndata
 from csforest.data.labelled import PICKED, RANDOM, Labelled
-from csforest.data.labels import label_array, positions_in
+from csforest.data.labels import is_blank, label_array, positions_in
 from csforest.data.table import Table
 from csforest.data.training import Training
 from csforest.errors import InputError, suggestion
@@ -39,8 +39,7 @@ def _read(training: Training, X: Any, y: Any, groups: Any) -> _Rows:
         raise InputError(
             f"X has {len(table):,} rows but y has {len(given):,}. Give one label a row."
         )
-    blank = pd.isna(given) | [isinstance(label, str) and not label.strip() for label in given]
-    return _Rows(table, given, blank)
+    return _Rows(table, given, is_blank(given))
 
 
 def _added(training: Training, rows: _Rows, how: int) -> Labelled:

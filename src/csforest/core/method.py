@@ -4,26 +4,32 @@ Every step serves one aim: whatever a tree or a scorer knows when it compares a 
 calibration row, it would know just the same had the two rows changed places.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from csforest.conformal.record import CalibrationRecord
+from csforest.conformal.selection import CheckedGuesses
 from csforest.conformal.split import LabelledScores
 from csforest.core import bags, sampling
-from csforest.core.calibration import CalibrationRows, calibrate
+from csforest.core.calibration import CalibrationRows, calibrate, grown_classes
 from csforest.core.index import InBagIndex
 from csforest.core.model import Model
+from csforest.core.own import OwnEnsemble
+from csforest.core.plain import Further, grow_plain_forest
 from csforest.core.reduction import Reduction, reduced
-from csforest.core.scoring import Batch, Scored, encoded, rows_to_score, score_as_grown
+from csforest.core.sampling import Codes, Sample
+from csforest.core.scoring import Batch, Coded, Scored, Scorers, score_as_grown
 from csforest.core.settings import Settings
 from csforest.data.encoding import Encoder
 from csforest.data.table import RowSource, Table
 from csforest.data.training import Training
+from csforest.decisions.guessing import RowScores, check_guesses
 from csforest.diagnostics.checks import check_inputs
 from csforest.diagnostics.result import Inputs
-from csforest.runtime.arrays import Bytes, Floats
-from csforest.runtime.parallel import Threads, choose_workers
+from csforest.runtime.arrays import Floats, Indices
+from csforest.runtime.parallel import Threads, Workers, choose_workers
 from csforest.runtime.progress import stage
 
 
@@ -36,9 +42,13 @@ class Adapted(NamedTuple):
 
 
 def adapt(
-    training: Training, batch: RowSource, settings: Settings, freezing: bool = False
+    training: Training,
+    batch: RowSource,
+    settings: Settings,
+    freezing: bool = False,
+    unknown: Table | None = None,
 ) -> Adapted:
-    """Fit against one batch, and score it."""
+    """Fit against one batch, and score it. `unknown` holds any recent rows of no known class."""
     rng = np.random.default_rng(training.seed)
     n_classes = len(training.classes)
     workers = choose_workers(settings.n_jobs)
@@ -61,7 +71,9 @@ def adapt(
     scorer_bags = None
     if settings.has_ensemble:
         unit = sample.units.unit
-        scorer_bags = bags.draw_scorer_bags(split, unlabelled, unit, settings.n_estimators, rng)
+        scorer_bags = bags.draw_scorer_bags(
+            split, unlabelled, unit, settings.n_estimators, rng, settings.estimator is not None
+        )
         bootstraps.append(scorer_bags.bootstraps)
 
     # 4. Bins, and the components of a very wide table, come from training and batch rows together
@@ -71,46 +83,54 @@ def adapt(
         seen, reduction = reduced(sample, for_bins, scorer_bags.each(training), rng, threads)
     with stage("Making bins"):
         encoder = _bins(seen.tables(for_bins), reduction, n_classes)
-        codes = sampling.Codes.of(seen, encoder, first=np.append(split.fitting, unlabelled))
+        codes = Codes.of(seen, encoder, first=np.append(split.fitting, unlabelled))
+        labels = np.append(training.labels[split.fitting], np.full(len(unlabelled), n_classes))
+        n_features = encoder.starts[seen.batch.n_given if reduction else -1]
+        data = codes.for_trees(labels, for_bins, n_features, rng)
 
-    # 5. Each scorer learns from one bag. Its coordinates, like the bins, use no label.
-    ensemble = None
+    # 5. Each scorer learns from one bag, and so does the user's classifier. Coordinates, like the
+    #    bins, use no label. The plain forest serves only the best guess, and no p-value.
+    apart = np.random.default_rng([training.seed, 5])
+    further = _further(sample, split, codes, reduction, unknown)
+    plain, their_chances = grow_plain_forest(data, plan, codes, further, apart, workers)
+    ensemble = own = None
     if scorer_bags:
         ensemble = bags.fit_ensemble(
             seen, codes, for_bins, scorer_bags, plan.together, reduction, threads
         )
+        if settings.estimator is not None:
+            own = OwnEnsemble.fit(sample, split, scorer_bags, data, codes, settings, apart)
+    scorers = Scorers(ensemble, own, plain, n_classes)
 
     # 6. A row is scored only by the bags that left out its unit. The index finds them from its
     #    values, and a held-out row is looked up there just as a batch row is.
     index = InBagIndex.of(sample, bootstraps, unlabelled)
     if freezing:
         index = index.with_rounding(encoder, sample.tables(np.sort(unlabelled))[1])
+    rows = _coded_calibration(sample, seen, codes, split.calibrating)
     if settings.exact:
-        drawn = index.find(sample.tables(split.calibrating)[0]).drawn
+        drawn = index.find(rows.given).drawn
     else:
         drawn = [each.of(sample.units.unit[split.calibrating]) for each in bootstraps]
-    table = seen.tables(split.calibrating)[0]
+    prepared = scorers.prepare(rows, np.arange(len(rows.codes)), drawn, workers)
     calibration = CalibrationRows(
-        rows=rows_to_score(table, codes.at(split.calibrating), drawn, ensemble, workers),
+        rows=prepared.rows,
         labels=training.labels[split.calibrating],
-        groups=None if table.groups is None else table.groups.codes,
+        groups=None if rows.table.groups is None else rows.table.groups.codes,
         pool=split.pool,
-        also_alone=sampling.grown_classes(training, split),
+        also_alone=grown_classes(sample, split, codes, plain, workers),
     )
 
     # 7. The trees learn the classes, and the batch as one class more.
-    labels = np.append(training.labels[split.fitting], np.full(len(unlabelled), n_classes))
-    n_features = encoder.starts[seen.batch.n_given if reduction else -1]
-    data = codes.for_trees(labels, for_bins, n_features, rng)
     forests = bags.grow_forests(data, n_features, plan, settings, rng)
 
     # 8. A p-value is a batch row's rank among the calibration rows, by the bags that drew neither.
     asked = None
     if isinstance(batch, Table) and not (freezing and settings.exact):
-        table, batch_codes = _coded(batch, seen, codes, reduction)
-        asked = Batch.of(table, batch_codes, index.find(batch), ensemble)
+        asked = Batch.of(_coded_batch(batch, seen, codes, reduction), index.find(batch), scorers)
     calibrated = (calibrate(each, calibration, plan, settings.exact, workers) for each in forests)
-    kept, reference, scored = score_as_grown(calibrated, asked, freezing, workers)
+    keeping = freezing or unknown is not None
+    kept, reference, scored = score_as_grown(calibrated, asked, keeping, workers)
 
     inputs = Inputs(
         sample.training,
@@ -121,24 +141,70 @@ def adapt(
         n_trees=settings.n_estimators,
     )
     record = _record(training, settings, calibration, reference)
-    findings = check_inputs(inputs)
     model = Model(
-        training.schema, encoder, index, ensemble, kept, record, findings, reduction=reduction
+        training.schema,
+        encoder,
+        index,
+        ensemble,
+        kept,
+        record,
+        check_inputs(inputs),
+        reduction=reduction,
+        plain=plain,
+        own=own,
     )
-    return Adapted(model, scored, inputs)
+
+    # 9. The guesses are checked on the labelled rows. One of no known class is always wrong.
+    checked = _checked(model, prepared.chances, their_chances, unknown, workers)
+    record = replace(record, checked=checked)
+    return Adapted(replace(model, record=record), scored, inputs)
 
 
 def _bins(tables: list[Table], reduction: Reduction | None, n_classes: int) -> Encoder:
     return reduction.encoder(tables) if reduction else Encoder.fit(*tables, n_classes=n_classes)
 
 
-def _coded(
-    batch: Table, seen: sampling.Sample, codes: sampling.Codes, reduction: Reduction | None
-) -> tuple[Table, Bytes]:
-    """Return the batch as the scorers and the trees see it. If all was sampled, that is at hand."""
+def _further(
+    sample: Sample,
+    split: sampling.CalibrationSplit,
+    codes: Codes,
+    reduction: Reduction | None,
+    unknown: Table | None,
+) -> Further | None:
+    """Return the recent rows that are held out, and then those of no known class."""
+    training, parts = sample.training, []
+    if training.n_recent and len(split.held):
+        rows = split.calibrating
+        parts.append(Further.of(training.table.take(rows), codes.at(rows), training.labels[rows]))
+    if unknown is not None:
+        own = Coded.of(unknown, codes.encoder, reduction).codes
+        parts.append(Further.of(unknown, own, np.full(len(unknown), len(training.classes))))
+    return Further.stacked(parts)
+
+
+def _checked(
+    model: Model, chances: Floats | None, further: Floats, unknown: Table | None, workers: Workers
+) -> CheckedGuesses:
+    """Check the guesses. `further` has the chances of the rows that `_further` returned."""
+    n_held = len(further) - (0 if unknown is None else len(unknown))
+    others = None
+    if unknown is not None:
+        _, mean, evidence, _ = model.score(unknown, workers).scores
+        others = RowScores(mean, evidence, further[n_held:])
+    return check_guesses(model.record, further[:n_held] if n_held else chances, others)
+
+
+def _coded_calibration(sample: Sample, seen: Sample, codes: Codes, rows: Indices) -> Coded:
+    given = sample.training.table.take(rows)
+    table = given if seen is sample else seen.training.table.take(rows)
+    return Coded(given, table, codes.at(rows))
+
+
+def _coded_batch(batch: Table, seen: Sample, codes: Codes, reduction: Reduction | None) -> Coded:
+    """Encode the batch, unless all of it was sampled, and so has been."""
     if len(batch) > len(seen.batch):
-        return encoded(batch, codes.encoder, reduction)
-    return seen.batch, codes.at(seen.units.n_train + np.arange(len(batch)))
+        return Coded.of(batch, codes.encoder, reduction)
+    return Coded(batch, seen.batch, codes.at(seen.units.n_train + np.arange(len(batch))))
 
 
 def _record(

@@ -10,8 +10,9 @@ from csforest.conformal.pools import effective_size, recounted
 from csforest.conformal.record import CalibrationRecord
 from csforest.core.calibration import CalibratedForest
 from csforest.core.index import InBagIndex
+from csforest.core.own import OwnEnsemble
 from csforest.core.reduction import Reduction
-from csforest.core.scoring import Batch, Scored, encoded
+from csforest.core.scoring import Batch, Coded, Scored, Scorers
 from csforest.data.encoding import Encoder
 from csforest.data.schema import Schema
 from csforest.data.table import Table
@@ -22,6 +23,7 @@ from csforest.prediction import Prediction
 from csforest.runtime.arrays import Floats
 from csforest.runtime.parallel import Workers
 from csforest.scorers.ensemble import Ensemble
+from csforest.scorers.trees import ScoringForest
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,12 +41,14 @@ class Model:
     reference_novelty: Floats | None = None
     profile: Profile | None = None
     reduction: Reduction | None = None  # never in a frozen model
+    plain: ScoringForest | None = None  # these two are as in `Scorers`
+    own: OwnEnsemble | None = None
 
     def score(self, table: Table, workers: Workers) -> Scored:
         """Score rows that have the columns of `schema`."""
-        seen, codes = encoded(table, self.encoder, self.reduction)
-        batch = Batch.of(seen, codes, self.index.find(table), self.ensemble)
-        return batch.score(self.forests, workers)
+        coded = Coded.of(table, self.encoder, self.reduction)
+        scorers = Scorers(self.ensemble, self.own, self.plain, len(self.record.classes))
+        return Batch.of(coded, self.index.find(table), scorers).score(self.forests, workers)
 
     def on_later_rows(self, rows: Table, scored: Scored) -> list[Finding]:
         """Say whether a frozen model has met these rows, or their subjects, before."""
@@ -58,7 +62,7 @@ class Model:
     def prediction(self, scored: Scored, alpha: float, is_frozen: bool = False) -> Prediction:
         """Turn scores into a result."""
         record = self.record
-        p_values, mean, evidence = scored.scores
+        p_values, mean, evidence, *chances = scored.scores
         n_votes = record._n_votes(alpha)
         if record.reference_groups is not None:
             p_values = recounted(p_values, record._n_subjects(), n_votes)
@@ -71,6 +75,7 @@ class Model:
             index=scored.rows,
             scores=mean,
             evidence=None if record.reference_evidence is None else evidence,
+            chances=chances[0] if self.plain else None,
             sites=self.index.sites,
             is_frozen=is_frozen,
             n_calibration=n_votes,

@@ -272,15 +272,3 @@ def split_training(
         training.is_picked[rows],
     )
     return CalibrationSplit(rows[fitting], sizes, rows[held], rows[calibrating], pool)
-
-
-def grown_classes(training: Training, split: CalibrationSplit) -> list[int]:
-    """Return the learned classes that have enough calibration rows for a threshold of their own.
-
-    Such a class has few rows in training and many in the batch. The batch's rows outvote its own in
-    the trees, so its scores are low, and a shared threshold alone would miss it too often.
-    """
-    if training.learned is None:
-        return []
-    sizes = np.bincount(training.labels[split.calibrating], minlength=len(training.classes))
-    return np.flatnonzero(training.learned & (sizes >= _HELD_FOR_DEFAULT_ALPHA)).tolist()

@@ -9,6 +9,7 @@ import pandas as pd
 from csforest.conformal.jackknife import RealScores
 from csforest.core.calibration import CalibratedForest
 from csforest.core.index import Lookup
+from csforest.core.own import OwnEnsemble, blended
 from csforest.core.reduction import Reduction
 from csforest.data.encoding import Encoder
 from csforest.data.table import Table
@@ -16,7 +17,7 @@ from csforest.runtime.arrays import Bytes, Floats, Indices, Keys
 from csforest.runtime.parallel import Workers, blocks
 from csforest.runtime.progress import stage
 from csforest.scorers.ensemble import Ensemble
-from csforest.scorers.trees import OutOfBag, Rows
+from csforest.scorers.trees import OutOfBag, Rows, ScoringForest
 
 _FIRST = np.zeros(1, np.intp)
 
@@ -33,7 +34,7 @@ class Scored(NamedTuple):
     """Some rows' scores, and what the index knew of them."""
 
     rows: pd.Index
-    scores: Floats  # (3, n_rows, n_classes): p-values, mean scores and evidence
+    scores: Floats  # (3 or 4, n_rows, n_classes): p-values, mean scores, evidence and any chances
     kinds: Bytes  # these two are as in `Lookup`
     kin: Keys
 
@@ -48,77 +49,107 @@ class Scored(NamedTuple):
     def blank(cls, index: pd.Index, n_classes: int) -> "Scored":
         """Return scores of the right form, for rows that have not been scored."""
         n_rows = len(index)
-        scores, kinds = np.ones((3, n_rows, n_classes)), np.zeros((n_rows, 2), np.uint8)
+        scores, kinds = np.ones((4, n_rows, n_classes)), np.zeros((n_rows, 2), np.uint8)
         return cls(index, scores, kinds, np.zeros(n_rows, np.uint64))
 
 
-def rows_to_score(
-    table: Table,
-    codes: Bytes,
-    drawn: Sequence[OutOfBag],
-    ensemble: Ensemble | None,
-    workers: Workers,
-) -> Rows:
-    """Return rows for the trees to read, with the other scorers' scores if there are any."""
-    if ensemble is None:
-        return Rows(codes, drawn[0])
-    mask = drawn[1].out_of_bag(slice(None), len(ensemble.bags))
-    parts = [
-        ensemble.scores(
-            table.take(np.arange(part.start, part.stop)), codes[part], mask[part], workers
-        )
-        for part in blocks(len(table), ensemble.rows_at_once)
-    ]
-    none = np.zeros((ensemble.n_classes, 0, mask.shape[1]), np.float32)
-    scores = parts[0] if len(parts) == 1 else np.concatenate([none, *parts], axis=1)
-    return Rows(codes, drawn[0], RealScores(scores, mask, drawn[0].chance))
+class Coded(NamedTuple):
+    """Some rows in the three forms that they are read in."""
+
+    given: Table  # by the user's classifier
+    table: Table  # by the scorers
+    codes: Bytes  # by the trees
+
+    @classmethod
+    def of(cls, given: Table, encoder: Encoder, reduction: Reduction | None) -> "Coded":
+        """Reduce the rows if they are very wide, and put them in bins."""
+        with stage("Putting rows in bins"):
+            table = reduction(given) if reduction else given
+            return cls(given, table, encoder.encode(table))
 
 
-@stage("Putting rows in bins")
-def encoded(table: Table, encoder: Encoder, reduction: Reduction | None) -> tuple[Table, Bytes]:
-    """Return rows as the scorers see them, and as the trees do."""
-    table = reduction(table) if reduction else table
-    return table, encoder.encode(table)
+class Prepared(NamedTuple):
+    """Rows that are ready for the forests."""
+
+    rows: Rows
+    chances: Floats | None  # of each class, by the classifiers that ignore the batch
+
+    def with_chances(self, scores: Floats) -> Floats:
+        """Stack these under the forests' scores."""
+        return scores if self.chances is None else np.concatenate([scores, self.chances[None]])
+
+
+class Scorers(NamedTuple):
+    """All that reads a row, other than the forests."""
+
+    ensemble: Ensemble | None
+    own: OwnEnsemble | None
+    plain: ScoringForest | None  # None in a model file of version 3 or earlier
+    n_classes: int
+
+    def prepare(
+        self, coded: Coded, rows: Indices, drawn: Sequence[OutOfBag], workers: Workers
+    ) -> Prepared:
+        """Score the `rows` of `coded`. `drawn` says of just those which bags left them out."""
+        codes = coded.codes if len(rows) == len(coded.codes) else coded.codes[rows]
+        others = own = None
+        if ensemble := self.ensemble:
+            mask = drawn[1].out_of_bag(slice(None), len(ensemble.bags))
+            parts = [np.zeros((ensemble.n_classes, 0, mask.shape[1]), np.float32)]
+            for part in blocks(len(rows), ensemble.rows_at_once):
+                table = coded.table.take(rows[part])
+                parts.append(ensemble.scores(table, codes[part], mask[part], workers))
+            scores = parts[1] if len(parts) == 2 else np.concatenate(parts, axis=1)
+            if self.own:
+                own = self.own.scores(coded.given.take(rows), mask)
+                scores += own.scores
+            others = RealScores(scores, mask, drawn[0].chance)
+        chances = None
+        if self.plain:
+            chances = self.plain.shares(Rows(codes, drawn[0]), workers)[:, : self.n_classes]
+            chances = blended(chances, own) if own else chances
+        return Prepared(Rows(codes, drawn[0], others), chances)
 
 
 class Batch(NamedTuple):
     """Rows that have been looked up in the index. Equal rows are scored once."""
 
-    table: Table
-    codes: Bytes
+    coded: Coded
     found: Lookup
     position: Indices  # of each row among the distinct ones
     blocks: list[Indices]  # the distinct rows, in pieces that fit in memory
-    ensemble: Ensemble | None
+    scorers: Scorers
 
     @classmethod
-    def of(cls, table: Table, codes: Bytes, found: Lookup, ensemble: Ensemble | None) -> "Batch":
+    def of(cls, coded: Coded, found: Lookup, scorers: Scorers) -> "Batch":
         """Cut the distinct rows into blocks."""
-        if len(table) == 1:
-            return cls(table, codes, found, _FIRST, [_FIRST], ensemble)
+        if len(coded.codes) == 1:
+            return cls(coded, found, _FIRST, [_FIRST], scorers)
         position = pd.factorize(found.identity)[0]
         first = np.unique(position, return_index=True)[1]
-        pieces = blocks(len(first), ensemble.rows_at_once if ensemble else len(first))
-        return cls(table, codes, found, position, [first[piece] for piece in pieces], ensemble)
+        size = scorers.ensemble.rows_at_once if scorers.ensemble else len(first)
+        return cls(
+            coded, found, position, [first[own] for own in blocks(len(first), size)], scorers
+        )
 
-    def rows(self, block: Indices, workers: Workers) -> Rows:
+    def prepared(self, block: Indices, workers: Workers) -> Prepared:
         """Return one block, ready for the trees."""
-        codes = self.codes if len(block) == len(self.codes) else self.codes[block]
         drawn = [own.take(block) for own in self.found.drawn]
-        return rows_to_score(self.table.take(block), codes, drawn, self.ensemble, workers)
+        return self.scorers.prepare(self.coded, block, drawn, workers)
 
     def score(self, forests: Sequence[CalibratedForest], workers: Workers) -> Scored:
         """Score each row by the trees and scorers that did not draw it."""
         classes, parts = [forest.trees.classes for forest in forests], []
         for block in self.blocks:
-            rows = self.rows(block, workers)
-            parts.append(by_class([own.score(rows, workers) for own in forests], classes))
+            prepared = self.prepared(block, workers)
+            scores = [own.score(prepared.rows, workers) for own in forests]
+            parts.append(prepared.with_chances(by_class(scores, classes)))
         return self.scored(parts)
 
     def scored(self, parts: Sequence[Floats]) -> Scored:
         """Hand the scores of the blocks back to all rows."""
         scores = np.concatenate(parts, axis=1)[:, self.position]
-        return Scored(self.table.index, scores, self.found.kinds, self.found.kin)
+        return Scored(self.coded.table.index, scores, self.found.kinds, self.found.kin)
 
 
 def score_as_grown(
@@ -132,16 +163,16 @@ def score_as_grown(
     A batch of one block is scored as the forests come, and they are dropped unless `keeping`.
     """
     is_at_once = batch and len(batch.blocks) == 1 and not keeping
-    rows = batch.rows(batch.blocks[0], workers) if batch and is_at_once else None
+    prepared = batch.prepared(batch.blocks[0], workers) if batch and is_at_once else None
     kept, classes, references, scores = [], [], [], []
     for forest, reference in calibrated:
         classes.append(forest.trees.classes)
         references.append(reference)
-        if rows:
-            scores.append(forest.score(rows, workers))
+        if prepared:
+            scores.append(forest.score(prepared.rows, workers))
         else:
             kept.append(forest)
     reference = by_class(references, classes)
-    if batch and rows:
-        return kept, reference, batch.scored([by_class(scores, classes)])
+    if batch and prepared:
+        return kept, reference, batch.scored([prepared.with_chances(by_class(scores, classes))])
     return kept, reference, batch.score(kept, workers) if batch else None

@@ -11,6 +11,7 @@ import numpy as np
 from csforest.conformal.jackknife import MAX_MEMBERS
 from csforest.conformal.pools import as_written, check_coverage
 from csforest.conformal.proofs import JACKKNIFE, ONE_SPLIT, Proof
+from csforest.errors import InputError
 from csforest.runtime.arrays import Array, Indices
 from csforest.runtime.parameters import (
     bad_parameter,
@@ -20,6 +21,7 @@ from csforest.runtime.parameters import (
     is_whole,
     n_candidates,
 )
+from csforest.scorers.own import check_classifier
 
 _AUTO_OTHERS = 1_000  # w="auto" draws at least this many rows of the other classes
 _MOST_FORESTS = 10
@@ -35,6 +37,8 @@ def describe(method: str, parameters: Mapping[str, Any], seed: int) -> dict[str,
     given = sorted({**parameters, "random_state": seed}.items())
     unsaid = {"n_jobs", "verbose", "encoder"}  # `Training.encoder_record` names that
     own = {name: value for name, value in given if name not in unsaid}
+    if "calibration" in own and own.get("estimator") is None:  # a baseline names it even then
+        own.pop("estimator", None)
     if not isinstance(free_text := own.pop("free_text", "auto"), str):
         own["free_text"] = np.array(list(free_text), object).tolist()
     return {"method": method} | own
@@ -62,6 +66,7 @@ class Settings:
     calibration: str = "jackknife"
     evidence: str = "auto"
     coverage: str = "class"
+    estimator: Any = None
     n_jobs: int | None = -1
     recorded: dict[str, Any] | None = None  # what results say of the method, if not these fields
 
@@ -82,6 +87,13 @@ class Settings:
         if str(self.evidence) not in ("auto", "forest"):
             raise bad_parameter("evidence", self.evidence, '"auto" or "forest"')
         check_coverage(self.coverage)
+        if self.estimator is not None:
+            check_classifier(self.estimator)
+            if not self.has_ensemble:
+                raise InputError(
+                    'evidence="forest" uses the trees alone, so it takes no estimator. Drop one of '
+                    "the two."
+                )
 
     def record(self, seed: int) -> dict[str, Any]:
         """Return what is needed to repeat a run."""

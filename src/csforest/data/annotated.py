@@ -17,6 +17,7 @@ from csforest.runtime.arrays import Indices
 PREFIX = "csforest_"
 _RECORD = "csforest_columns"  # in `uns`: the columns of `obs` that hold results
 _RESULTS = "status|labels|p_.*|group|discovery|novelty|novelty_rank|best_guess|reason"
+_ALL = f"{_RESULTS}|confidence|accepted"  # these two are always on record
 
 
 def is_anndata(X: Any) -> bool:
@@ -126,16 +127,16 @@ def _earlier_results(cells: Any, prefix: str) -> list[Any]:
     """Return the columns that an earlier run wrote. The released versions kept no record."""
     if _RECORD in cells.uns:
         written = map(str, cells.uns[_RECORD])
-        return [name for name in written if name in cells.obs and _is_ours(name, prefix)]
+        return [name for name in written if name in cells.obs and _is_ours(name, prefix, _ALL)]
     status = cells.obs.get(f"{prefix}status")
     has_results = status is not None and status.isin(["single", "multiple", "novel"]).all()
     if prefix != PREFIX and not has_results:
         return []
-    return [name for name in cells.obs if _is_ours(str(name), prefix)]
+    return [name for name in cells.obs if _is_ours(str(name), prefix, _RESULTS)]
 
 
-def _is_ours(name: str, prefix: str) -> bool:
-    return bool(re.fullmatch(f"{re.escape(prefix)}({_RESULTS})", name))
+def _is_ours(name: str, prefix: str, names: str) -> bool:
+    return bool(re.fullmatch(f"{re.escape(prefix)}({names})", name))
 
 
 def annotate(cells: Any, results: pd.DataFrame, prefix: str = PREFIX) -> None:

@@ -223,11 +223,11 @@ def neighbour_features(matrix: Floats, n_neighbors: int, seed: int) -> Matrix:
 
 
 @stage("Finding neighbours")
-def with_neighbours(train: Table, batch: Table, n_neighbors: int, seed: int) -> list[Table]:
-    """Return both tables with the neighbour features appended."""
-    pooled = pooled_matrix([train, batch])
-    parts = np.split(neighbour_features(pooled, n_neighbors, seed), [len(train)])
+def with_neighbours(tables: Sequence[Table], n_neighbors: int, seed: int) -> list[Table]:
+    """Return the tables with the neighbour features of all their rows appended."""
+    ends = np.cumsum([len(table) for table in tables])
+    parts = np.split(neighbour_features(pooled_matrix(tables), n_neighbors, seed), ends[:-1])
     return [
         table.extended([numbers_of(column) for column in np.ascontiguousarray(part.T)])
-        for table, part in zip((train, batch), parts, strict=True)
+        for table, part in zip(tables, parts, strict=True)
     ]

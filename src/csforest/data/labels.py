@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from csforest.data.kinds import Categories, column_of
 from csforest.errors import InputError, suggestion
 from csforest.forest.records import MAX_CLASSES
-from csforest.runtime.arrays import Array, Indices
+from csforest.runtime.arrays import Array, Indices, Mask
 from csforest.runtime.text import counted
 
 _MOST_FRACTIONAL_CLASSES = 20  # grades such as 0.5, 1.0, 1.5 are classes; more is a measurement
@@ -62,6 +62,12 @@ def label_array(y: Any) -> Array:
     if labels.ndim != 1:
         raise InputError(f"y should be a 1d array, one label a row, not of shape {labels.shape}.")
     return _checked_objects(labels) if labels.dtype == object else labels
+
+
+def is_blank(labels: Array) -> Mask:
+    """Mark the labels that are missing, or only spaces."""
+    is_empty = [isinstance(label, str) and not label.strip() for label in labels]
+    return np.asarray(pd.isna(labels) | np.array(is_empty, bool))
 
 
 def distinct_labels(labels: Array) -> tuple[Array, Indices]:

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from csforest.data.annotated import Annotated, is_anndata
+from csforest.data.forms import Form
 from csforest.data.kinds import KINDS, Categories, Column, Images, Numbers, Texts
 from csforest.data.names import Aliases
 from csforest.data.table import (
@@ -36,6 +37,7 @@ class Schema:
     matrix: str = "X"  # which one, of an AnnData object
     vectorizer: Vectorizer | None = None  # once it is fitted, rows are read with their vectors
     aliases: Aliases | None = None  # other names of the genes
+    form: Form | None = None  # what held the training rows; a model file does not say
 
     @classmethod
     def of(cls, table: Table, group_column: Hashable | None = None, matrix: str = "X") -> "Schema":
@@ -47,7 +49,8 @@ class Schema:
 
     def for_table(self, table: Table) -> "Schema":
         """Describe other training rows from the same source."""
-        return replace(Schema.of(table, self.group_column, self.matrix), aliases=self.aliases)
+        schema = Schema.of(table, self.group_column, self.matrix)
+        return replace(schema, aliases=self.aliases, form=self.form)
 
     def _is_one_row(self, X: pd.Series) -> bool:
         if self.kinds[0] in (Texts.kind, Images.kind) and len(self.names) == 1:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from csforest.data.forms import Form
 from csforest.data.labelled import GIVEN, PICKED, Labelled
 from csforest.data.schema import Schema
 from csforest.data.table import (
@@ -55,6 +56,21 @@ class Training:
         if self.learned is not None:
             taught &= ~self.learned
         return taught if taught.any() else None
+
+    @property
+    def form(self) -> Form:
+        """The form in which the user's own classifier is given rows."""
+        return self.schema.form or Form.like(self.labelled.table)
+
+    def unknown_rows(self) -> Table | None:
+        """Return the recent rows whose label is of no class, with any vectors."""
+        labelled = self.labelled
+        is_unknown = labelled.is_recent
+        is_unknown[self.rows] = False
+        if not self.n_recent or not is_unknown.any():
+            return None
+        table = labelled.table.take(np.flatnonzero(is_unknown))
+        return self.schema.vectorizer(table) if self.schema.vectorizer else table
 
     @property
     def encoder_record(self) -> dict[str, str]:

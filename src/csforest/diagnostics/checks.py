@@ -1,6 +1,7 @@
 """The checks that every run makes, in the order in which their findings are shown."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from csforest.diagnostics.artefacts import on_columns
 from csforest.diagnostics.drift import FEWEST_ROWS, has_moved, on_clusters, on_drift, on_unchecked
 from csforest.diagnostics.encoders import on_encoders
+from csforest.diagnostics.outputs import on_model_scores
 from csforest.diagnostics.recent import on_mix, on_recent, on_recent_mix
 from csforest.diagnostics.result import Inputs, Result
 from csforest.diagnostics.selection import on_selection
@@ -21,6 +23,7 @@ from csforest.diagnostics.units import (
 )
 from csforest.findings import Finding
 from csforest.runtime.arrays import sample_rows
+from csforest.runtime.parallel import Threads
 from csforest.runtime.progress import stage
 from csforest.scorers.trees import SupervisedBaseline
 
@@ -32,6 +35,7 @@ INPUT_CHECKS: list[Callable[[Inputs], Iterable[Finding]]] = [
     on_recent,
     on_groups,
     on_columns,
+    on_model_scores,
     on_counted_copies,
 ]
 # These need only the result, and run again at each level of alpha.
@@ -61,7 +65,7 @@ def check_result(result: Result) -> list[Finding]:
 
 @stage("Checking the result")
 def check_losses(
-    result: Result, inputs: Inputs, baseline: Callable[[], SupervisedBaseline]
+    result: Result, inputs: Inputs, threads: Threads
 ) -> tuple[tuple[Finding, ...], float | None]:
     """Look for the cause, if known rows are being lost.
 
@@ -72,6 +76,8 @@ def check_losses(
     is_unreliable = any(finding.severity == "unreliable" for finding in result.raised)
     if len(result) < FEWEST_ROWS or not (clustered or is_unreliable or has_moved(result)):
         return not_random, None
-    batch = inputs.batch.as_given(with_vectors=True)
+    training, batch = inputs.training, inputs.batch.as_given(with_vectors=True)
+    training = replace(training, table=training.table.as_given(with_vectors=True))
+    baseline = SupervisedBaseline.fit(training, threads)
     some = batch.take(sample_rows(len(batch), _ROWS_FOR_A_SHARE, np.random.default_rng(0)))
-    return (*not_random, *clustered), baseline().flagged_share(some, result.alpha)
+    return (*not_random, *clustered), baseline.flagged_share(some, result.alpha)

@@ -19,7 +19,7 @@ def _level(alpha: float) -> str:
     return f"{100 * max(1 - alpha, 0):g}%"
 
 
-def _outside_the_proof(result: Result, findings: Sequence[Finding]) -> str | None:
+def outside_the_proof(result: Result, findings: Sequence[Finding]) -> str | None:
     """Return why not even coverage is proved, if it is not."""
     if result.proof.lacking:
         return result.proof.lacking
@@ -113,7 +113,7 @@ def _on_groups(result: Result) -> str:
 
 
 def _on_proof(result: Result, findings: Sequence[Finding]) -> str:
-    if reason := _outside_the_proof(result, findings):
+    if reason := outside_the_proof(result, findings):
         return f"That figure is not proved, since {reason}."
     level = _level(result.proof.factor * result.alpha)
     if result.learned is not None or result.taught is not None:
@@ -149,7 +149,7 @@ def _why_fdr_is_unproved(result: Result, findings: Sequence[Finding]) -> str | N
         return "only the exact mode (--calibration exact), CRF and DC have that proof"
     if result.is_frozen:
         return "one small step in freezing a model lies outside the proof"
-    return _outside_the_proof(result, findings)
+    return outside_the_proof(result, findings)
 
 
 def fdr_status(result: Result, findings: Sequence[Finding]) -> str:

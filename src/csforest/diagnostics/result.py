@@ -41,6 +41,7 @@ class Result(CalibrationRecord):
     n_calibration: Indices
     rule: Callable[[float], Mask] | None = None  # alpha to sets, without p-values
     evidence: Floats | None = None
+    chances: Floats | None = None
     sites: tuple[str, ...] = ()
     is_frozen: bool = False
     beside_new: Mask | None = None

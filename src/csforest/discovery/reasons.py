@@ -18,7 +18,7 @@ from csforest.runtime.arrays import Floats, Indices
 from csforest.runtime.parallel import blocks
 from csforest.runtime.progress import stage
 from csforest.runtime.text import percent
-from csforest.scorers.trees import SupervisedBaseline
+from csforest.scorers.trees import of_each_class
 
 _MOST_TRAITS, _SHORTLIST = 3, 40
 _RARE = 0.1  # a trait that is commoner than this in training is set against the nearest class
@@ -175,14 +175,13 @@ def profile_of(training: Training) -> Profile | None:
 
 
 @stage("Finding reasons")
-def explain_rows(
-    training: Training, batch: RowSource, result: Prediction, baseline: SupervisedBaseline
-) -> pd.DataFrame:
+def explain_rows(training: Training, batch: RowSource, result: Prediction) -> pd.DataFrame:
     """Return each row's novelty rank, best guess and reason."""
-    guesses, reasons = baseline.scores(batch).argmax(axis=1), np.full(len(result), "", object)
+    guesses, reasons = result._guesses.classes, np.full(len(result), "", object)
     columns = telling_columns(training.table, examples := Examples.of(training))
-    train = training.table.take(baseline.rows).select(columns)
-    known = train, baseline.reference.labels, class_names(result.classes)
+    some = of_each_class(training.labels, np.random.default_rng([training.seed, 2]))
+    train = training.table.take(some).select(columns)
+    known = train, training.labels[some], class_names(result.classes)
     flagged = np.flatnonzero(result.is_unmatched)
     for part in blocks(len(flagged), _VALUES_AT_ONCE // len(training.table.names) + 1):
         table = batch.take(rows := flagged[part])

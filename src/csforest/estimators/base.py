@@ -205,10 +205,9 @@ class Estimator(ClassifierMixin, BaseEstimator):
         Returns
         -------
         pandas.DataFrame
-            On the batch's index. `novelty_rank` is 1 for the strangest row. `best_guess` is from
-            a supervised forest that has not seen the batch, and so stands up to drift better than
-            `predict`. For a novel row, `reason` names its most unusual value, or for a text or an
-            image the nearest training examples. For any other row it is empty.
+            On the batch's index. `novelty_rank` is 1 for the strangest row. `best_guess` is that
+            of `Prediction.decide`. For a novel row, `reason` names its most unusual value, or for
+            a text or an image the nearest training examples. For any other row it is empty.
         """
         return self._analysis(X, result).reasons.set_axis(result.index).copy()
 

@@ -19,6 +19,7 @@ from csforest.findings import announce
 from csforest.prediction import Prediction
 from csforest.runtime.parameters import RandomState
 from csforest.runtime.progress import showing
+from csforest.scorers.own import on_refitting
 
 
 class CSForest(Estimator):
@@ -63,6 +64,10 @@ class CSForest(Estimator):
         Whom coverage is promised for. "class" is each class. "pooled" is each class of 60
         calibration rows or more, and all smaller classes together. "overall" is all known rows
         together. Classes that are taken together must keep their shares in the batch.
+    estimator : scikit-learn classifier or pipeline, or None
+        Your own model, with `predict_proba`. It is given the rows as you gave them, and is fitted
+        anew about 70 times for each batch. It votes beside the trees, by how well it does, and
+        informs the best guess. The guarantee is unchanged.
     encoder : str, path, function or None
         What turns texts or images into vectors: a Hugging Face name, a local folder, an .onnx file,
         or a function from a list of items to a matrix. A function must not have learned from the
@@ -122,6 +127,7 @@ class CSForest(Estimator):
         calibration: Literal["jackknife", "exact"] = "jackknife",
         evidence: Literal["auto", "forest"] = "auto",
         coverage: Coverage = "class",
+        estimator: Any = None,
         encoder: Any = None,
         free_text: Any = "auto",
         n_jobs: int | None = -1,
@@ -137,6 +143,7 @@ class CSForest(Estimator):
         self.calibration = calibration
         self.evidence = evidence
         self.coverage = coverage
+        self.estimator = estimator
         self.encoder = encoder
         self.free_text = free_text
         self.n_jobs = n_jobs
@@ -181,6 +188,7 @@ class CSForest(Estimator):
         self
         """
         self._settings()
+        announce(on_refitting(self.estimator))
         how = matrix_name(layer, use_rep), self.encoder, self.free_text
         self._keep(read_training(X, y, self.random_state, groups, calibrate_on, *how))
         return self

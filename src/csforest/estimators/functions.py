@@ -14,6 +14,7 @@ from csforest.findings import warn
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import Indices
 from csforest.runtime.parameters import RandomState, check_count, seed_from
+from csforest.runtime.pipelines import last_step
 from csforest.runtime.text import counted
 
 DEFAULT_SIZE = 150
@@ -69,15 +70,6 @@ def sample(
     return pd.concat([blank, rows.drop(columns=label, errors="ignore")], axis=1)
 
 
-def _unwrapped(model: Any) -> Any:
-    """Return the model inside any search or `FrozenEstimator`."""
-    from sklearn.frozen import FrozenEstimator
-
-    inner = model.estimator if isinstance(model, FrozenEstimator) else model
-    inner = getattr(inner, "best_estimator_", inner)
-    return model if inner is model else _unwrapped(inner)
-
-
 def predict_batch(
     model: Any, X: Any, alpha: float = DEFAULT_ALPHA, groups: Any = None
 ) -> Prediction:
@@ -100,13 +92,7 @@ def predict_batch(
     Prediction
         On the index of `X`, if it has one.
     """
-    from sklearn.pipeline import Pipeline  # `sample` must not wait for it
-
-    rows = X
-    while isinstance(model := _unwrapped(model), Pipeline):
-        rows, model = model[:-1].transform(rows) if len(model) > 1 else rows, model[-1]
-    if not hasattr(model, "predict_batch"):
-        raise InputError(f"The last step must be one of csforest's, not {type(model).__name__}.")
+    model, rows = last_step(model, X)
     result: Prediction = model.predict_batch(rows, alpha, groups)
     has_index = isinstance(X, pd.DataFrame | pd.Series) and len(X) == len(result)
     return replace(result, index=X.index) if has_index else result

@@ -71,7 +71,7 @@ def predict(self: Any, X: Any, groups: Any = None) -> Array:
     Returns
     -------
     ndarray of shape (n_rows,)
-        This carries no guarantee. After drift, the `best_guess` of `explain` is better.
+        This carries no guarantee. After drift, a result's `best_guess` is better.
     """
     return told(self._prediction(X, DEFAULT_ALPHA, groups), "drift").most_plausible
 

@@ -1,13 +1,15 @@
 """Compare the methods on a user's own labelled rows."""
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from csforest.analysis.batch import Analysis
 from csforest.class_errors import MISSED
 from csforest.conformal.split import hold_out
 from csforest.data.labels import distinct_labels
@@ -16,6 +18,7 @@ from csforest.diagnostics.drift import RELABEL
 from csforest.diagnostics.sizes import after_halving
 from csforest.errors import InputError
 from csforest.estimators.csforest import CSForest
+from csforest.experiments.deciding import PLAIN, Decided, decided_by, decided_plainly
 from csforest.experiments.protocols import Dataset, Task
 from csforest.experiments.runs import summarised
 from csforest.findings import Finding, worst_first
@@ -109,6 +112,12 @@ def _run(
     return result  # type: ignore[no-any-return]
 
 
+def _plain(result: Prediction, max_error: float, y_true: Any) -> Decided:
+    analysis = result._analysis
+    assert isinstance(analysis, Analysis)
+    return decided_plainly(analysis.training, analysis.batch, max_error, y_true, analysis.n_jobs)
+
+
 def _attributed(by_method: Mapping[str, Finding]) -> Finding:
     """Say which method a finding's figures are from, and which others have one of its kind."""
     (method, finding), *others = by_method.items()
@@ -116,20 +125,30 @@ def _attributed(by_method: Mapping[str, Finding]) -> Finding:
     return finding._replace(text=f"{method}{also}: {finding.text}")
 
 
+class Outcome(NamedTuple):
+    """What a comparison found."""
+
+    rates: Comparison
+    decided: dict[tuple[str, str], list[Decided]]  # the same, and for a plain classifier too
+    findings: list[Finding]  # the first of each kind, the worst first
+
+
 def compare(
     scenarios: Mapping[str, Scenario],
     methods: Mapping[str, Any],
     seeds: range,
     alpha: float,
+    max_error: float,
     group: str | None = None,
     halved: Dataset | None = None,
     prepare: Prepare | None = None,
-) -> tuple[Comparison, list[Finding]]:
+) -> Outcome:
     """Run each estimator in `methods` on each scenario, once for each seed.
 
-    Also returns the first finding of each kind, the worst first. `halved` is the data that the
-    scenarios split at random, if they do. `prepare` adds rows to CSForest's, and gives settings.
+    `halved` is the data that the scenarios split at random, if they do. `prepare` adds rows to
+    CSForest's, and gives settings. The plain classifier gets the rows of the first method.
     """
+    decided: dict[tuple[str, str], list[Decided]] = defaultdict(list)
     found: dict[tuple[str, str], dict[str, Finding]] = {}
     sizes = None if halved is None else pd.Series(halved.y).value_counts()
     rates: Comparison = {(name, method): [] for name in scenarios for method in methods}
@@ -141,13 +160,16 @@ def compare(
                     model.set_params(random_state=seed)
                     result = _run(model, task, alpha, group, prepare)
                     rates[name, method].append(evaluate(task[1].y, result))
+                    decided[name, method].append(decided_by(result, max_error, task[1].y))
+                    if method == next(iter(methods)):
+                        decided[name, PLAIN].append(_plain(result, max_error, task[1].y))
                     for finding in result.all_findings():
                         finding = after_halving(finding, result, method, sizes)
                         # A class that is held out lies beside others, and that is no drift.
                         if halved is None or finding[:2] not in _FROM_HOLDING_OUT:
                             found.setdefault(finding[:2], {}).setdefault(method, finding)
                     advance()
-    return rates, worst_first(map(_attributed, found.values()))
+    return Outcome(rates, dict(decided), worst_first(map(_attributed, found.values())))
 
 
 def on_misses(rates: Comparison, alpha: float) -> list[Finding]:
@@ -172,3 +194,12 @@ def comparison_table(rates: Comparison) -> pd.DataFrame:
     ]
     table = pd.DataFrame(rows)
     return table if any(name for name, _ in rates) else table.drop(columns="held out")
+
+
+def decisions_table(decided: Mapping[tuple[str, str], Sequence[Decided]]) -> pd.DataFrame:
+    """Return the mean share accepted and its mean error as text, the plain classifier's last."""
+    scenarios = list(dict.fromkeys(name for name, _ in decided))
+    order = sorted(decided, key=lambda key: (scenarios.index(key[0]), key[1] == PLAIN))
+    rows = [(*key, *map(percent, np.mean(decided[key], axis=0))) for key in order]
+    table = pd.DataFrame(rows, columns=["held out", "method", "accepted", "wrong among those"])
+    return table if any(scenarios) else table.drop(columns="held out")

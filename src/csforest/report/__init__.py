@@ -1,5 +1,6 @@
 """Plots and the HTML page."""
 
+from csforest.report.decisions import plot_decisions
 from csforest.report.page import write_report
 from csforest.report.plots import (
     plot_classes,
@@ -13,6 +14,7 @@ from csforest.report.plots import (
 
 __all__ = [
     "plot_classes",
+    "plot_decisions",
     "plot_errors",
     "plot_map",
     "plot_methods",

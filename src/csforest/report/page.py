@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike
 
 from csforest.analysis.batch import Analysis
 from csforest.class_errors import errors_by_class
+from csforest.conformal.pools import check_level
 from csforest.core.inputs import batch_rows, require_prediction
 from csforest.data.labels import label_array
 from csforest.data.table import RowSource
+from csforest.decisions.summary import DEFAULT_MAX_ERROR
 from csforest.discovery.examples import Examples
 from csforest.discovery.groups import CAVEAT, NovelGroups
 from csforest.discovery.importance import short_lists
@@ -22,6 +24,7 @@ from csforest.findings import Finding
 from csforest.metrics import Rates, evaluate
 from csforest.prediction import Prediction
 from csforest.report import plots
+from csforest.report.decisions import plot_decisions
 from csforest.report.naming import Naming
 from csforest.report.plots import plot_map
 from csforest.report.rendering import MOST_CLASSES, height_for, picture, write_page
@@ -113,6 +116,7 @@ class Extras(NamedTuple):
     command: str | None = None
     notices: Sequence[str] = ()
     other_columns: Mapping[str, str] | None = None
+    max_error: float | None = None
     sheet: pd.DataFrame | None = None  # the review sheet, with the cells of the batch's own file
 
 
@@ -131,6 +135,7 @@ def write_report(
     details: pd.DataFrame | None = None,
     other_columns: Mapping[str, str] | None = None,
     review: tuple[Review, pd.DataFrame] | None = None,
+    max_error: float = DEFAULT_MAX_ERROR,
 ) -> None:
     """Write one self-contained page about a batch. Its size does not grow with the rows.
 
@@ -157,8 +162,11 @@ def write_report(
         The role of each column of the files that is not a feature.
     review : optional
         The rows of the command's review sheet, and that sheet. By default the page makes its own.
+    max_error : float
+        The error at which the page says how many rows can be accepted.
     """
     require_prediction(result)
+    check_level(max_error, "max_error")
     check_writable(path)
     if X is not None and hasattr(model, "_analysis"):
         analysis = model._analysis(X, result)
@@ -170,7 +178,9 @@ def write_report(
     if review and rows.review:
         rows = rows._replace(review=review[0])
     sheet = review[1] if review else None
-    extras = Extras(y_true, row_names, discoveries, command, notices, other_columns, sheet)
+    extras = Extras(
+        y_true, row_names, discoveries, command, notices, other_columns, max_error, sheet
+    )
     write_batch_page(result, path, rows, extras)
 
 
@@ -178,8 +188,9 @@ def _further_columns(
     result: Prediction, truth: Array | None, discoveries: Mask | None, reasons: pd.DataFrame | None
 ) -> dict[str, Array]:
     optional = {"true label": truth, "discovery": discoveries}
+    optional["best guess"] = result.best_guess
     if reasons is not None:
-        optional |= {"best guess": reasons["best_guess"], "reason": reasons["reason"]}
+        optional["reason"] = reasons["reason"]
     elif result.p_values is not None:
         optional["best p-value"] = result.novelty_p.round(4)
     return {name: np.asarray(values) for name, values in optional.items() if values is not None}
@@ -201,6 +212,10 @@ def write_batch_page(result: Prediction, path: PathLike, rows: Described, extras
     further = _further_columns(result, truth, extras.discoveries, rows.reasons)
     reviewer = Reviewer(result, names, batch, groups, further, ratings, rows.is_embedding)
     findings = result.all_findings()
+    decisions = result._decision_summary(extras.max_error, truth)
+    pictures = _pictures(result, batch, truth, groups)
+    draw = partial(plot_decisions, result, truth, max_error=decisions.max_error)
+    pictures["decisions"] = picture(draw, 3.2)
     write_page(
         "batch.html",
         path,
@@ -211,6 +226,7 @@ def write_batch_page(result: Prediction, path: PathLike, rows: Described, extras
         remarks=[found for found in findings if found.severity == "note"],
         unreliable=any(found.severity == "unreliable" for found in findings),
         truth=truth,
+        decisions=decisions,
         groups=groups,
         shown_groups=groups.groups[:_MOST_GROUPS] if groups else (),
         naming=naming,
@@ -226,7 +242,7 @@ def write_batch_page(result: Prediction, path: PathLike, rows: Described, extras
         download=reviewer.download(),
         columns=_columns(ratings, extras.other_columns or {}),
         n_features=0 if ratings is None else len(ratings),
-        pictures=_pictures(result, batch, truth, groups),
+        pictures=pictures,
         too_many_classes=len(result.classes) > MOST_CLASSES,
         command=extras.command,
         notices=extras.notices,
@@ -241,8 +257,12 @@ def write_comparison(
     findings: Sequence[Finding],
     command: str,
     methods: Mapping[str, str],
+    decisions: tuple[float, pd.DataFrame],
 ) -> None:
-    """Write a page about `rates`, by scenario and method. `methods` describes each of those."""
+    """Write a page about `rates`, by scenario and method. `methods` describes each of those.
+
+    `decisions` holds an error, and the table of what each method accepts at it.
+    """
     scenarios = []
     for name in list(dict.fromkeys(scenario for scenario, _ in rates))[:_MOST_SCENARIOS]:
         own = {method: repeats for (scenario, method), repeats in rates.items() if scenario == name}
@@ -260,6 +280,8 @@ def write_comparison(
         table=table,
         alpha=alpha,
         methods=methods,
+        max_error=decisions[0],
+        decisions=decisions[1],
         warnings=[found for found in findings if found.severity != "note"],
         notices=[str(found) for found in findings if found.severity == "note"],
         command=command,

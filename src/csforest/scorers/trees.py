@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from csforest.conformal.jackknife import RealScores
 from csforest.conformal.pools import Pool, pooled_classes
@@ -142,11 +143,18 @@ class ScoringForest:
 
     def shares(self, rows: Rows, workers: Workers) -> Floats:
         """Return each row's mean leaf shares."""
-        return np.vstack(workers.map(_shares, (self, rows), self.blocks(rows)))
+        return np.vstack(workers.map(_shares, (self, rows), self.blocks(rows) or [slice(0, 0)]))
 
 
 def _shares(shared: tuple[ScoringForest, Rows], block: slice) -> Floats:
     return shared[0].read(shared[1], block).mean
+
+
+def of_each_class(labels: Indices, rng: np.random.Generator) -> Indices:
+    """Return a sample of some labelled rows that has enough of every class, sorted by class."""
+    quota = np.maximum(np.bincount(labels) * _MOST_ROWS // len(labels), _FEWEST_OF_A_CLASS)
+    rows = np.flatnonzero(choose_in_each(labels, quota, rng))
+    return rows[np.argsort(labels[rows], kind="stable")]
 
 
 class SupervisedBaseline(NamedTuple):
@@ -163,9 +171,7 @@ class SupervisedBaseline(NamedTuple):
         """Grow it in full on a sample of the training rows."""
         train, labels = training.table, training.labels
         rng, sizes = np.random.default_rng([training.seed, 2]), np.bincount(labels)
-        quota = np.maximum(sizes * _MOST_ROWS // len(labels), _FEWEST_OF_A_CLASS)
-        rows = np.flatnonzero(choose_in_each(labels, quota, rng))
-        rows = rows[np.argsort(labels[rows], kind="stable")]
+        rows = of_each_class(labels, rng)
         table = train.take(rows)
         encoder = Encoder.fit(table, n_classes=len(sizes))
         codes, bags = encoder.encode(table), Bags.plain(new_seeds(rng, _TREES), len(rows))
@@ -186,6 +192,14 @@ class SupervisedBaseline(NamedTuple):
         return np.vstack(
             [self.trees.shares(Rows(self.encoder.encode(t)), self.threads) for t in tables]
         )
+
+    def held_out_scores(self, table: Table, rows: Indices) -> Floats:
+        """Return the class shares of some training rows, by the trees that did not draw them."""
+        places = pd.Index(self.rows).get_indexer(rows)
+        scores = self.reference.scores[places]
+        if (places < 0).any():
+            scores[places < 0] = self.scores(table.take(rows[places < 0]))
+        return scores
 
     def flagged_share(self, batch: Table, alpha: float) -> float:
         """Return the share of rows that would get an empty set, with small classes pooled."""

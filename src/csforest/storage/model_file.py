@@ -9,6 +9,7 @@ import numpy as np
 from csforest.conformal.pools import Pool
 from csforest.conformal.proofs import JACKKNIFE, ONE_SPLIT
 from csforest.conformal.record import CalibrationRecord
+from csforest.conformal.selection import CheckedGuesses
 from csforest.conformal.split import LabelledScores
 from csforest.core.index import Bootstraps, InBagIndex, Rounding
 from csforest.core.model import Model
@@ -23,6 +24,7 @@ from csforest.findings import Finding
 from csforest.runtime.arrays import Array, require, within
 from csforest.runtime.atomic import PathLike, checked_path
 from csforest.runtime.progress import stage
+from csforest.scorers.trees import ScoringForest
 from csforest.storage.encoders import describe_encoders, read_encoders
 from csforest.storage.first_release import old_habits, with_old_habits
 from csforest.storage.parts import (
@@ -33,7 +35,6 @@ from csforest.storage.parts import (
     read_forest,
 )
 from csforest.storage.schema import (
-    VERSION,
     Arrays,
     check_arrays,
     describe_numbers,
@@ -43,6 +44,7 @@ from csforest.storage.schema import (
     restored,
     write_archive,
 )
+from csforest.storage.trees import check_forest, read_trees, tree_arrays
 from csforest.storage.upgrades import upgraded
 
 
@@ -119,6 +121,11 @@ def _read_index(
 @stage("Saving the model")
 def write_model(model: Model, metadata: dict[str, Any], path: PathLike) -> None:
     """Write a model file."""
+    if model.own:
+        raise InputError(
+            "A model file holds no code, so it cannot hold your own estimator. Store this frozen "
+            "model with pickle or joblib instead, or freeze one without an estimator."
+        )
     schema, record = model.schema, model.record
     columns = zip(schema.names, schema.kinds, model.encoder.coders, strict=False)
     encoders, encoder_arrays = describe_encoders(schema)
@@ -150,6 +157,7 @@ def write_model(model: Model, metadata: dict[str, Any], path: PathLike) -> None:
             for forest in model.forests
         ],
         "ensemble": None,
+        "plain": model.plain and model.plain.n_scored,
         "profile": model.profile and [model.profile.sizes, list(model.profile.values.items())],
     }
     arrays = {
@@ -168,6 +176,11 @@ def write_model(model: Model, metadata: dict[str, Any], path: PathLike) -> None:
         arrays |= {"pool/classes": record.pool.classes, "pool/rows": record.pool.rows}
     for at, forest in enumerate(model.forests):
         arrays |= forest_arrays(at, forest)
+    if model.plain:
+        arrays |= tree_arrays("plain", model.plain.forest)
+    if record.checked:
+        checked = record.checked._replace(labels=record.checked.labels.astype("i8"))
+        arrays |= {f"checked/{name}": own for name, own in checked._asdict().items()}
     if model.ensemble and record.reference_evidence is not None:
         description["ensemble"], more = describe_ensemble(model.ensemble)
         arrays |= more | {"reference/evidence": record.reference_evidence}
@@ -189,6 +202,25 @@ def _read_profile(stored: Any, n_classes: int, n_columns: int) -> Profile | None
     return Profile(sizes, values)
 
 
+def _read_checked(arrays: Arrays, n_classes: int) -> CheckedGuesses | None:
+    if "checked/labels" not in arrays:
+        return None
+    require(within(arrays["checked/labels"], -1, n_classes), "checked guesses")
+    return CheckedGuesses(*(arrays[f"checked/{name}"] for name in CheckedGuesses._fields))
+
+
+def _read_plain(
+    arrays: Arrays, n_scored: int | None, n_classes: int, n_features: int, n_trees: int
+) -> ScoringForest | None:
+    """Read the plain forest, which may score the rows of no class as one class more."""
+    if not n_scored:
+        return None
+    forest = read_trees(arrays, "plain")
+    require(n_scored in (n_classes, n_classes + 1) and len(forest.roots) <= n_trees, "plain forest")
+    check_forest(forest, n_features, n_scored)
+    return ScoringForest(forest, np.arange(n_scored))
+
+
 def _read_record(description: dict[str, Any], arrays: Arrays, classes: Array) -> CalibrationRecord:
     labels = arrays["reference/labels"]
     require(within(labels, 0, len(classes)), "labels")
@@ -206,6 +238,7 @@ def _read_record(description: dict[str, Any], arrays: Arrays, classes: Array) ->
         n_recent=int(description["n_recent"]),
         learned=arrays.get("learned"),
         taught=np.isin(np.arange(len(classes)), taught) if taught else None,
+        checked=_read_checked(arrays, len(classes)),
         few_groups_factor=int(description["few_groups_factor"]),
         proof=JACKKNIFE if is_jackknife(arrays) else ONE_SPLIT,
         settings=settings,
@@ -235,6 +268,9 @@ def _read(description: dict[str, Any], arrays: dict[str, Array]) -> Model:
         findings=tuple(Finding(*finding) for finding in description["findings"]),
         reference_novelty=arrays.get("reference/novelty"),
         profile=_read_profile(description.get("profile"), len(classes), len(schema.names)),
+        plain=_read_plain(
+            arrays, description.get("plain"), len(classes), encoder.starts[-1], n_trees
+        ),
     )
     read = [read_forest(arrays, at, own, model) for at, own in enumerate(forests)]
     n_rows, checksum = map(int, description["fingerprint"])
@@ -257,7 +293,7 @@ def read_model(source: Any) -> tuple[Model, dict[str, Any]]:
     file, path = _opened(source)
     try:
         description, arrays, version = read_archive(file)
-        if version < VERSION:
+        if version < 3:  # version 4 only added to it
             description, arrays = upgraded(description, arrays)
         return _read(description, dict(arrays)), dict(description["metadata"])
     except InputError:

@@ -23,7 +23,7 @@ from csforest.runtime.atomic import PathLike, replacing
 from csforest.version import __version__
 
 Arrays = Mapping[str, Array]
-FORMAT, VERSION = "csforest-model", 3
+FORMAT, VERSION = "csforest-model", 4
 # Each array's dtype and shape. "#" is a number, and "*" any name. A length that is named is the
 # same wherever it occurs, and None is any length.
 ARRAYS: dict[str, tuple[Any, ...]] = {
@@ -31,14 +31,25 @@ ARRAYS: dict[str, tuple[Any, ...]] = {
     "reference/evidence": ("f8", "rows", "classes"),  # the same with the other scorers
     "reference/(labels|groups)": ("i8", "rows"),
     "reference/novelty": ("f8", None),  # the reference batch's largest p-values, sorted
+    "checked/(confidence|novelty_p|weights)": ("f8", "checked"),  # of the labelled rows' guesses
+    "checked/is_wrong": ("?", "checked"),
+    "checked/labels": ("i8", "checked"),  # -1 for a recent row of no class
     "pool/classes|learned": ("?", "classes"),
     "offsets": ("f4", "classes"),  # added to the scores of learned classes
     "pool/rows": ("?", "rows"),
-    "forest#/(roots|entries)": ("u1", 4, None),  # 32-bit integers, as four planes of bytes
-    "forest#/splits": ("u1", 4, 2, None),  # each node's feature and test, in preorder
-    "forest#/shapes": ("u1", None),  # the kinds of its children; `roots` then holds kinds too
-    "forest#/nodes": ("u1", 4, 4, None),  # in place of those two, in files of earlier releases
-    "forest#/tests": ("u1", None, 32),  # the codes that go right, as 256 bits
+    "(forest#|plain)/(roots|entries)": ("u1", 4, None),  # 32-bit integers, as four planes of bytes
+    "(forest#|plain)/splits": ("u1", 4, 2, None),  # each node's feature and test, in preorder
+    "(forest#|plain)/shapes": (
+        "u1",
+        None,
+    ),  # the kinds of its children; `roots` then holds kinds too
+    "(forest#|plain)/nodes": (
+        "u1",
+        4,
+        4,
+        None,
+    ),  # in place of those two, in files of earlier releases
+    "(forest#|plain)/tests": ("u1", None, 32),  # the codes that go right, as 256 bits
     "(class#|pool)/out_of_bag": ("u1", None, None),  # for each tree, a bit for each row
     "(class#|pool)/scores": ("u1", None),  # where that bit is set
     "(class#|pool)/ensemble_scores": ("f4", "bags", None),

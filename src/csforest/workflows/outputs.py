@@ -7,12 +7,28 @@ import pandas as pd
 
 from csforest.analysis.batch import Analysis
 from csforest.io.grid import Grid, Reading
-from csforest.io.output.results import check_cells, is_h5ad, result_table, write_cells
+from csforest.io.output.results import (
+    check_cells,
+    is_h5ad,
+    joined_details,
+    result_table,
+    write_cells,
+)
 from csforest.io.output.writing import check_fits, check_output, output_format, write_table
 from csforest.io.review import features_of, is_too_wide, review_sheet, write_features
 from csforest.io.tables import FileTable
+from csforest.prediction import Prediction
 from csforest.runtime.arrays import Mask
 from csforest.runtime.atomic import check_writable
+
+
+def with_decisions(
+    details: pd.DataFrame | None, result: Prediction, max_error: float | None
+) -> pd.DataFrame | None:
+    """Add the columns of `decide` to any details, if there is an error to decide at."""
+    if max_error is None:
+        return details
+    return joined_details(details, result._decisions(max_error).to_frame(result.index))
 
 
 class ResultsFile(NamedTuple):
@@ -21,6 +37,7 @@ class ResultsFile(NamedTuple):
     path: Path | None  # None is standard output
     with_groups: bool
     with_details: bool
+    max_error: float | None  # None for no decisions
 
     def check(self, inputs: list[Path]) -> None:
         """Fail before anything is read if the file cannot be written, or is an input."""
@@ -39,6 +56,7 @@ class ResultsFile(NamedTuple):
         result = analysis.result
         groups = analysis.groups if self.with_groups else None
         details = analysis.reasons if self.with_details else None
+        details = with_decisions(details, result, self.max_error)
         if self.path and is_h5ad(self.path):
             table = result_table(batch.ids[[]], result, groups, discoveries, more=[details])
             write_cells(table.drop(columns="row"), batch.X, source, self.path)

@@ -12,15 +12,17 @@ import pyarrow as pa
 from csforest.class_errors import count_errors, judged_errors, on_misses
 from csforest.data.kinds import KINDS, column_of
 from csforest.data.table import Table
+from csforest.decisions.accepting import Decisions, decide
+from csforest.decisions.promise import decision_promise, on_decisions
 from csforest.diagnostics.columns import on_true_labels
 from csforest.diagnostics.drift import FEWEST_ROWS, UNCHECKED
 from csforest.diagnostics.result import class_names
 from csforest.discovery.reasons import find_reasons
 from csforest.estimators.frozen import FrozenCSForest
-from csforest.findings import Finding, listening, worst_first
+from csforest.findings import Finding, kind_of, listening, worst_first
 from csforest.io.grid import Grid, Reading
 from csforest.io.options import ReadingOptions
-from csforest.io.output.results import result_table
+from csforest.io.output.results import joined_details, result_table
 from csforest.io.values.cells import Cells
 from csforest.io.values.parsing import read_as
 from csforest.prediction import Prediction
@@ -39,12 +41,15 @@ class Stream:
         alpha: float,
         ids: Sequence[str],
         details: bool,
+        max_error: float | None = None,
     ) -> None:
         self.frozen = frozen
         self.how = how
         self.alpha = alpha
         self.ids = ids
         self.details = details
+        self.max_error = max_error
+        self.n_accepted = 0
         self.watch = frozen.watch()
         self.counts = Counter[str]()
         self.keyed = bool(ids) or frozen.metadata.get("table", {}).get("keyed", True)
@@ -68,13 +73,13 @@ class Stream:
 
     def _explained(self, frame: Any, result: Prediction) -> pd.DataFrame:
         flagged, names = np.flatnonzero(result.is_unmatched), class_names(result.classes)
-        guesses, reasons = result.fit[flagged].argmax(axis=1), np.full(len(result), "", object)
+        guesses, reasons = result._guesses.classes[flagged], np.full(len(result), "", object)
         reasons[flagged] = [f"fits no class; the nearest is {names[k]}" for k in guesses]
         if len(flagged) and (profile := self.frozen._model.profile) and (known := self._profile):
             rows = self.frozen._model.schema.read(frame.take(flagged), "CSForest")
             labels = np.repeat(np.arange(len(names)), profile.sizes)
             reasons[flagged] = find_reasons(known, labels, names, rows.select(known.names), guesses)
-        answers = {"novelty": result.novelty, "best_guess": result.most_plausible}
+        answers = {"novelty": result.novelty, "best_guess": result.best_guess}
         return pd.DataFrame(answers | {"reason": pd.array(reasons, "string")})
 
     def _count_errors(self, grid: Grid, result: Prediction) -> None:
@@ -88,6 +93,34 @@ class Stream:
         elif len(self.errors) < _MOST_LABELS:
             self.errors = pd.concat([self.errors, counts]).groupby(level=0, sort=False).sum()
 
+    def _decisions(self, result: Prediction, max_error: float) -> Decisions:
+        """Decide as for a batch. But a piece is no sample of the stream, so cannot show drift."""
+        findings = [found for found in result.all_findings() if not kind_of(found).needs_sample]
+        return decide(result, result._guesses, findings, max_error)
+
+    def _decided(self, result: Prediction, max_error: float) -> pd.DataFrame:
+        """Accept no row from the one at which the watch warned."""
+        decided = self._decisions(result, max_error).to_frame(result.index)
+        if self.watch.warned_at:
+            numbers = self.counts.total() - len(result) + 1 + np.arange(len(result))
+            decided["accepted"] &= numbers < self.watch.warned_at
+        return decided
+
+    def decision_summary(self) -> dict[str, Any] | None:
+        """Say how many rows were accepted, and what is promised of them."""
+        if self.max_error is None:
+            return None
+        decisions = self._decisions(self.last, self.max_error)
+        promise = decision_promise(decisions, self.last, self.last.raised, is_whole=False)
+        if self.watch.warned_at:
+            promise += f" No row was accepted from row {self.watch.warned_at:,} on."
+        return {
+            "max_error": self.max_error,
+            "accepted": self.n_accepted,
+            "share": self.n_accepted / self.counts.total(),
+            "promise": promise,
+        }
+
     def answer(self, grid: Grid) -> pd.DataFrame:
         """Return the output for one piece."""
         grid = self.how.named(grid)
@@ -100,9 +133,13 @@ class Stream:
         self.counts.update(result.counts())
         self.watch.update(result, None if group is None else frame[group])
         self._count_errors(grid, result)
-        more = [self._explained(frame, result) if self.details else None]
+        details = self._explained(frame, result) if self.details else None
+        if self.max_error is not None:
+            decided = self._decided(result, self.max_error)
+            self.n_accepted += int(decided["accepted"].sum())
+            details = joined_details(details, decided)
         ids = self.how.id_columns(grid)
-        return result_table(ids, result, None, None, first, group, more, self.keyed)
+        return result_table(ids, result, None, None, first, group, [details], self.keyed)
 
     @property
     def class_errors(self) -> pd.DataFrame | None:
@@ -115,6 +152,9 @@ class Stream:
             strange = errors["class"][~errors["known"]].to_numpy()
             yield from on_true_labels(strange, self.last.classes, errors["known"].any())
             yield from on_misses(errors, self.alpha)
+        if self.max_error is not None:
+            found = on_decisions(self._decisions(self.last, self.max_error))
+            yield from (finding for finding in found if finding.severity != "note")
         watch = self.watch
         if watch.n_counted < FEWEST_ROWS <= watch.n_rows and not watch.warned_at:
             groups = counted(watch.n_counted, "group")
@@ -133,6 +173,7 @@ class Stream:
             "rows": self.counts.total(),
             "alpha": self.alpha,
             "counts": self.counts,
+            "decisions": self.decision_summary(),
             "class_errors": None if errors is None else errors.to_dict("records"),
             "settings": self.last.settings,
         }

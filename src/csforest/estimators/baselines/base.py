@@ -1,14 +1,12 @@
 """What the baselines share: the split into halves, and the classifier that gives probabilities."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import softmax
-from sklearn.base import clone
-from sklearn.utils.multiclass import type_of_target
 
 from csforest.analysis.batch import Analysis
 from csforest.conformal.adaptive import DECIMALS
@@ -28,10 +26,12 @@ from csforest.data.annotated import matrix_name
 from csforest.data.encoding import Design, Encoder, Framing
 from csforest.data.table import Table
 from csforest.data.units import Units
+from csforest.decisions.guessing import check_guesses
 from csforest.diagnostics.checks import check_inputs
 from csforest.diagnostics.result import Inputs
 from csforest.errors import InputError
 from csforest.estimators.base import Estimator
+from csforest.findings import announce
 from csforest.forest.bags import Bags, new_seeds
 from csforest.forest.growing import TreeParameters, grow_forest
 from csforest.forest.records import Rules
@@ -46,7 +46,15 @@ from csforest.runtime.parameters import (
     n_candidates,
 )
 from csforest.runtime.progress import showing
-from csforest.scorers.trees import Rows, ScoringForest
+from csforest.scorers.own import (
+    OwnModel,
+    as_named,
+    check_classifier,
+    is_frozen,
+    on_refitting,
+    seeded_clone,
+)
+from csforest.scorers.trees import Rows, ScoringForest, SupervisedBaseline
 
 _MIN_NODE_SIZE = 10  # ranger's default for probability trees
 
@@ -117,16 +125,6 @@ def names_columns(estimator: Any) -> bool:
     )
 
 
-def _as_named(labels: Array, names: Array | None, model: Any) -> Array:
-    """Use the names only where they may matter, as some classifiers take only 0, 1, 2."""
-    given = [name for name, value in model.get_params().items() if value is not None]
-    by_class = any(name.endswith(("class_weight", "constant")) for name in given)
-    if names is None or not by_class or len(set(map(type, names.tolist()))) > 1:
-        return labels
-    own = np.array(names.tolist())
-    return np.asarray(own[labels]) if type_of_target(own) in ("binary", "multiclass") else labels
-
-
 @dataclass(frozen=True)
 class ClassifierLearner:
     """Fits a clone of the user's classifier."""
@@ -140,16 +138,10 @@ class ClassifierLearner:
         """Do the same. Where its parameters mention classes, it gets them by their `names`."""
         if labels.max() == 0:
             return _FittedClassifier(None)
-        model = clone(self.estimator)
-        unseeded = [
-            name
-            for name, value in model.get_params().items()
-            if name.rpartition("__")[2] == "random_state" and value is None
-        ]
-        model.set_params(**{name: int(rng.integers(2**31)) for name in unseeded})
+        model = seeded_clone(self.estimator, rng)
         framing = self.encoder if isinstance(self.encoder, Framing) else None
         rows = framing.frame(matrix) if framing else matrix
-        return _FittedClassifier(model.fit(rows, _as_named(labels, names, model)), framing)
+        return _FittedClassifier(model.fit(rows, as_named(labels, names, model)), framing)
 
 
 Learner = ForestLearner | ClassifierLearner
@@ -184,6 +176,7 @@ class SplitClassifier(Estimator):
         self
         """
         self._check_parameters()
+        announce(on_refitting(getattr(self, "estimator", None)))
         how = matrix_name(layer, use_rep), self.encoder, self.free_text
         self._keep(read_training(X, y, self.random_state, None, None, *how))
         return self
@@ -191,22 +184,29 @@ class SplitClassifier(Estimator):
     def _refit(self, batch: Table | None = None) -> None:
         self._check_parameters()
         rng, labels = np.random.default_rng(self.seed_), self._training.labels
-        held = hold_out(labels, 0.5, rng)
+        is_fixed = self._needs_no_rows()
+        held = np.ones(len(labels), bool) if is_fixed else hold_out(labels, 0.5, rng)
         sizes = np.bincount(labels[held], minlength=len(self.classes_))
-        if (pooled := pooled_classes(self.coverage, sizes)).any():
+        pooled = pooled_classes(self.coverage, sizes)
+        if pooled.any() and not is_fixed:
             held = hold_out(cohorts(labels, pooled), 0.5, rng)
         self._fitting, self._calibrating = np.flatnonzero(~held), np.flatnonzero(held)
         self._pool = Pool.of(pooled, labels[held], rng)
         with showing(bool(self.verbose)):
             # N-grams come from the fitting half alone, or from all rows of both files alike.
             table = self._training.table
-            seen = [table.take(self._fitting)] if batch is None else [table, batch]
+            own = table if is_fixed else table.take(self._fitting)
+            seen = [own] if batch is None else [table, batch]
             self._training = with_vectorizer(self._training, seen)
             self._fit_half(rng)
 
     def _check_parameters(self) -> None:
         check_jobs(self.n_jobs)
         check_coverage(self.coverage)
+
+    def _needs_no_rows(self) -> bool:
+        """Say whether the classifier is fitted already, so that all rows can calibrate."""
+        return False
 
     def _fit_half(self, rng: np.random.Generator) -> None:
         """Fit on the rows `_fitting`. A method that needs the batch first does nothing here."""
@@ -249,14 +249,25 @@ class SplitClassifier(Estimator):
             "raised": check_inputs(inputs),
             "settings": self._recorded() | training.encoder_record,
         }
-        result = Prediction(self.classes_, alpha=alpha, **common | model._predict(batch))
+        own = model._predict(batch)
+        chances, held_out = model._chances(batch, own, own.pop("rows", model._calibrating))
+        result = Prediction(self.classes_, alpha=alpha, chances=chances, **common | own)
+        result = replace(result, checked=check_guesses(result, held_out))
         analysis = Analysis(training, batch, result, self.n_jobs)
         analysis.explain_losses(inputs)
         return analysis
 
     def _predict(self, batch: Table) -> dict[str, Any]:
-        """Return the fields of the result that depend on the method."""
+        """Return the fields of the result that depend on the method.
+
+        `rows` may name the training rows behind `reference`, if they are not `_calibrating`.
+        """
         raise NotImplementedError
+
+    def _chances(self, batch: Table, own: dict[str, Any], rows: Indices) -> tuple[Floats, Floats]:
+        """Return the probabilities of the classes, for the batch and for the training `rows`."""
+        forest = SupervisedBaseline.fit(self._training, Threads(self.n_jobs))
+        return forest.scores(batch), forest.held_out_scores(self._training.table, rows)
 
     def _batch_rng(self) -> np.random.Generator:
         """Return a generator for the work on a batch, independent of the one that `fit` used."""
@@ -293,6 +304,13 @@ class ForestBaseline(SplitClassifier):
         usable = all(hasattr(self.estimator, name) for name in ("fit", "predict", "get_params"))
         if self.estimator is not None and not usable:
             raise bad_parameter("estimator", self.estimator, "a scikit-learn classifier or None")
+        if self.estimator is not None and is_frozen(self.estimator):
+            if self._learns_from_batch:
+                raise InputError(
+                    f"{type(self).__name__} must fit its classifier against the batch, so it "
+                    "cannot take a FrozenEstimator. Use CRF, or give the classifier unfitted."
+                )
+            check_classifier(self.estimator)
 
     def _learner(self, *tables: Table) -> Learner:
         """Return a learner whose encoding of the columns comes from `tables`."""
@@ -305,7 +323,20 @@ class ForestBaseline(SplitClassifier):
 class ProbabilityBaseline(ForestBaseline):
     """Learns the classes from the fitting half alone."""
 
+    _own: OwnModel | None = None  # the user's classifier, if it came fitted
+
+    def _needs_no_rows(self) -> bool:
+        return self.estimator is not None and is_frozen(self.estimator)
+
+    def _chances(self, batch: Table, own: dict[str, Any], rows: Indices) -> tuple[Floats, Floats]:
+        return own["scores"], own["reference"].scores
+
     def _fit_half(self, rng: np.random.Generator) -> None:
+        self._own = None
+        if self._needs_no_rows():
+            self._own = OwnModel.of_fitted(self.estimator, self.classes_)
+            self._reference = self._score_calibration(self._probabilities)
+            return
         half = self._training.table.take(self._fitting)
         learner = self._learner(half)
         self._encoder = learner.encoder
@@ -315,6 +346,8 @@ class ProbabilityBaseline(ForestBaseline):
 
     def _probabilities(self, table: Table) -> Floats:
         """Give zero to a pooled class whose rows all calibrate."""
+        if self._own:
+            return self._own.probabilities(self._training.form.rows(table), len(table))
         found = np.zeros((len(table), len(self.classes_)))
         learned = np.unique(self._training.labels[self._fitting])
         found[:, learned] = self._model.probabilities(self._encoder.encode(table))

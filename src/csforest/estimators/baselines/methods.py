@@ -39,7 +39,9 @@ class CRF(ProbabilityBaseline):
     ----------
     estimator : scikit-learn classifier or None
         None is a forest of probability trees. Any other gets a matrix of floats: numbers in
-        their own units, the median for a gap, and indicators for gaps and categories.
+        their own units, the median for a gap, and indicators for gaps and categories. One that is
+        fitted already goes inside scikit-learn's `FrozenEstimator`. It is then given the rows as
+        you gave them, and all rows of `fit` calibrate, so they must be rows that it has not seen.
     n_estimators : int
         The number of trees, if `estimator` is None.
     coverage, encoder, free_text, n_jobs, random_state, verbose
@@ -100,7 +102,8 @@ class BCOPS(ForestBaseline):
             p_values[scored], used[held] = own_side.p_values(scores[scored], pool), True
         labelled = LabelledScores(reference[used], labels[used])
         pool = self._pool and Pool(pooled, shared[used])
-        return {"p_values": p_values, "scores": scores, "reference": labelled, "pool": pool}
+        own = {"p_values": p_values, "scores": scores, "reference": labelled, "pool": pool}
+        return own | {"rows": np.flatnonzero(used)}
 
 
 def bandwidths(rows: Floats) -> Floats:

@@ -88,6 +88,13 @@ def result_table(
     return pd.concat([table, pd.DataFrame(behind)], axis=1) if behind else table
 
 
+def joined_details(details: pd.DataFrame | None, decided: pd.DataFrame) -> pd.DataFrame:
+    """Put the decisions behind any details, which have the same best guess."""
+    if details is None:
+        return decided
+    return details.assign(**{name: column.array for name, column in decided.items()})
+
+
 def is_h5ad(path: Path | None) -> bool:
     """Say whether an output is to be AnnData."""
     return path is not None and path.suffix.lower() == ".h5ad"

@@ -1,0 +1,1 @@
+"""One label for each row, and which of those can be taken at a stated error."""

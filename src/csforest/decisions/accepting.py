@@ -1,0 +1,146 @@
+"""Decide which of a result's guesses are accepted, by the best labels that there are for it."""
+
+from collections.abc import Sequence
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from csforest.conformal.selection import CheckedGuesses, ErrorCurve
+from csforest.data.labels import is_blank, label_array, positions_in
+from csforest.decisions.guessing import Guesses, check_guesses
+from csforest.diagnostics.drift import why_batch_is_untested
+from csforest.diagnostics.recent import NEW_CLASSES
+from csforest.diagnostics.result import Result
+from csforest.errors import InputError, suggestion
+from csforest.findings import Finding
+from csforest.runtime.arrays import Array, Floats, Mask
+
+
+class Basis(Enum):
+    """Which rows the guesses were checked on."""
+
+    LABELS = auto()  # random rows of the batch, labelled after it was scored
+    RECENT = auto()  # random rows that calibrate, with those of new classes
+    REWEIGHTED = auto()  # the training rows, weighted by the batch's estimated class shares
+    TRAINING = auto()  # the training rows as they are
+
+
+class Decisions(NamedTuple):
+    """Each row's guess, and whether it is accepted."""
+
+    max_error: float
+    guesses: Array  # labels
+    confidence: Floats
+    is_open: Mask  # the rows that may be accepted at all
+    basis: Basis
+    curve: ErrorCurve
+    is_refused: bool  # nothing is accepted, as the sets should not be used
+
+    def accepted_at(self, max_error: float) -> Mask:
+        """Mark the rows that are accepted at some error."""
+        is_sure = self.confidence >= self.curve.limit(max_error)
+        return np.asarray(is_sure & self.is_open & (not self.is_refused))
+
+    @property
+    def accepted(self) -> Mask:
+        """Whether each row is accepted."""
+        return self.accepted_at(self.max_error)
+
+    def to_frame(self, index: pd.Index) -> pd.DataFrame:
+        """Return the three columns that users get."""
+        columns = {
+            "best_guess": self.guesses,
+            "confidence": self.confidence,
+            "accepted": self.accepted,
+        }
+        return pd.DataFrame(columns, index=index)
+
+
+def _basis(result: Result) -> Basis:
+    # An estimator from an earlier release has dropped its recent rows of new classes.
+    has_dropped = any(finding.kind == NEW_CLASSES.name for finding in result.raised)
+    if result.n_recent and result.checked and (result.checked.labels.min() < 0 or not has_dropped):
+        return Basis.RECENT
+    if result.is_frozen or why_batch_is_untested(result):
+        return Basis.TRAINING
+    return Basis.REWEIGHTED if np.nansum(result.shares.share[:-1]) > 0 else Basis.TRAINING
+
+
+def _reweighted(checked: CheckedGuesses, result: Result) -> CheckedGuesses:
+    """Give each class its share of the batch. Unequal weights are worth fewer rows (Kish)."""
+    shares = np.nan_to_num(result.shares.share[:-1])
+    weights = (shares / np.maximum(result.reference.counts(), 1))[checked.labels]
+    weights *= weights.sum() / np.square(weights).sum()
+    return checked._replace(weights=weights * checked.weights)
+
+
+def _by_labels(
+    result: Result, guesses: Guesses, confidence: Floats, labels: Any
+) -> tuple[CheckedGuesses, Mask]:
+    """Check the guesses of the rows that have labels. Also mark those rows."""
+    if isinstance(labels, pd.Series) and not labels.index.equals(result.index):
+        labels = _on_index(labels, result.index)
+    given = label_array(labels)
+    if len(given) != len(result):
+        raise InputError(
+            f"labels has {len(given):,} entries but the result has {len(result):,} rows. Give one "
+            "for each row, with None where a row has no label; or a Series on the batch's index."
+        )
+    if not (has_label := ~is_blank(given)).any():
+        raise InputError("No row has a label. Label some random rows, or leave out `labels`.")
+    truth = positions_in(result.classes, given[has_label])
+    if (truth < 0).all():
+        first = given[has_label].tolist()[0]
+        raise InputError(
+            f"No label is of a known class: the first is {first!r}."
+            f"{suggestion(first, result.classes)} Spell them as in training."
+        )
+    is_wrong = guesses.classes[has_label] != truth
+    rest = truth, guesses.novelty_p[has_label], np.ones(len(truth))
+    return CheckedGuesses(confidence[has_label], is_wrong, *rest), has_label
+
+
+def _on_index(labels: pd.Series, index: pd.Index) -> pd.Series:
+    if not (index.is_unique and labels.index.is_unique and labels.index.isin(index).all()):
+        raise InputError(
+            "The index of labels does not name rows of the batch, each once. Give a list with one "
+            "entry for each row instead, and None where a row has no label."
+        )
+    return labels.astype(object).reindex(index)
+
+
+def decide(
+    result: Result,
+    guesses: Guesses,
+    findings: Sequence[Finding],
+    max_error: float,
+    labels: Any = None,
+) -> Decisions:
+    """Accept as many of the `guesses` as the bound on the error allows."""
+    checked = result.checked or check_guesses(result, None)
+    basis = _basis(result) if labels is None else Basis.LABELS
+    # A row that looks new has no confidence. Random labels can vouch for a mild case, but none can
+    # for a row that is stranger than all calibration rows.
+    is_new, least_p = result.is_unmatched, result.alpha
+    if basis in (Basis.LABELS, Basis.RECENT):
+        least_p = min(least_p, 1.5 / (result.n_calibration.min() + 1))
+        is_new = is_new & (guesses.novelty_p < least_p)
+    is_unreliable = any(finding.severity == "unreliable" for finding in findings)
+    confidence = guesses.confidence
+    if labels is None or not is_unreliable:  # after drift, every row looks new
+        confidence = np.where(is_new, 0, confidence)
+    is_open = np.ones(len(result), bool)
+    if labels is not None:
+        checked, has_label = _by_labels(result, guesses, confidence, labels)
+        is_open = ~has_label
+    elif result.p_values is not None:
+        checked = checked._replace(confidence=checked.confidence * (checked.novelty_p >= least_p))
+    if basis is Basis.REWEIGHTED:
+        checked = _reweighted(checked, result)
+    one_by_one = result.is_frozen and labels is None
+    curve = ErrorCurve.of(checked, None if one_by_one else confidence[is_open])
+    is_refused = is_unreliable and labels is None
+    names = result.classes[guesses.classes]
+    return Decisions(max_error, names, confidence, is_open, basis, curve, is_refused)

@@ -1,0 +1,93 @@
+"""The one best guess of each row's class, and the confidence in it.
+
+Nothing here needs a proof: any way to guess, and to order the guesses, keeps the bound on the error
+if it treats checked rows and batch rows alike. A better way gets more rows accepted.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from csforest.conformal.pools import effective_size
+from csforest.conformal.record import CalibrationRecord
+from csforest.conformal.selection import CheckedGuesses
+from csforest.runtime.arrays import Floats, Indices
+from csforest.scorers.trees import LEAF_FLOOR
+
+_EVIDENCE = 0.5  # its weight, beside the logarithm of the chances
+_ORDINARY = 0.25  # a row with a lower p-value lies at the edge of its class, where new rows gather
+
+
+class RowScores(NamedTuple):
+    """What a method says of some rows. Each has the shape (n_rows, n_classes)."""
+
+    scores: Floats
+    evidence: Floats | None
+    chances: Floats | None  # by a classifier that ignores the batch; what is left is of no class
+
+    def stacked(self, other: "RowScores") -> "RowScores":
+        """Put other rows below these."""
+        pairs: Any = zip(self, other, strict=True)
+        return RowScores._make(
+            None if own is None else np.vstack([own, more]) for own, more in pairs
+        )
+
+
+class Guesses(NamedTuple):
+    """One for each row."""
+
+    classes: Indices
+    confidence: Floats  # from 0 to 1
+    novelty_p: Floats  # by plain ranks, which checked rows have too
+
+
+def _chances(rows: RowScores) -> Floats:
+    """Return the chances; for a result that has none, the nearest thing to them."""
+    if rows.chances is not None:
+        return rows.chances
+    if rows.scores.min(initial=0) < 0:  # the logarithms of densities
+        return np.asarray(softmax(rows.scores, axis=1))
+    return np.asarray(rows.scores / (rows.scores.sum(axis=1, keepdims=True) + 1e-12))
+
+
+def guess(rows: RowScores, record: CalibrationRecord) -> Guesses:
+    """Choose each row's class. The confidence falls with rival classes, and with signs of news."""
+    chances = _chances(rows)
+    support = np.log(chances + LEAF_FLOOR)
+    reference, fit = record.reference, rows.scores
+    is_known = chances.sum(axis=1).clip(1e-3, 1)
+    if rows.evidence is not None and record.reference_evidence is not None:
+        reference, fit = reference._replace(scores=record.reference_evidence), rows.evidence
+        support = (support + _EVIDENCE * fit) / (1 + _EVIDENCE)
+        if not record.n_recent:  # no new row is labelled, so only the trees can tell what is new
+            is_known = np.sqrt((rows.scores.sum(axis=1) + 0.01).clip(max=1))
+    if not len(support):
+        return Guesses(np.zeros(0, np.intp), np.zeros(0), np.zeros(0))
+    classes = support.argmax(axis=1)
+    own = np.arange(len(classes)), classes
+    p_values = reference.p_values(fit, record.pool)
+    is_typical = np.sqrt(np.minimum(p_values[own] / _ORDINARY, 1))
+    confidence = softmax(support, axis=1)[own] * is_known * is_typical
+    return Guesses(classes, confidence, p_values.max(axis=1))
+
+
+def check_guesses(
+    record: CalibrationRecord, chances: Floats | None, unknown: RowScores | None = None
+) -> CheckedGuesses:
+    """Guess for the calibration rows, whose `chances` these are, and for any `unknown` rows."""
+    rows = RowScores(record.reference.scores, record.reference_evidence, chances)
+    labels = record.reference.labels
+    groups = record.reference_groups
+    worth = 1 if groups is None or not len(groups) else effective_size(groups) / len(groups)
+    weights = np.full(len(labels), float(worth))
+    if unknown is not None:
+        # Where only some of the known recent rows calibrate, the others must not count for more.
+        weight = worth * min(len(labels) / record.n_recent, 1)
+        weights = np.append(weights, np.full(len(unknown.scores), weight))
+        labels = np.append(labels, np.full(len(unknown.scores), -1))
+        rows = rows.stacked(unknown)
+    guesses = guess(rows, record)
+    return CheckedGuesses(
+        guesses.confidence, guesses.classes != labels, labels, guesses.novelty_p, weights
+    )
