@@ -29,8 +29,8 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
 
 
+@pytest.mark.findings("encoder", "known_only", "learned", "new_classes", "new_value", "recent")
 @pytest.mark.slow
-@pytest.mark.findings("encoder", "learned", "new_classes", "new_value", "recent")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks(p, "python") or blocks(p, "console")], ids=lambda p: p.name
 )
@@ -69,6 +69,7 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
 
 
+@pytest.mark.findings("known_only")
 def test_the_readme_shows_what_its_example_prints(capsys):
     """The counts may differ a little between machines, so only the words are compared."""
     exec(blocks(PAGES[0], "python")[0], {})

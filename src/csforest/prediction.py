@@ -346,7 +346,11 @@ class Prediction(Result):
 
     @cached_property
     def _guesses(self) -> Guesses:
-        return guess(RowScores(self.scores, self.evidence, self.chances), self)
+        evidence, chances = (
+            own if own is not None and own.shape == self.scores.shape else None
+            for own in (self.evidence, self.chances)
+        )
+        return guess(RowScores(self.scores, evidence, chances), self)
 
     @property
     def best_guess(self) -> Array:

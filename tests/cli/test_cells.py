@@ -180,9 +180,9 @@ def test_results_go_only_to_their_own_cells_and_replace_older_ones(pair, tmp_pat
         result.annotate(batch[::-1].copy())
     with pytest.raises(InputError, match="to_memory"):
         result.annotate(anndata.read_h5ad(tmp_path / "batch.h5ad", backed="r")[:])
-    batch.obs["csforest_best_guess"] = batch.obs["csforest_p_old"] = batch.obs["csforest_mine"] = 1
+    batch.obs["csforest_reason"] = batch.obs["csforest_p_old"] = batch.obs["csforest_mine"] = 1
     result.annotate(batch)
-    assert {"csforest_best_guess", "csforest_p_old", "csforest_mine"} & set(batch.obs) == {
+    assert {"csforest_reason", "csforest_p_old", "csforest_mine"} & set(batch.obs) == {
         "csforest_mine"
     }
 

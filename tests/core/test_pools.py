@@ -140,7 +140,7 @@ def test_a_pool_has_one_forest_one_chance_and_the_p_values_of_equation_3(grown, 
     train, batch = blobs([50, 20, 5], rng), blobs([4, 4, 4], rng)
     options = {"w": 0.1, "max_samples": 25, "evidence": "forest", "coverage": "overall"}
     found = CSForest(60, random_state=0, **options).fit(*train).predict_p(batch.X)
-    ((order, _),), (own, new) = grown, readings
+    ((order, _),), (*_, own, new) = grown, readings  # the plain forest is read first
     assert len(set(order.bags.units.out[:75])) == 1
     for k in range(3):
         expected = equation_3(new.each[k], new.mask, own.each[train.y, np.arange(75)], own.mask)

@@ -63,6 +63,15 @@ def test_recent_rows_of_a_new_class_count_as_errors(neighbours, is_in_batch):
     assert "new classes included" in decided.attrs["promise"]
 
 
+def test_recent_rows_without_the_batchs_new_class_cannot_vouch_for_it():
+    model = CSForest(200, coverage="overall", random_state=0).fit(*TRAIN)
+    result = model.calibrate(*BATCH.take(ORDER[ORDER < 200][:90])).predict_batch(BATCH.X)
+    decided = result.decide()
+    assert "rows of known classes" in decided.attrs["promise"]
+    assert not decided["accepted"][result.is_novel].any()
+    assert "new classes included" in model.predict_batch(BATCH.X[:200]).decide().attrs["promise"]
+
+
 def test_labels_may_be_a_series_on_part_of_the_index():
     names = pd.Index([f"row{at}" for at in range(250)])
     result = CSForest(200, random_state=0).fit(*TRAIN).predict_batch(pd.DataFrame(BATCH.X, names))

@@ -131,7 +131,7 @@ def test_the_size_is_bounded_for_a_million_rows(tmp_path):
 
 def test_demo_and_compare_write_pages(run):
     assert run("demo", "--trees", 100, "--report", "demo.html").status == 0
-    assert len(plot_texts("demo.html")) == 6
+    assert len(plot_texts("demo.html")) == 7
     traffic(400, ["web", "mail", "scan"], 0).replace({"label": AWKWARD}).to_csv(
         "all.csv", index=False
     )

@@ -44,7 +44,7 @@ def test_labels_and_precision_survive_the_file(names, dtype, tmp_path):
     assert csforest.load(tmp_path / "m").predict(new).tolist() == [names[k] for k in batch.y]
 
 
-@pytest.mark.findings("groups", "repeats")
+@pytest.mark.findings("groups", "repeats", "unexplained")
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.csforest")), ids=lambda path: path.name)
 def test_files_of_every_released_version_open_and_give_their_p_values(path):
     rows = pd.read_csv(path.with_suffix(".csv"))
@@ -145,7 +145,7 @@ def test_arrays_of_the_wrong_form_are_refused(path, tmp_path):
                 csforest.load(tmp_path / "model")
 
 
-@pytest.mark.findings("groups", "new_value", "repeats")
+@pytest.mark.findings("groups", "new_value", "repeats", "unexplained")
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.csforest")), ids=lambda path: path.name)
 def test_a_stored_model_keeps_its_p_values_when_the_code_is_retuned(path, monkeypatch):
     def retune():
@@ -167,7 +167,7 @@ def test_the_schema_names_every_constant():
     assert Constants._fields == schema.CONSTANTS
 
 
-@pytest.mark.findings("known_only", "new_value", "unexplained")
+@pytest.mark.findings("drift", "known_only", "new_value", "unexplained")
 def test_a_stored_model_keeps_its_decisions_and_an_older_one_has_some():
     rows = pd.read_csv(STORED / "version4.csv")
     decided = csforest.load(STORED / "version4.csforest").predict_batch(rows).decide(0.1)

@@ -10,7 +10,7 @@ import pandas as pd
 from csforest.conformal.selection import CheckedGuesses, ErrorCurve
 from csforest.data.labels import is_blank, label_array, positions_in
 from csforest.decisions.guessing import Guesses, check_guesses
-from csforest.diagnostics.drift import why_batch_is_untested
+from csforest.diagnostics.drift import exceeds_chance, why_batch_is_untested
 from csforest.diagnostics.recent import NEW_CLASSES
 from csforest.diagnostics.result import Result
 from csforest.errors import InputError, suggestion
@@ -58,10 +58,19 @@ class Decisions(NamedTuple):
         return pd.DataFrame(columns, index=index)
 
 
+def _are_recent_rows_like_the_batch(result: Result) -> bool:
+    """Say whether they can stand for its new rows too, as far as can be seen."""
+    if not result.n_recent or result.checked is None:
+        return False
+    share_new = float((result.checked.labels < 0).mean())
+    if not share_new and any(finding.kind == NEW_CLASSES.name for finding in result.raised):
+        return False  # an estimator from an earlier release has dropped those of new classes
+    # They may have been left out, or a class may have appeared since.
+    return result.is_frozen or not exceeds_chance(result, result.is_unmatched.mean() - share_new)
+
+
 def _basis(result: Result) -> Basis:
-    # An estimator from an earlier release has dropped its recent rows of new classes.
-    has_dropped = any(finding.kind == NEW_CLASSES.name for finding in result.raised)
-    if result.n_recent and result.checked and (result.checked.labels.min() < 0 or not has_dropped):
+    if _are_recent_rows_like_the_batch(result):
         return Basis.RECENT
     if result.is_frozen or why_batch_is_untested(result):
         return Basis.TRAINING
@@ -71,7 +80,7 @@ def _basis(result: Result) -> Basis:
 def _reweighted(checked: CheckedGuesses, result: Result) -> CheckedGuesses:
     """Give each class its share of the batch. Unequal weights are worth fewer rows (Kish)."""
     shares = np.nan_to_num(result.shares.share[:-1])
-    weights = (shares / np.maximum(result.reference.counts(), 1))[checked.labels]
+    weights = np.append(shares / np.maximum(result.reference.counts(), 1), 0)[checked.labels]
     weights *= weights.sum() / np.square(weights).sum()
     return checked._replace(weights=weights * checked.weights)
 

@@ -29,7 +29,7 @@ def _level(decisions: Decisions) -> str:
     return f"{100 * decisions.max_error:g}%"
 
 
-def _for_whom(decisions: Decisions, result: Result) -> str:
+def _for_whom(decisions: Decisions) -> str:
     start = f"On average at most {_level(decisions)} of the accepted rows"
     if decisions.basis is Basis.LABELS:
         return (
@@ -42,13 +42,17 @@ def _for_whom(decisions: Decisions, result: Result) -> str:
             "this batch or one like it. That is observed, not proved."
         )
     mix = "" if decisions.basis is Basis.REWEIGHTED else " and keep their shares"
+    return (
+        f"{start} of known classes are wrong, if those classes have not changed{mix}. That is "
+        f"observed, not proved."
+    )
+
+
+def _on_new_classes(result: Result) -> str:
     learned = ""
     if (unpromised := unpromised_classes(result)).any():
         learned = f" The learned {listing(result.classes[unpromised], 5)} counts as new here."
-    return (
-        f"{start} of known classes are wrong, if those classes have not changed{mix}. That is "
-        f"observed, not proved. {_NEW_ROWS}{learned} {_FULL_PROMISE}"
-    )
+    return f"{_NEW_ROWS}{learned} {_FULL_PROMISE}"
 
 
 def highest_error(decisions: Decisions) -> float:
@@ -71,14 +75,17 @@ def decision_promise(
     """
     if decisions.is_refused:
         return " ".join(map(str, on_decisions(decisions)))
-    parts = [_for_whom(decisions, result)]
+    parts = [_for_whom(decisions)]
     if decisions.basis is not Basis.LABELS and (doubt := outside_the_proof(result, findings)):
         parts.append(f"It may not hold here, since {doubt}.")
     if is_whole and decisions.accepted.any():
+        highest = percent(highest_error(decisions))
         parts.append(
-            f"A single run may be off, but stays under about {percent(highest_error(decisions))} "
-            "nineteen times in twenty."
+            f"A single run may be off, but that error stays under about {highest} nineteen times "
+            "in twenty."
         )
+    if decisions.basis not in (Basis.LABELS, Basis.RECENT):
+        parts.append(_on_new_classes(result))
     return " ".join(parts)
 
 

@@ -8,6 +8,7 @@ from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp
 
 from csforest.data.kinds import Column, Numbers
 from csforest.diagnostics.columns import ignoring
@@ -28,12 +29,13 @@ _MOST_ROWS, _MOST_COLUMNS = 3_000, 2_000
 _STRAY = 0.01  # of the rows on each side may lie beyond the gap
 _EDGE = 0.05  # of the rows on each side count as in it; so no class has more there
 _EXCESS = 2  # times that
+_NEAR_AN_END, _NEARLY_CONSTANT = 0.1, 0.02
 
 
 class _Gap(NamedTuple):
-    label: int  # of the class that it splits off
+    values: Floats  # of the column, in training
     filled: float  # the share of the batch that lies in it
-    is_probability: bool
+    is_probability: bool  # from 0 to 1, and mostly near one of those
 
 
 def _floats(column: Column) -> Floats | None:
@@ -59,7 +61,15 @@ def _filled_gap(train: Floats, labels: Indices, batch: Floats) -> _Gap | None:
     by_chance = 3 * np.sqrt(_EDGE / len(batch) + _EDGE / len(own) / len(sizes) ** 2)
     if filled < max(_EXCESS * _EDGE, _EDGE + by_chance):
         return None
-    return _Gap(label, filled, bool(min(train.min(), batch.min()) >= 0 and train.max() <= 1))
+    is_share = min(train.min(), batch.min()) >= 0 and max(train.max(), batch.max()) <= 1
+    is_sure = np.median(others) < _NEAR_AN_END and np.median(own) > 1 - 3 * _NEAR_AN_END
+    return _Gap(train, filled, bool(is_share and is_sure))
+
+
+def _add_up(columns: Floats) -> bool:
+    """Say whether some columns, or their exponentials, have one sum in every row."""
+    sums = columns.sum(axis=0), logsumexp(columns, axis=0)
+    return bool(min(own.std() for own in sums) < _NEARLY_CONSTANT * columns.std(axis=1).min())
 
 
 def on_model_scores(inputs: Inputs) -> Iterator[Finding]:
@@ -78,9 +88,7 @@ def on_model_scores(inputs: Inputs) -> Iterator[Finding]:
             continue
         if gap := _filled_gap(own, training.labels[rows], new):
             gaps[name] = gap
-    # Scores are probabilities, or else there is one for nearly every class.
-    n_classes = len({gap.label for gap in gaps.values()})
-    if n_classes < max(0.75 * len(training.classes), 2):
+    if len(gaps) < 2 or not _add_up(np.array([gap.values for gap in gaps.values()])):
         gaps = {name: gap for name, gap in gaps.items() if gap.is_probability}
     if not (names := list(gaps)):
         return

@@ -2,7 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 from numpy.typing import ArrayLike
 
 from csforest.core.inputs import require_prediction
@@ -27,7 +27,7 @@ def plot_decisions(
     ----------
     result : Prediction
     y_true : array-like of shape (n_rows,), optional
-        With these, a second line shows the error that each share really has.
+        With these, dots show the error that each share really has.
     ax : matplotlib.axes.Axes, optional
         Where to draw; a new figure by default.
     max_error : float
@@ -49,11 +49,12 @@ def plot_decisions(
         has_label, is_wrong = wrong_guesses(decisions.guesses, result.classes, y_true)
         judged = (decisions.accepted_at(level) & has_label for level in levels)
         errors = [is_wrong[rows].mean() if rows.any() else np.nan for rows in judged]
-        ax.plot(errors, shares, color=VERMILION, linestyle="--", label="at the true error")
+        ax.plot(errors, shares, color=VERMILION, marker="o", ms=3, lw=0, label="at the true error")
     ax.axvline(max_error, color=GREY, lw=1, zorder=0)
     ax.set(xlabel="error among the accepted rows", ylabel="rows accepted")
     ax.set(xlim=(0, None), ylim=(0, 1.02))
-    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     legend_above(ax)
     return ax
