@@ -64,7 +64,7 @@ from cells import draw_cells
 report_on(draw_cells(8), draw_cells(9))
 """
 _FROZEN = """
-import os, pandas as pd
+import os, zlib, pandas as pd
 from csforest import load
 def read(name): return pd.read_csv(f"{sys.argv[1]}/intrusion_{name}")
 def milliseconds(rows):
@@ -72,7 +72,8 @@ def milliseconds(rows):
     frozen.predict_p(rows)
     return (time.perf_counter() - start) * 1e3 / len(rows)
 train, rows = read("train.csv"), read("drifted.csv.gz")
-path = sys.argv[3] + sys.prefix.encode().hex()[-100:]  # each version freezes once
+# Each version freezes once.
+path = sys.argv[3] + str(zlib.crc32(sys.modules["csforest"].__file__.encode()))
 if not os.path.exists(path):
     model = CSForest(random_state=0).fit(train.drop(columns="label"), train["label"])
     model.freeze(read("batch.csv")).save(path)

@@ -97,7 +97,7 @@ def main() -> None:
     parser.add_argument("trials", nargs="*", default=TRIALS)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--each", action="store_true", help="Also print each data set.")
-    given = parser.parse_args()
+    given = parser.parse_intermixed_args()
     warnings.simplefilter("ignore")
     for trial in given.trials:
         rows = [

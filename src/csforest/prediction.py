@@ -17,19 +17,16 @@ from csforest.decisions.guessing import Guesses, RowScores, guess
 from csforest.decisions.promise import decision_promise, on_decisions
 from csforest.decisions.summary import DEFAULT_MAX_ERROR, DecisionSummary
 from csforest.diagnostics.checks import check_result
-from csforest.diagnostics.count import far_rows, novel_count
-from csforest.diagnostics.drift import FEWEST_ROWS
+from csforest.diagnostics.estimates import Estimates
+from csforest.diagnostics.older_names import OlderNames
 from csforest.diagnostics.promise import (
     DISCOVERIES,
     coverage_promise,
     fdr_status,
-    unpromised_classes,
 )
-from csforest.diagnostics.result import STATUSES, Result, class_names
-from csforest.diagnostics.shares import estimate_shares
+from csforest.diagnostics.result import STATUSES, class_names
 from csforest.diagnostics.sizes import on_no_discovery
 from csforest.diagnostics.verdict import verdict
-from csforest.errors import InputError
 from csforest.findings import Finding, announce, worst_first
 from csforest.runtime.arrays import Array, Floats, Indices, Mask, distinct_rows
 from csforest.runtime.text import counted
@@ -50,7 +47,7 @@ class Analysed(Protocol):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Prediction(Result):
+class Prediction(Estimates, OlderNames):
     """The set of plausible classes for each row of a batch, as `predict_batch` returns it.
 
     Start with `verdict`, and then look at `to_frame()`. The result cannot be changed. It keeps the
@@ -182,22 +179,6 @@ class Prediction(Result):
         return np.array(STATUSES, object)[np.minimum(self.sets.sum(axis=1), 2)]
 
     @property
-    def most_plausible(self) -> Array:
-        """Each row's class with the largest p-value; the score breaks ties.
-
-        A p-value does not count if it is large only because its class has few rows.
-        """
-        best = np.ones(self.sets.shape, bool)
-        if self.p_values is not None:
-            floor = np.where(self.n_calibration > 1, 1 / (self.n_calibration + 1), 1)
-            support = self.p_values * ((self.p_values > floor) & (self.fit != 0))
-            if self.pool and not self.pool.classes.all():  # a pool's worst rows are easily beaten
-                is_top = self.scores == self.scores.max(axis=1, keepdims=True)
-                support = support * (is_top | ~self.pool.classes)
-            best = support == support.max(axis=1, keepdims=True)
-        return self.classes[np.where(best, self.fit, -np.inf).argmax(axis=1)]
-
-    @property
     def promise(self) -> str:
         """Whom the coverage is promised for, and how much of that is proved."""
         return coverage_promise(self, self.all_findings())
@@ -251,40 +232,6 @@ class Prediction(Result):
         Prediction
         """
         return replace(self, raised=(*self.raised, *more), **changes)
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """Kept for compatibility. The texts of `raised`. Use `findings`."""
-        return tuple(map(str, self.raised))
-
-    def _note(self, *kinds: str) -> str | None:
-        found = (f for f in self.all_findings() if f.kind in kinds and f.severity != "note")
-        return " ".join(map(str, found)) or None
-
-    @property
-    def small_class_note(self) -> str | None:
-        """Kept for compatibility. The text of any finding of the kind "small_class"."""
-        return self._note("small_class")
-
-    @property
-    def few_groups_note(self) -> str | None:
-        """Kept for compatibility. The text of any finding of the kind "few_groups"."""
-        return self._note("few_groups")
-
-    @property
-    def drift_note(self) -> str | None:
-        """Kept for compatibility. The text of any finding that a known class has changed."""
-        moved = len(self) >= FEWEST_ROWS and self.drift_test.suspect.any()
-        return self._note("drift", "clustered") or (self._note("artefact") if moved else None)
-
-    def all_notes(self) -> list[str]:
-        """Return all findings as text. Kept for compatibility. Use `findings`.
-
-        Returns
-        -------
-        list of str
-        """
-        return list(map(str, self.all_findings()))
 
     def announced(self, *kinds: str) -> "Prediction":
         """Issue as warnings what the scores show: the findings of these `kinds`, or of all.
@@ -391,82 +338,6 @@ class Prediction(Result):
         frame = decisions.to_frame(self.index)
         frame.attrs["promise"] = decision_promise(decisions, self, self.all_findings())
         return frame
-
-    def novel_count(self, confidence: float = 0.95) -> int:
-        """Return a number of rows that the batch has, at least, of classes that are not known.
-
-        It is a lower confidence bound. It holds however the shares of the known classes have
-        shifted, but rows of a class that has itself drifted count as new. 0 means that the
-        p-values cannot show a new class, not that there is none: see also `is_far`.
-
-        Parameters
-        ----------
-        confidence : float
-            The chance that the bound is right, between 0 and 1.
-
-        Returns
-        -------
-        int
-        """
-        return novel_count(self, check_level(confidence, "confidence"))
-
-    @property
-    def is_far(self) -> Mask:
-        """Whether each row lies far beyond all training rows. This carries no guarantee."""
-        return far_rows(self)
-
-    def prevalence(self, confidence: float = 0.95) -> pd.DataFrame:
-        """Estimate the batch's share of each known class and, in the last row, of new rows.
-
-        The columns are `share`, `low` and `high`. The last row is named "novel", in brackets if a
-        class has that name. It is a lower bound where new classes resemble known ones.
-        A learned class without calibration rows gets the share of rows that it fits best, and no
-        interval.
-
-        Parameters
-        ----------
-        confidence : float
-            The level of the intervals, which are approximate.
-
-        Returns
-        -------
-        pandas.DataFrame
-        """
-        level, novel = check_level(confidence, "confidence"), "novel"
-        while novel in class_names(self.classes):
-            novel = f"({novel})"
-        self._check_filled()
-        shares = estimate_shares(self.scores, self.reference, self.sample_sizes, level)
-        table = pd.DataFrame(shares._asdict(), self._class_index(novel))
-        if len(at := np.flatnonzero(unpromised_classes(self))):
-            # Without calibration rows, a class's rows are part of the remainder.
-            given = self.sets & (self.most_plausible[:, None] == self.classes)
-            table.iloc[at, 0] = own = given[:, at].mean(axis=0)
-            table.iloc[-1] = (table.iloc[-1] - own.sum()).clip(lower=0)
-        return table
-
-    def drift(self) -> pd.DataFrame:
-        """Test each class for signs that its coverage may not hold in this batch.
-
-        `accepted` counts the batch rows that fit the class. `core_share` is the share of them that
-        fit it better than its median labelled row does, and without drift it would be near
-        `expected`. A class is `suspect` if it falls short: the class has drifted, or a new class
-        is very like it. A class is `absent` if the batch seems to have no row of it.
-
-        Returns
-        -------
-        pandas.DataFrame
-            One row for each class, with those columns and the test's `p_value`.
-        """
-        self._check_filled()
-        return pd.DataFrame(self.drift_test._asdict(), self._class_index(), copy=True)
-
-    def _check_filled(self) -> None:
-        if not len(self):
-            raise InputError("This result has no rows, so it shows no class. Score some first.")
-
-    def _class_index(self, *more: str) -> pd.Index:
-        return pd.Index([*self.classes.tolist(), *more], name="class", tupleize_cols=False)
 
     def _labels(self) -> NDArray[np.object_]:
         names = np.array(class_names(self.classes), object)

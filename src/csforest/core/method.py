@@ -70,9 +70,9 @@ def adapt(
     bootstraps = [plan.bootstraps]
     scorer_bags = None
     if settings.has_ensemble:
-        unit = sample.units.unit
+        has_estimator = settings.estimator is not None
         scorer_bags = bags.draw_scorer_bags(
-            split, unlabelled, unit, settings.n_estimators, rng, settings.estimator is not None
+            split, unlabelled, sample.units.unit, settings.n_estimators, rng, has_estimator
         )
         bootstraps.append(scorer_bags.bootstraps)
 
@@ -89,7 +89,7 @@ def adapt(
         data = codes.for_trees(labels, for_bins, n_features, rng)
 
     # 5. Each scorer learns from one bag, and so does the user's classifier. Coordinates, like the
-    #    bins, use no label. The plain forest serves only the best guess, and no p-value.
+    #    bins, use no label. The plain forest serves the best guess, and adds to no score.
     apart = np.random.default_rng([training.seed, 5])
     further = _further(sample, split, codes, reduction, unknown)
     plain, their_chances = grow_plain_forest(data, plan, codes, further, apart, workers)
