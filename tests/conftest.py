@@ -1,7 +1,9 @@
 import os
+import random
 import uuid
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import pytest
@@ -41,6 +43,15 @@ def data_folder():
 def own_cache(monkeypatch, tmp_path_factory):
     """Keep vectors out of the user's cache, and out of other tests'."""
     monkeypatch.setenv("CSFOREST_CACHE", str(tmp_path_factory.getbasetemp() / uuid.uuid4().hex))
+
+
+@pytest.fixture(autouse=True)
+def same_fresh_seeds(monkeypatch):
+    """Let models without a `random_state` draw the same seeds, and so warn alike, in every run."""
+    from csforest.runtime import parameters
+
+    source = SimpleNamespace(randbits=random.Random(0).getrandbits)
+    monkeypatch.setattr(parameters, "secrets", source)
 
 
 @pytest.fixture
