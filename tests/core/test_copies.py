@@ -128,7 +128,7 @@ def test_a_discrete_class_that_looks_oversampled_is_named():
         CSForest(50, random_state=0).fit(*train.take(rows)).predict_p(batch.X)
 
 
-@pytest.mark.findings("drift")
+@pytest.mark.findings("drift", "unexplained")
 @pytest.mark.parametrize("method", PAPER_METHODS[1:])
 def test_the_baselines_warn(method):
     train, batch = blob_task([50, 50], [20, 20])
