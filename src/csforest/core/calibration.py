@@ -128,8 +128,11 @@ def grown_classes(
     shared threshold alone would miss it. A second threshold only adds to sets, and is safe.
     """
     training = sample.training
-    sizes = np.bincount(training.labels[split.calibrating], minlength=len(training.classes))
     if training.learned is None or not split.pool:
+        return []
+    sizes = np.bincount(training.labels[split.calibrating], minlength=len(training.classes))
+    has_enough = training.learned & (sizes >= _ENOUGH_ALONE)
+    if not has_enough.any():
         return []
     rows = sample.units.n_train + sample_rows(
         len(sample.batch), _ROWS_FOR_SHARES, np.random.default_rng(0)
@@ -137,4 +140,4 @@ def grown_classes(
     guesses = plain.shares(Rows(codes.at(rows)), workers).argmax(axis=1)
     shares = np.bincount(guesses, minlength=len(sizes))[: len(sizes)] / len(rows)
     has_surged = shares > _SURGE * sizes / sizes.sum()
-    return np.flatnonzero(training.learned & has_surged & (sizes >= _ENOUGH_ALONE)).tolist()
+    return np.flatnonzero(has_enough & has_surged).tolist()

@@ -63,7 +63,7 @@ def _news(
     if is_batch.all() or not is_batch.any():
         return 0
     rows = codes.at(bag.rows)
-    own = codes.encoder.binned(rows, labels, rng, np.isin(np.arange(rows.shape[1]), data.columns))
+    own = codes.arranged_like(data, rows, labels, rng)
     bags = Bags.plain(new_seeds(rng, _NEWS_TREES), len(labels))
     forest = grow_plainly(own, bags, n_classes, rng, Threads(1), _NEWS_NODE_SIZE)
     drawn = OutOfBag(bags.units.take(np.s_[:, None]), bags.seeds)

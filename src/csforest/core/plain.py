@@ -92,8 +92,7 @@ def grow_plain_forest(
         seeds, units.take(order), np.diff(starts, append=len(order)), rates[order][starts]
     )
     rows = np.vstack([codes.matrix[own], further.codes])[order]
-    is_used = np.isin(np.arange(rows.shape[1]), data.columns)
-    both = codes.encoder.binned(rows, labels[order], rng, is_used)
+    both = codes.arranged_like(data, rows, labels[order], rng)
     forest = grow_plainly(both, bags, max(n_classes, labels.max() + 1), rng, workers)
     drawn = OutOfBag(added.take(np.s_[:, None]), seeds)
     return forest, forest.shares(Rows(further.codes, drawn), workers)[:, :n_classes]

@@ -155,6 +155,13 @@ class Codes(NamedTuple):
         varies[n_features:] = False
         return self.encoder.binned(self.matrix[: len(labels)], labels, rng, varies)
 
+    def arranged_like(
+        self, data: Binned, rows: Bytes, labels: Indices, rng: np.random.Generator
+    ) -> Binned:
+        """Arrange other rows of codes to grow on, with the features that `data` has."""
+        is_used = np.isin(np.arange(rows.shape[1]), data.columns)
+        return self.encoder.binned(rows, labels, rng, is_used)
+
 
 class CalibrationSplit(NamedTuple):
     """Positions among the labelled rows."""

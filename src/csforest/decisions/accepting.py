@@ -26,6 +26,11 @@ class Basis(Enum):
     REWEIGHTED = auto()  # the training rows, weighted by the batch's estimated class shares
     TRAINING = auto()  # the training rows as they are
 
+    @property
+    def covers_new_classes(self) -> bool:
+        """Whether the checked rows are random rows of the batch, of any class."""
+        return self in (Basis.LABELS, Basis.RECENT)
+
 
 class Decisions(NamedTuple):
     """Each row's guess, and whether it is accepted."""
@@ -133,7 +138,7 @@ def decide(
     # A row that looks new has no confidence. Random labels can vouch for a mild case, but none can
     # for a row that is stranger than all calibration rows.
     is_new, least_p = result.is_unmatched, result.alpha
-    if basis in (Basis.LABELS, Basis.RECENT):
+    if basis.covers_new_classes:
         least_p = min(least_p, 1.5 / (result.n_calibration.min() + 1))
         is_new = is_new & (guesses.novelty_p < least_p)
     is_unreliable = any(finding.severity == "unreliable" for finding in findings)

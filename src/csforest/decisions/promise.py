@@ -84,7 +84,7 @@ def decision_promise(
             f"A single run may be off, but that error stays under about {highest} nineteen times "
             "in twenty."
         )
-    if decisions.basis not in (Basis.LABELS, Basis.RECENT):
+    if not decisions.basis.covers_new_classes:
         parts.append(_on_new_classes(result))
     return " ".join(parts)
 
@@ -113,7 +113,7 @@ def on_decisions(decisions: Decisions) -> list[Finding]:
         return [NONE_ACCEPTED("warning", text, _FULL_PROMISE)]
     if len(decisions.accepted) and np.isinf(decisions.curve.limit(decisions.max_error)):
         return [_on_none_accepted(decisions)]
-    if decisions.basis in (Basis.LABELS, Basis.RECENT):
+    if decisions.basis.covers_new_classes:
         return []
     text = f"The error of {_level(decisions)} is promised for rows of known classes. {_NEW_ROWS}"
     return [KNOWN_ONLY("note", text, _FULL_PROMISE)]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from csforest.data.labels import label_array, positions_in
-from csforest.decisions.accepting import Basis, Decisions
+from csforest.decisions.accepting import Decisions
 from csforest.decisions.promise import decision_promise, on_decisions
 from csforest.diagnostics.result import Result
 from csforest.findings import Finding
@@ -53,7 +53,7 @@ class DecisionSummary(NamedTuple):
             int(accepted.sum()),
             float(accepted.mean()),
             error,
-            decisions.basis in (Basis.LABELS, Basis.RECENT),
+            decisions.basis.covers_new_classes,
             decision_promise(decisions, result, findings),
             next(warnings, None),
             {level: float(decisions.accepted_at(level).mean()) for level in _OTHER_ERRORS},
