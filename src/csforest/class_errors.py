@@ -6,14 +6,19 @@ from numpy.typing import ArrayLike
 from scipy.special import bdtrc
 
 from csforest.data.labels import label_array, positions_in
-from csforest.diagnostics.drift import RELABEL
-from csforest.findings import Finding, FindingKind
-from csforest.metrics import per_class
+from csforest.diagnostics.losses import RELABEL
+from csforest.findings import Finding, FindingKind, listening
+from csforest.metrics import per_class, per_subgroup
 from csforest.prediction import Prediction
 from csforest.runtime.text import percent
 
 _BY_CHANCE = 0.01
-MISSED = FindingKind("missed", "the true labels show that far too many known rows are missed")
+MISSED = FindingKind(
+    "missed",
+    "the true labels show that far too many known rows are missed",
+    voids_proof=True,
+    refutes_promise=True,
+)
 
 
 def count_errors(y_true: ArrayLike, result: Prediction) -> pd.DataFrame:
@@ -40,6 +45,17 @@ def judged_errors(counts: pd.DataFrame, result: Prediction) -> pd.DataFrame:
 def errors_by_class(y_true: ArrayLike, result: Prediction) -> pd.DataFrame:
     """Count the errors of one result, and judge them."""
     return judged_errors(count_errors(y_true, result), result)
+
+
+def errors_by_subgroup(y_true: ArrayLike, result: Prediction) -> pd.DataFrame | None:
+    """Count the `rows` and the `missed` ones of each known class in each subgroup, worst first."""
+    if result.subgroups is None:
+        return None
+    with listening(lambda _: None):  # `errors_by_class` speaks of the labels
+        rates = per_subgroup(y_true, result)
+    rates = rates[rates["known"]].sort_values("type_i", ascending=False, kind="stable")
+    missed = (rates["type_i"] * rates["rows"]).round().astype(int)
+    return pd.DataFrame({"rows": rates["rows"], "missed": missed}).reset_index()
 
 
 def on_misses(errors: pd.DataFrame, alpha: float) -> list[Finding]:

@@ -54,6 +54,7 @@ class FindingKind:
     caveat: str | None = None  # what the verdict says even of a note; "{text}" is its own text
     category: type[CSForestWarning] | None = None  # of its Python warning
     voids_proof: bool = False  # as a warning, it puts the proof's assumptions in doubt
+    refutes_promise: bool = False  # it shows that coverage has failed
     outlasts_batch: bool = False  # a frozen model repeats such a warning for all later rows
     at_any_level: bool = False  # it bears on p-values, whatever alpha is
     counts_rows: bool = False  # its words change with the rows and alpha, so one such is enough

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from csforest.conformal.pools import DEFAULT_ALPHA, check_level
 from csforest.data.labels import distinct_labels, label_array, positions_in
+from csforest.data.subgroups import NO_VALUE
 from csforest.diagnostics.columns import on_true_labels
 from csforest.errors import InputError
 from csforest.findings import announce, warn
@@ -22,7 +23,7 @@ from csforest.prediction import Prediction
 from csforest.runtime.arrays import Array
 from csforest.runtime.pipelines import last_step
 
-__all__ = ["Rates", "evaluate", "per_class", "set_size_scorer"]
+__all__ = ["Rates", "evaluate", "per_class", "per_subgroup", "set_size_scorer"]
 
 HEADINGS = {
     "type_i": "type I",
@@ -153,12 +154,48 @@ def per_class(
     -------
     pandas.DataFrame
     """
-    labels, outcomes = _outcomes(y_true, sets, classes)
+    return _by_class(*_outcomes(y_true, sets, classes))
+
+
+def _by_class(labels: Array, outcomes: pd.DataFrame) -> pd.DataFrame:
     names, positions = distinct_labels(labels)
     table = outcomes.groupby(positions).mean().astype({"known": bool})
     table.insert(0, "rows", np.bincount(positions))
     table.index = pd.Index(names, name="class", tupleize_cols=False)
     return table.sort_values("known", ascending=False, kind="stable")
+
+
+def per_subgroup(
+    y_true: ArrayLike, result: Prediction, subgroups: ArrayLike | None = None
+) -> pd.DataFrame:
+    """Return the table of `per_class` for each subgroup. Coverage there is 1 - `type_i`.
+
+    Parameters
+    ----------
+    y_true : array-like of shape (n_rows,)
+        Rows whose label is missing are left out.
+    result : Prediction
+    subgroups : array-like of shape (n_rows,), optional
+        Each row's subgroup. By default, those that `within` gave the result.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Its index has the subgroup and the class.
+    """
+    given = result.subgroups if subgroups is None else label_array(subgroups)
+    if given is None or len(given) != len(result):
+        raise InputError(
+            f"Give the subgroup of each of the {len(result):,} rows, or fit with within=COLUMN."
+        )
+    labels, outcomes = _outcomes(y_true, result, None)
+    given = given[~pd.isna(label_array(y_true))]
+    names, positions = distinct_labels(np.where(pd.isna(given), NO_VALUE, given.astype(object)))
+    tables = {
+        name: _by_class(labels[positions == at], outcomes[positions == at])
+        for at, name in enumerate(names)
+    }
+    return pd.concat(tables, names=["subgroup"]) if tables else _by_class(labels, outcomes)
 
 
 def _minus_set_size(model: Any, X: Any, y: Any = None, *, alpha: float) -> float:

@@ -11,14 +11,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from csforest.conformal.pools import benjamini_hochberg, check_level, recounted
-from csforest.data.annotated import PREFIX, annotate
+from csforest.data.annotated import PREFIX, Annotated, annotate, check_batch
 from csforest.decisions.accepting import Decisions, decide
 from csforest.decisions.guessing import Guesses, RowScores, guess
 from csforest.decisions.promise import decision_promise, on_decisions
 from csforest.decisions.summary import DEFAULT_MAX_ERROR, DecisionSummary
 from csforest.diagnostics.checks import check_result
 from csforest.diagnostics.estimates import Estimates
-from csforest.diagnostics.older_names import OlderNames
 from csforest.diagnostics.promise import (
     DISCOVERIES,
     coverage_promise,
@@ -28,6 +27,7 @@ from csforest.diagnostics.result import STATUSES, class_names
 from csforest.diagnostics.sizes import on_no_discovery
 from csforest.diagnostics.verdict import verdict
 from csforest.findings import Finding, announce, worst_first
+from csforest.labelling.methods import Labels
 from csforest.runtime.arrays import Array, Floats, Indices, Mask, distinct_rows
 from csforest.runtime.text import counted
 from csforest.storage.old_results import result_state
@@ -47,7 +47,7 @@ class Analysed(Protocol):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Prediction(Estimates, OlderNames):
+class Prediction(Estimates, Labels):
     """The set of plausible classes for each row of a batch, as `predict_batch` returns it.
 
     Start with `verdict`, and then look at `to_frame()`. The result cannot be changed. It keeps the
@@ -80,11 +80,21 @@ class Prediction(Estimates, OlderNames):
         Their `evidence`.
     n_calibration : int ndarray of shape (n_classes,)
         The number of calibration rows behind each column of p-values; or of subjects, for a class
-        that has enough of them.
+        that has enough of them. With subgroups, it is the fewest in any of them.
     pool : Pool or None
         The classes that share a calibration set, and its rows among those of `reference`.
     reference_groups : int ndarray, or None
         The subject of each calibration row, as a number.
+    within : Subgroups or None
+        The subgroups within which coverage is promised, and those of the calibration rows.
+    subgroups : ndarray of shape (n_rows,), or None
+        The name of each row's subgroup.
+    older : ScoredRows or None
+        The scores of the labelled rows that do not calibrate, but may serve the checks.
+    lifts : ndarray of shape (n_classes,), or None
+        By how much a learned class's scores are raised, for the rows that it then fits best.
+    near_copies : int ndarray of shape (n_rows,), or None
+        A number that each text shares with its near copies.
     n_independent : float or None
         How many independent rows the batch is worth, given its copies and subjects.
     n_recent : int
@@ -102,6 +112,10 @@ class Prediction(Estimates, OlderNames):
         What is proved of the method. `promise` and `fdr_status` put it into words.
     beside_new : bool ndarray of shape (n_classes,), or None
         The classes that the drift test suspects only because new groups lie beside them.
+    mix : Mix or None
+        The column whose changed mix of values explains why known rows look new.
+    may_align : bool
+        Whether the classes have moved in a way that `align=True` may correct.
     n_new_groups : int or None
         The number of groups that are likely new, once `verdict` has looked for them.
     supervised_share : float or None
@@ -143,7 +157,7 @@ class Prediction(Estimates, OlderNames):
 
     def __getstate__(self) -> dict[str, Any]:
         self._count_groups()
-        return vars(self) | {"_analysis": None}
+        return {name: own for name, own in vars(self).items() if not name.startswith("_")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(result_state(state))
@@ -264,9 +278,10 @@ class Prediction(Estimates, OlderNames):
         """
         changes: dict[str, Any] = {"alpha": check_level(alpha), "n_new_groups": None}
         if self.reference_groups is not None:
-            n_votes = self._n_votes(alpha)
-            changes["p_values"] = recounted(self.defined_p_values, self.n_calibration, n_votes)
-            changes["n_calibration"] = n_votes
+            old, new = self._n_votes(self.alpha), self._n_votes(alpha)
+            places = self._places(self.subgroups)
+            changes["p_values"] = recounted(self.defined_p_values, old, new, places)
+            changes["n_calibration"] = new.min(axis=0)
         return replace(self, **changes).announced()
 
     def discoveries(self, fdr: float = 0.1) -> Mask:
@@ -297,7 +312,7 @@ class Prediction(Estimates, OlderNames):
             own if own is not None and own.shape == self.scores.shape else None
             for own in (self.evidence, self.chances)
         )
-        return guess(RowScores(self.scores, evidence, chances), self)
+        return guess(RowScores(self.scores, evidence, chances, self._places(self.subgroups)), self)
 
     @property
     def best_guess(self) -> Array:
@@ -359,8 +374,16 @@ class Prediction(Estimates, OlderNames):
         columns = {"status": self.status, "labels": self._labels()}
         return pd.DataFrame(columns | {f"p_{name}": p for name, p in p_columns}, index=self.index)
 
-    def annotate(self, cells: Any, prefix: str = PREFIX, max_error: float | None = None) -> None:
-        """Put the columns of `to_frame`, `novelty` and `best_guess` into the `obs` of the batch.
+    def annotate(
+        self,
+        cells: Any,
+        prefix: str = PREFIX,
+        max_error: float | None = None,
+        *,
+        clusters: Any = None,
+        parents: Any = None,
+    ) -> None:
+        """Put the columns of `to_frame` and of `decide`, and `novelty`, into the batch's `obs`.
 
         Parameters
         ----------
@@ -369,13 +392,23 @@ class Prediction(Estimates, OlderNames):
         prefix : str
             Put before each name. Earlier results with this prefix are replaced.
         max_error : float, optional
-            Also add `confidence` and `accepted`, as `decide` gives them.
+            As for `decide`; 0.05 by default.
+        clusters : the name of a column of `obs`, or array-like, optional
+            Also add each cell's `cluster_status` and `cluster_label`, from `cluster_labels`.
+        parents : optional
+            Also add `parent`, from `parent_labels`.
         """
-        self._check_order(getattr(cells, "obs_names", None))
-        table = self.to_frame().assign(novelty=self.novelty, best_guess=self.best_guess)
-        if max_error is not None:
-            table = table.assign(**{n: own.array for n, own in self.decide(max_error).items()})
-        annotate(cells, table, prefix)
+        check_batch(cells, len(self))
+        self._check_order(cells.obs_names)
+        if isinstance(clusters, str):
+            clusters = Annotated(None, [], cells.obs)[clusters]
+        if max_error is None:
+            decided = self._decisions(DEFAULT_MAX_ERROR).to_frame(self.index)
+        else:
+            decided = self.decide(max_error)
+        more = {name: own.array for name, own in decided.items()}
+        more |= self._further_labels(clusters, parents)
+        annotate(cells, self.to_frame().assign(novelty=self.novelty, **more), prefix)
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{count:,} {status}" for status, count in self.counts().items())

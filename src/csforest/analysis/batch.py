@@ -6,20 +6,23 @@ from functools import cached_property
 
 import pandas as pd
 
+from csforest.analysis.causes import with_causes
+from csforest.core.alignment import Alignment
 from csforest.core.partitions import Partitions
 from csforest.data.table import RowSource
 from csforest.data.training import Training
-from csforest.diagnostics.checks import check_losses
 from csforest.diagnostics.columns import rate_columns
-from csforest.diagnostics.drift import displaced, has_moved
 from csforest.diagnostics.result import Inputs
+from csforest.diagnostics.selection import on_selection
 from csforest.discovery.groups import Clustering, NovelGroups
 from csforest.discovery.importance import top_columns
+from csforest.discovery.maps import Files
 from csforest.discovery.reasons import explain_rows
 from csforest.discovery.review import Review, order_of_review
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import Indices
 from csforest.runtime.parallel import Threads
+from csforest.runtime.progress import stage
 
 
 class Analysis:
@@ -29,11 +32,17 @@ class Analysis:
     """
 
     def __init__(
-        self, training: Training, batch: RowSource, result: Prediction, n_jobs: int | None = -1
+        self,
+        training: Training,
+        batch: RowSource,
+        result: Prediction,
+        n_jobs: int | None = -1,
+        alignment: Alignment | None = None,
     ) -> None:
         self.training = training
         self.batch = batch
         self.n_jobs = n_jobs
+        self.alignment = alignment
         # The result without its link to here: a cycle would keep the rows in memory for long.
         self.ungrouped = replace(result, _analysis=None) if result._analysis else result
 
@@ -46,7 +55,7 @@ class Analysis:
         """Return the analysis of the same rows at the level of `result`."""
         if result.alpha == self.ungrouped.alpha:
             return self
-        return Analysis(self.training, self.batch, result, self.n_jobs)
+        return Analysis(self.training, self.batch, result, self.n_jobs, self.alignment)
 
     def is_from(self, training: Training) -> bool:
         """Say whether a model with these training rows has not changed since this analysis."""
@@ -60,23 +69,22 @@ class Analysis:
             and own.schema.kinds == training.schema.kinds
         )
 
-    def explain_drift(self) -> None:
-        """If a class seems to have drifted, see whether new groups merely lie beside it."""
-        result = self.ungrouped
-        if any(finding.severity == "unreliable" for finding in result.raised):
-            return
-        if displaced(result)[0].any() and not has_moved(result):
-            self.ungrouped = replace(result, beside_new=self._clustering.beside_new(result))
-
+    @stage("Checking the result")
     def explain_losses(self, inputs: Inputs) -> None:
         """Add to the result what the rows show of why known classes are being lost, if they are."""
-        found, share = check_losses(self.ungrouped, inputs, Threads(self.n_jobs))
-        if found or share is not None:
-            self.ungrouped = self.ungrouped.with_findings(found, supervised_share=share)
+        result = self.ungrouped
+        if not_random := list(on_selection(result, inputs)):
+            result = result.with_findings(not_random)
+        threads = Threads(self.n_jobs)
+        self.ungrouped = with_causes(result, inputs, self.batch, lambda: self._clustering, threads)
+
+    @property
+    def _files(self) -> Files:
+        return Files(self.training, self.batch, self.alignment)
 
     @cached_property
     def _clustering(self) -> Clustering:
-        return Clustering.of(self.training, self.batch, self.ungrouped)
+        return Clustering.of(self._files, self.ungrouped)
 
     def count_new_groups(self) -> int | None:
         """Return the number of groups that are likely new; None if the rows are gone."""
@@ -110,7 +118,7 @@ class Analysis:
     @cached_property
     def review(self) -> Review:
         """The rows of a review sheet."""
-        return Review.of(self.training, self.batch, self.ungrouped, self.groups)
+        return Review.of(self._files, self.ungrouped, self.groups)
 
     @cached_property
     def ratings(self) -> pd.DataFrame:
@@ -119,7 +127,7 @@ class Analysis:
 
     def to_review(self, n: int) -> Indices:
         """Return the positions of `n` rows to look at, the most worthwhile first."""
-        return order_of_review(self.training, self.batch, self.ungrouped, self.groups, n)
+        return order_of_review(self._files, self.ungrouped, self.groups, n)
 
     def top_columns(self, n: int) -> pd.DataFrame:
         """Return the `n` columns that most set apart each class and each group."""

@@ -7,9 +7,12 @@ from typing import Any
 from joblib import effective_n_jobs
 from threadpoolctl import threadpool_limits
 
+from csforest.analysis.aligning import after_aligning, not_aligned, why_not_align
 from csforest.analysis.batch import Analysis
 from csforest.conformal.pools import DEFAULT_ALPHA
+from csforest.conformal.proofs import ALIGNED_FILES
 from csforest.core import method
+from csforest.core.alignment import Alignment
 from csforest.core.inputs import read_batch, with_vectors
 from csforest.core.model import Model
 from csforest.core.partitions import Partitions
@@ -18,6 +21,7 @@ from csforest.core.settings import Settings
 from csforest.data.geometry import with_neighbours
 from csforest.data.table import Table
 from csforest.data.training import Training
+from csforest.diagnostics.checks import check_inputs
 from csforest.diagnostics.encoders import on_frozen_ngrams
 from csforest.diagnostics.stream import reference_sample
 from csforest.discovery.reasons import profile_of
@@ -55,13 +59,44 @@ def _adapt(training: Training, batch: Rows, settings: Settings) -> method.Adapte
     return method.adapt(replace(training, table=table), batch, settings, unknown=unknown)
 
 
+def _checked(adapted: method.Adapted) -> method.Adapted:
+    """Give the model what the checks find in the rows themselves."""
+    return adapted._replace(model=replace(adapted.model, findings=check_inputs(adapted.inputs)))
+
+
+def _result(batch: Any, adapted: method.Adapted, n_jobs: int | None, alpha: float) -> Prediction:
+    model, scored, _ = adapted
+    return model.prediction(scored or batch.score(model, n_jobs), alpha)
+
+
 def _analysis(
     training: Training, batch: Any, adapted: method.Adapted, n_jobs: int | None, alpha: float
 ) -> Analysis:
-    model, scored, inputs = adapted
-    result = model.prediction(scored or batch.score(model, n_jobs), alpha)
-    analysis = Analysis(training, batch, result, n_jobs)
-    analysis.explain_drift()
+    analysis = Analysis(training, batch, _result(batch, adapted, n_jobs, alpha), n_jobs)
+    analysis.explain_losses(adapted.inputs)
+    return analysis
+
+
+def _aligned_if_need_be(
+    training: Training, batch: Rows, adapted: method.Adapted, settings: Settings, alpha: float
+) -> Analysis:
+    """Align the files and score again, but only if most of the known classes have moved."""
+    result = _result(batch, adapted, settings.n_jobs, alpha)
+    inputs, alignment = adapted.inputs, None
+    reason = why_not_align(result, inputs, batch)
+    if reason is None:
+        alignment = Alignment.fit(
+            training.table, inputs.batch, len(training.classes), training.seed
+        )
+    if alignment:
+        again = method.adapt(
+            training, batch, settings, unknown=training.unknown_rows(), alignment=alignment
+        )
+        aligned = _result(batch, again, settings.n_jobs, alpha)
+        result = aligned.with_findings(after_aligning(result), proof=ALIGNED_FILES)
+    else:
+        result = result.with_findings([not_aligned(reason)])
+    analysis = Analysis(training, batch, result, settings.n_jobs, alignment)
     analysis.explain_losses(inputs)
     return analysis
 
@@ -70,7 +105,9 @@ def _analysis(
 def analyse(training: Training, X: Any, groups: Any, settings: Settings, alpha: float) -> Analysis:
     """Score a batch, and check the result."""
     training, batch = _both_files(training, X, groups)
-    adapted = _adapt(training, batch, settings)
+    adapted = _checked(_adapt(training, batch, settings))
+    if settings.align:
+        return _aligned_if_need_be(training, batch, adapted, settings, alpha)
     return _analysis(training, batch, adapted, settings.n_jobs, alpha)
 
 
@@ -85,7 +122,12 @@ def predict_lazily(
     training, batch = _both_files(training, X, groups)
     if not isinstance(batch, Partitions):
         raise InputError("Give a Dask frame or a Parquet folder, or else use predict_batch.")
-    model, _, inputs = _adapt(training, batch, settings)
+    if settings.align:
+        raise InputError(
+            "Whether to align depends on the scores of the whole batch, so they cannot be left "
+            "for later. Use predict_batch, which takes such a batch too."
+        )
+    model, _, inputs = _checked(_adapt(training, batch, settings))
     blank = model.prediction(Scored.blank(inputs.batch.index[:1], len(training.classes)), alpha)
     tasks = batch.tasks(model, settings.n_jobs, alpha)
     frames = extra_module("dask.dataframe", "dask")
@@ -101,8 +143,14 @@ def freeze(training: Training, X: Any, groups: Any, settings: Settings) -> tuple
             "rows together, so a later row would not be treated as the calibration rows were. "
             "Freeze without them."
         )
+    if settings.align:
+        raise InputError(
+            "A model that aligns cannot be frozen: each batch needs a correction of its own. Drop "
+            "--align (align=True). If the rows have drifted, calibrate on random ones first."
+        )
     read, batch = _both_files(training, X, groups, freezing=True)
-    adapted = method.adapt(read, batch, settings, freezing=True, unknown=read.unknown_rows())
+    unknown = read.unknown_rows()
+    adapted = _checked(method.adapt(read, batch, settings, freezing=True, unknown=unknown))
     model, _, inputs = adapted
     vectorizer = model.schema.vectorizer
     if settings.exact or (vectorizer and vectorizer.has_ngrams):

@@ -67,6 +67,11 @@ def compare(
 
     if hold_out and hold_out_each:
         raise InputError("Pass either --hold-out or --hold-out-each, not both.")
+    if forest.within:
+        raise InputError(
+            "`compare` does not take --within. Give `predict --within` a batch with its true "
+            "labels, and it shows the coverage within each subgroup."
+        )
     if test and split_by:
         raise InputError("Pass either TEST or --split-by, not both.")
     if (forest.calibrate_on or forest.learn) and not test:

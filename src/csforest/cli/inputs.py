@@ -108,6 +108,7 @@ def forest_parameters(forest: ForestOptions) -> dict[str, Any]:
     """Return the parameters that only CSForest has, where they are not the defaults."""
     own: dict[str, Any] = {"n_neighbors": 10} if forest.neighbors else {}
     own |= {"calibration": "exact"} if forest.calibration == "exact" else {}
+    own |= {"align": True} if forest.align else {}
     return own | ({"evidence": "forest"} if forest.evidence == "forest" else {})
 
 
@@ -127,12 +128,13 @@ def method_from(name: str, forest: ForestOptions, training: TrainingOptions) -> 
             or forest.scheduler
             or forest.calibrate_on
             or forest.learn
+            or forest.within
             or training.group_by is not None
         ):
             raise InputError(
                 "--neighbors, --calibration, --evidence, --calibrate-on, --learn, --subject "
-                "(--group-by) and --scheduler work with --method csforest only. Drop them, or "
-                "the method."
+                "(--group-by), --within, --align and --scheduler work with --method csforest only. "
+                "Drop them, or the method."
             )
         else:
             model = make_method(name, forest.trees, n_jobs=forest.jobs, random_state=forest.seed)
@@ -180,7 +182,10 @@ def read_for_batch(
     """
     on_disk = isinstance(method, Settings) and not method.n_neighbors and bool(find_spec("dask"))
     on_disk = on_disk and not chosen.labels and not files.transpose and is_parquet_folder(paths[1])
-    roles, reading = replace(columns_from(chosen), **keeping), reading_from(files, chosen)
+    roles, reading = (
+        replace(columns_from(chosen), within=forest.within or (), **keeping),
+        reading_from(files, chosen),
+    )
     reader = read_with_folder if on_disk else read_tables
     (known, new), sheets = read_with_sheets(
         paths, forest.learn or [], forest.calibrate_on, roles, reading, reader
@@ -188,6 +193,8 @@ def read_for_batch(
     X, y = chosen_classes(labelled(known), chosen)
     if not isinstance(method, Settings):
         return Files(method, matched_to(method.fit(X, y)._training, new.X), known, new)
-    training = read_training(X, y, forest.seed, known.group, encoder=chosen.encoder)
+    training = read_training(
+        X, y, forest.seed, known.group, encoder=chosen.encoder, within=known.within or None
+    )
     training, changes = with_sheets(training, sheets, forest)
     return Files(replace(method, **changes), matched_to(training, new.X), known, new)

@@ -234,6 +234,22 @@ class ForestOptions:
             "class, or overall if a --learn sheet has enough labelled random rows."
         ),
     ] = None
+    within: Annotated[
+        list[str] | None,
+        Option(
+            metavar="COLUMN",
+            help="Promise coverage within each value of this column, such as site or sex, however "
+            "their mix changes. It is not a feature. Repeatable.",
+        ),
+    ] = None
+    align: Annotated[
+        bool,
+        Option(
+            "--align",
+            help="If the known classes have moved, correct the difference between the two files "
+            "without labels, as for cells of another laboratory. This has no proof.",
+        ),
+    ] = False
     learn: Annotated[
         list[Path] | None,
         Option(

@@ -62,15 +62,32 @@ def predict(
     with_columns: Annotated[
         bool, Option("--with-columns", help="Copy all of the batch's columns to the output.")
     ] = False,
+    clusters: Annotated[
+        str | None,
+        Option(
+            metavar="COLUMN",
+            help="The batch's column of your own clusters. Each gets a label, or is called new or "
+            "mixed.",
+        ),
+    ] = None,
+    parents: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="A table of each class and its parent. Adds the column `parent`, which names each "
+            "set by what its classes have in common.",
+        ),
+    ] = None,
 ) -> None:
     """Give each row of BATCH its set of plausible classes from TRAIN."""
     from csforest.cli import inputs
-    from csforest.cli.summary import Summary, say_written
+    from csforest.cli.summary import Summary, say_written, show_clusters
     from csforest.cli.terminal import say
     from csforest.conformal.pools import check_levels
     from csforest.core.settings import Settings
     from csforest.io.output.results import row_names
     from csforest.io.output.writing import check_output
+    from csforest.io.parents import read_parents
     from csforest.io.review import NAME, check_unnamed
     from csforest.runtime.atomic import check_writable
     from csforest.runtime.parallel import connected
@@ -78,8 +95,9 @@ def predict(
     from csforest.workflows.outputs import ResultsFile, ReviewSheet
 
     check_levels(alpha=alpha, max_error=max_error, fdr=fdr)
-    used = inputs.inputs_of(training, forest, train, batch)
-    results = ResultsFile(output, with_groups=groups, with_details=details, max_error=max_error)
+    used = inputs.inputs_of(training, forest, train, batch, parents)
+    ancestors = None if parents is None else read_parents(parents, files.encoding)
+    results = ResultsFile(output, groups, details, max_error, clusters, ancestors)
     results.check(used)
     check_writable(report, [*used, output])
     check_writable(verdict.summary, [*used, output, report])
@@ -91,10 +109,14 @@ def predict(
         raise InputError(f"--fdr needs p-values, which {method} lacks. Choose another method.")
 
     with connected(forest.scheduler), showing():
-        keeping = {"copy_all": with_columns, "keep_cells": bool(review or report)}
+        keeping = {
+            "copy_all": with_columns,
+            "keep_cells": bool(review or report),
+            "clusters": clusters,
+        }
         read = inputs.read_for_batch(model, [train, batch], training, files, forest, **keeping)
         new = read.batch
-        results.check_room(new, len(read.training.classes))
+        results.check_room(new, read.training.classes)
         analysis = read.analysed(alpha)
         found = analysis.groups if groups or review else None
         result = analysis.ungrouped if found is None else analysis.result
@@ -104,6 +126,8 @@ def predict(
         more = {"groups": found, "alerts": fdr and (alerts, fdr), "max_error": max_error}
         summary = Summary.of(result, transcript, new.y, **more)
         summary.show()
+        if (own := results.clusters_of(new)) is not None:
+            show_clusters(result._clusters(own, ancestors)[0])
         if verdict.summary:
             summary.write(verdict.summary)
         sheet = beside = None

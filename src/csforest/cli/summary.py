@@ -12,12 +12,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from csforest.class_errors import errors_by_class, on_misses
+from csforest.class_errors import errors_by_class, errors_by_subgroup, on_misses
 from csforest.cli.terminal import say, show_finding, show_table
 from csforest.cli.transcript import Transcript
 from csforest.decisions.summary import DecisionSummary
-from csforest.diagnostics.drift import untested_classes
+from csforest.diagnostics.losses import new_rows_name
+from csforest.diagnostics.promise import is_in_doubt
 from csforest.diagnostics.result import class_names
+from csforest.diagnostics.testable import untested_classes
 from csforest.discovery.groups import CAVEAT, NovelGroups
 from csforest.metrics import Rates, evaluate
 from csforest.prediction import Prediction
@@ -43,6 +45,10 @@ def _plain(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
     return value if isinstance(value, str | int | float | None) else str(value)
+
+
+def _records(table: pd.DataFrame | None) -> list[dict[Any, Any]] | None:
+    return None if table is None else table.to_dict("records")
 
 
 def _interval(low: float, high: float) -> str:
@@ -91,7 +97,7 @@ class Summary:
         show_table(["status", "rows", "share"], rows)
         if not self.is_unreliable:
             say(result.promise)
-        if not self.is_unreliable and result.can_flag:
+        if result.can_flag and not is_in_doubt(result.all_findings()):
             say(
                 f"Up to about {100 * result.alpha:g}% of known-class rows get an empty set too, "
                 "so not every flagged row is of a new class."
@@ -134,17 +140,21 @@ class Summary:
             ["absent?", "beside a new group", "suspect", "not checked"],
             "ok",
         ).tolist()
-        rows = [
-            (visible(name, 40), percent(share), _interval(low, high), mark)
-            for (name, share, low, high), mark in zip(
-                shares.itertuples(), [*marks, ""], strict=True
-            )
-        ]
+        names = [*shares.index[:-1], new_rows_name(self.result, shares.index[-1])]
+        columns = {
+            "class": [visible(name, 40) for name in names],
+            "estimated share": list(map(percent, shares["share"])),
+            "95% interval": list(map(_interval, shares["low"], shares["high"])),
+            "drift": [*marks, ""],
+        }
+        if self.result.pool:  # each class's own rate, which a shared threshold does not promise
+            errors = self.result.labelled_errors().itertuples(index=False)
+            counts = (f"{round(missed * n):,} of {n:,}" if n else "-" for n, missed in errors)
+            columns["labelled rows missed"] = [*counts, ""]
+        rows = list(zip(*columns.values(), strict=True))
         largest = np.sort(np.argsort(-shares["share"].to_numpy()[:-1])[:_MOST_CLASSES])
         say()
-        show_table(
-            ["class", "estimated share", "95% interval", "drift"], [rows[k] for k in (*largest, -1)]
-        )
+        show_table(list(columns), [rows[k] for k in (*largest, -1)])
         if len(marks) > _MOST_CLASSES:
             say(f"These are the {_MOST_CLASSES} largest of {len(marks):,} classes.")
         if set(marks) == {"ok"} and not self.is_unreliable:
@@ -161,6 +171,16 @@ class Summary:
             f"(known classes {rate(rates.type_ii_inlier)}, unseen {rate(rates.type_ii_outlier)})"
         )
         show_class_errors(self.class_errors)
+        if (errors := self._subgroup_errors) is not None:
+            lines = [
+                (visible(where, 30), visible(name, 30), f"{n:,}", f"{m:,} ({percent(m / n)})")
+                for where, name, n, m in errors[:_MOST_CLASSES].itertuples(index=False)
+            ]
+            show_table(["subgroup", "true class", "rows", "missed"], lines)
+
+    @cached_property
+    def _subgroup_errors(self) -> pd.DataFrame | None:
+        return None if self.truth is None else errors_by_subgroup(self.truth, self.result)
 
     def _show_alerts(self) -> None:
         if self.alerts is None:
@@ -213,9 +233,9 @@ class Summary:
                 )
             ),
             "errors": self.rates and self.rates._asdict(),
-            "class_errors": None
-            if self.class_errors is None
-            else self.class_errors.to_dict("records"),
+            "class_errors": _records(self.class_errors),
+            "subgroup_errors": _records(self._subgroup_errors),
+            "labelled_errors": _records(result.labelled_errors().reset_index()),
             "groups": groups.to_dict("records") if isinstance(groups, pd.DataFrame) else [],
             "settings": result.settings,
         }
@@ -243,6 +263,19 @@ def show_class_errors(errors: pd.DataFrame) -> None:
             f"{visible(line[0], 40)} ({line[2]:,} of {line[1]:,})" for line in bad.to_numpy()[:5]
         )
         say(f"Missed far more often than alpha: {', '.join(own)}.")
+
+
+def show_clusters(table: pd.DataFrame) -> None:
+    """Print the labels of the largest of the user's clusters."""
+    largest = table.sort_values("rows", ascending=False, kind="stable")[: 2 * _MOST_CLASSES]
+    lines = [
+        (visible(name, 30), f"{n:,}", status, visible(label, 40), percent(agreed), percent(flagged))
+        for name, n, status, label, agreed, flagged in largest.itertuples()
+    ]
+    say()
+    show_table(["cluster", "rows", "status", "label", "guesses that agree", "flagged"], lines)
+    if len(largest) < len(table):
+        say(f"These are the {len(largest)} largest of {len(table):,} clusters.")
 
 
 def say_written(**paths: Path | None) -> None:

@@ -1,28 +1,39 @@
 """Which calibration rows each p-value is a rank among, and the two ways to rank.
 
 A *cell* is a set of calibration rows, with the classes that they serve: one class's own rows, or a
-pool's. Each cell has one `Calibration`. A class that two cells serve gets the larger p-value, and
-so the promises of both.
+pool's; or the part of either that is in one subgroup. Each cell has one `Calibration`. A class that
+two cells serve gets the larger p-value, and so the promises of both.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from csforest.conformal.jackknife import Jackknife, RealScores
-from csforest.conformal.pools import Pool
+from csforest.conformal.pools import DEFAULT_ALPHA, Pool, rows_needed
 from csforest.runtime.arrays import Array, Bytes, Floats, Indices, Mask
 
 POOL = "pool"
+FEWEST_IN_A_SUBGROUP = rows_needed(DEFAULT_ALPHA)  # rows, or subjects, for a cell of their own
 
 
 class Cell(NamedTuple):
-    """Some calibration rows, and the classes whose p-values they give."""
+    """Some calibration rows, the classes whose p-values they give, and for which batch rows."""
 
     name: str  # as in a model file
     classes: Indices
     rows: Indices  # among the calibration rows of all classes
+    subgroup: int | None = None  # the one that it serves; None for all but those that are `apart`
+    apart: tuple[int, ...] = ()
+
+    def served(self, subgroups: Indices | None) -> Indices | slice:
+        """Return the batch rows that it serves, given their subgroups."""
+        if subgroups is None or (self.subgroup is None and not self.apart):
+            return slice(None)
+        if self.subgroup is None:
+            return np.flatnonzero(~np.isin(subgroups, self.apart))
+        return np.flatnonzero(subgroups == self.subgroup)
 
 
 def cells_of(
@@ -40,6 +51,23 @@ def cells_of(
     return cells
 
 
+def by_subgroup(
+    cells: Sequence[Cell], labels: Indices, subgroups: Indices, groups: Indices | None
+) -> Iterator[Cell]:
+    """Give each subgroup its part of each cell, if that is enough. The whole serves the others."""
+    for cell in cells:
+        own = cell.rows[np.isin(labels[cell.rows], cell.classes)]  # not those that a pool borrowed
+        apart = []
+        for subgroup in np.flatnonzero(
+            np.bincount(subgroups[own]) >= FEWEST_IN_A_SUBGROUP
+        ).tolist():
+            rows = own[subgroups[own] == subgroup]
+            if groups is None or len(np.unique(groups[rows])) >= FEWEST_IN_A_SUBGROUP:
+                apart.append(subgroup)
+                yield Cell(f"{cell.name}/within{subgroup}", cell.classes, rows, subgroup)
+        yield cell._replace(apart=tuple(apart))
+
+
 class Scores(NamedTuple):
     """What an ensemble says of some rows, for the classes of one cell."""
 
@@ -48,6 +76,17 @@ class Scores(NamedTuple):
     each: Bytes  # (n_layers, n_rows, n_members)
     out_of_bag: Mask  # (n_rows, n_members)
     reals: RealScores | None
+
+    def take(self, rows: Indices | slice) -> "Scores":
+        """Select rows. A slice stands for all of them."""
+        if isinstance(rows, slice):
+            return self
+        own = np.ix_(self.layers, rows)
+        reals = self.reals and RealScores(
+            self.reals.scores[own], self.reals.out_of_bag[rows], self.reals.chance[rows]
+        )
+        layers = np.arange(len(self.layers))
+        return Scores(self.evidence[rows], layers, self.each[own], self.out_of_bag[rows], reals)
 
 
 class Calibration(Protocol):

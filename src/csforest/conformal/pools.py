@@ -101,8 +101,14 @@ def votes_at(alpha: float, n_groups: Array, n_rows: Array, factor: int) -> Array
     return np.where(n_groups >= needed, n_groups, np.minimum(n_rows, factor * needed))
 
 
-def recounted(p_values: Array, old: Array, new: Array) -> Floats:
-    """Return the p-values for the same F, with G changed from `old` to `new` in each column."""
+def recounted(p_values: Array, old: Array, new: Array, subgroups: Indices | None = None) -> Floats:
+    """Return the p-values for the same F, with G changed from `old` to `new` in each column.
+
+    Those two have a row for each subgroup, if the rows have `subgroups`.
+    """
+    old, new = (
+        own[-1 if subgroups is None else subgroups] for own in map(np.atleast_2d, (old, new))
+    )
     beaten = ((p_values * (1 + old) - 1) / np.maximum(old, 1)).round(12).clip(0, 1)
     return np.where(old == new, p_values, (1 + new * beaten) / (1 + new))
 

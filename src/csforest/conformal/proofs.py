@@ -15,3 +15,4 @@ JACKKNIFE = Proof(2)
 ONE_SPLIT = Proof(1, bounds_discoveries=True)  # all rows are ranked among the same held-out rows
 HELD_OUT = Proof(1)
 ESTIMATED_WEIGHTS = Proof(1, lacking="the weights of the rows are estimated")
+ALIGNED_FILES = Proof(2, lacking="the two files were aligned")

@@ -1,21 +1,24 @@
 """What a method knows of its calibration rows, whichever rows it goes on to score."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from csforest.conformal.cells import Cell, by_subgroup, cells_of
 from csforest.conformal.pools import FEW_GROUPS_FACTOR, Pool, calibration_sizes, votes_at
 from csforest.conformal.proofs import JACKKNIFE, Proof
+from csforest.conformal.rows import ScoredRows, Subgroups
 from csforest.conformal.selection import CheckedGuesses
-from csforest.conformal.split import LabelledScores
+from csforest.conformal.split import LabelledScores, rank_among
 from csforest.runtime.arrays import Array, Floats, Indices, Mask
 
 
 def read_only(value: Any) -> Any:
     """Return an array, or labelled scores, that cannot be written to; a copy if need be."""
-    if isinstance(value, LabelledScores | Pool | CheckedGuesses):
+    if isinstance(value, LabelledScores | Pool | CheckedGuesses | ScoredRows | Subgroups):
         return type(value)(*map(read_only, value))
     if isinstance(value, np.ndarray) and (value.flags.writeable or value.base is not None):
         value = np.array(value)
@@ -38,6 +41,9 @@ class CalibrationRecord:
     learned: Mask | None = None
     taught: Mask | None = None
     checked: CheckedGuesses | None = None
+    within: Subgroups | None = None
+    older: ScoredRows | None = None
+    lifts: Floats | None = None
     few_groups_factor: int = FEW_GROUPS_FACTOR
     proof: Proof = JACKKNIFE
     settings: Mapping[str, Any] = field(default_factory=dict)
@@ -48,17 +54,65 @@ class CalibrationRecord:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({name: read_only(value) for name, value in state.items()})
 
-    def _n_rows(self) -> Indices:
-        """Count the calibration rows behind each class's p-values."""
-        return calibration_sizes(self.reference.labels, len(self.classes), self.pool)
+    def _calibration_rows(self) -> ScoredRows:
+        scores, labels = self.reference
+        fit = scores if self.reference_evidence is None else self.reference_evidence
+        subgroups = self.within.of_rows if self.within else np.zeros(len(labels), np.intp)
+        return ScoredRows(scores, fit, labels, self.reference_groups, subgroups)
 
-    def _n_subjects(self) -> Indices:
-        """Count their subjects. Without subjects, each row is one."""
+    def _cells(self, classes: Indices | None = None, also_alone: Sequence[int] = ()) -> list[Cell]:
+        """Return the cells that serve some `classes`, or all."""
+        classes = np.arange(len(self.classes)) if classes is None else classes
         labels = self.reference.labels
-        return calibration_sizes(labels, len(self.classes), self.pool, self.reference_groups)
+        cells = cells_of(classes, labels, self.pool, also_alone)
+        if self.within:
+            cells = list(by_subgroup(cells, labels, self.within.of_rows, self.reference_groups))
+        return cells
+
+    def _ranks(self, fit: Floats, subgroups: Indices | None, own: Floats | None = None) -> Floats:
+        """Return nearly the p-values of rows with this `fit`, by ranking it in each cell.
+
+        `own` holds the calibration rows' scores for their classes, if `fit` has another scale.
+        """
+        own = self._calibration_rows().by_fit.of_own_class() if own is None else own
+        ranks = np.zeros(fit.shape)
+        for cell in self._cells():
+            at = np.ix_(np.arange(len(fit))[cell.served(subgroups)], cell.classes)
+            ranks[at] = np.maximum(ranks[at], rank_among(np.sort(own[cell.rows]), fit[at]))
+        return ranks
+
+    def _with_lifts(self, p_values: Floats, fit: Floats, subgroups: Indices | None) -> Floats:
+        """Rank a learned class again with its lift, for the rows that it then fits best."""
+        if self.lifts is None:
+            return p_values
+        lifted = fit + self.lifts
+        is_best = (lifted == lifted.max(axis=1, keepdims=True)) & (self.lifts > 0)
+        return np.maximum(p_values, self._ranks(lifted, subgroups) * is_best)
+
+    def _sizes(self, groups: Indices | None = None) -> Indices:
+        """Count the calibration rows, or their `groups`, behind each class's p-values.
+
+        There is a row for each subgroup, and a last one for any other.
+        """
+        whole = calibration_sizes(self.reference.labels, len(self.classes), self.pool, groups)
+        if not self.within:
+            return whole[None]
+        sizes = np.tile(whole, (len(self.within.names) + 1, 1))
+        for cell in self._cells():
+            if cell.subgroup is not None:
+                units = cell.rows if groups is None else np.unique(groups[cell.rows])
+                sizes[cell.subgroup, cell.classes] = len(units)
+        return sizes
 
     def _n_votes(self, alpha: float) -> Indices:
-        """Return how many rows or subjects each class's p-values are ranks among, at this level."""
+        """Say in the same form how many rows or subjects the p-values are ranks among."""
         if self.reference_groups is None:
-            return self._n_rows()
-        return votes_at(alpha, self._n_subjects(), self._n_rows(), self.few_groups_factor)
+            return self._sizes()
+        n_subjects = self._sizes(self.reference_groups)
+        return votes_at(alpha, n_subjects, self._sizes(), self.few_groups_factor)
+
+    def _places(self, subgroups: Array | None) -> Indices | None:
+        """Return the positions of some rows' subgroups; -1 for one that no labelled row has."""
+        if not self.within or subgroups is None:
+            return None
+        return np.asarray(pd.Index(self.within.names, dtype=object).get_indexer(subgroups))

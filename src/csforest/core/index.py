@@ -137,7 +137,9 @@ class InBagIndex:
             OutOfBag(RowUnits(units, np.where(idle, 1, out[at])), seeds)
             for out, seeds in self.bootstraps
         ]
-        alone = np.uint64(1) if self.expects_groups else values * ~is_tie
+        # Near copies have other values, but one unit. Its number is inverted, to be no small key.
+        kin = np.where(kinds[:, 0] == UNKNOWN, values, ~units[:, 0])
+        alone = np.uint64(1) if self.expects_groups else kin * ~is_tie
         # Rows are scored once only if all their bits agree, as the trees may tell them apart.
         if len(repeated := np.flatnonzero(_is_repeated(values))):
             values[repeated] = self.hasher.keys(table.take(repeated), exact=True)

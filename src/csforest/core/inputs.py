@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from csforest.core.classes import derived
 from csforest.core.partitions import Partitions, as_partitions
@@ -15,7 +16,8 @@ from csforest.data.labelled import Labelled
 from csforest.data.labels import read_labels
 from csforest.data.names import in_common
 from csforest.data.schema import Schema
-from csforest.data.table import Table, read_table, split_off_groups
+from csforest.data.subgroups import read_subgroups, subgroup_columns
+from csforest.data.table import Table, as_pandas, read_table, split_off_groups
 from csforest.data.training import Training
 from csforest.data.vectors import Vectorizer, encodable, suited_to, with_free_text
 from csforest.diagnostics.columns import FEATURES
@@ -39,6 +41,7 @@ def read_training(
     matrix: str = "X",
     encoder: Any = None,
     free_text: Any = "auto",
+    within: Any = None,
 ) -> Training:
     """Check and keep the labelled rows. For AnnData, `y` and the like may name columns of `obs`."""
     if is_anndata(X):
@@ -48,15 +51,26 @@ def read_training(
         )
     elif matrix != "X":
         raise InputError("layer and use_rep choose a matrix of an AnnData object. Drop them.")
+    X = as_pandas(X)
+    within = subgroup_columns(X, within)
     X, groups, group_column = split_off_groups(X, groups)
-    table = read_table(X, groups)
+    if group_column in within:
+        raise InputError(
+            f"Column {group_column!r} cannot be both the subject and the subgroup. Keep --within "
+            "for a promise within each of these values, or --subject (groups=) for one about a "
+            "new value."
+        )
+    subgroups = read_subgroups(X, within)
+    if within and isinstance(X, pd.DataFrame):
+        X = X.drop(columns=list(within))
+    table = replace(read_table(X, groups), subgroups=subgroups)
     classes, labels = read_labels(y, len(table))
     embedder = embedder_of(encoder)
     is_auto = isinstance(free_text, str) and free_text == "auto"
     table = suited_to(table if is_auto else with_free_text(table, free_text), embedder)
     marked = check_mask("calibrate_on", calibrate_on, len(labels))
     labelled = Labelled.of(table, labels, classes, recent=marked & ~marked.all())
-    schema = replace(Schema.of(table, group_column, matrix), form=Form.of(X, table))
+    schema = replace(Schema.of(table, group_column, matrix), form=Form.of(X, table), within=within)
     notes: tuple[Finding, ...] = ()
     if isinstance(X, Annotated):
         schema = replace(schema, aliases=X.aliases)

@@ -9,24 +9,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csforest.conformal.record import CalibrationRecord
 from csforest.conformal.selection import CheckedGuesses
-from csforest.conformal.split import LabelledScores
 from csforest.core import bags, sampling
-from csforest.core.calibration import CalibrationRows, calibrate, grown_classes
+from csforest.core.alignment import Alignment
+from csforest.core.calibration import LabelledRows, calibrate
 from csforest.core.index import InBagIndex
 from csforest.core.model import Model
 from csforest.core.own import OwnEnsemble
 from csforest.core.plain import Further, grow_plain_forest
+from csforest.core.records import blank_record, with_scores
 from csforest.core.reduction import Reduction, reduced
 from csforest.core.sampling import Codes, Sample
-from csforest.core.scoring import Batch, Coded, Scored, Scorers, score_as_grown
+from csforest.core.scoring import Batch, Coded, Scored, Scorers, View, score_as_grown
 from csforest.core.settings import Settings
 from csforest.data.encoding import Encoder
 from csforest.data.table import RowSource, Table
 from csforest.data.training import Training
 from csforest.decisions.guessing import RowScores, check_guesses
-from csforest.diagnostics.checks import check_inputs
 from csforest.diagnostics.result import Inputs
 from csforest.runtime.arrays import Floats, Indices
 from csforest.runtime.parallel import Threads, Workers, choose_workers
@@ -38,7 +37,7 @@ class Adapted(NamedTuple):
 
     model: Model
     scored: Scored | None  # None for a batch in partitions, or when freezing in the exact mode
-    inputs: Inputs  # what the checks saw
+    inputs: Inputs  # for the checks
 
 
 def adapt(
@@ -47,6 +46,7 @@ def adapt(
     settings: Settings,
     freezing: bool = False,
     unknown: Table | None = None,
+    alignment: Alignment | None = None,
 ) -> Adapted:
     """Fit against one batch, and score it. `unknown` holds any recent rows of no known class."""
     rng = np.random.default_rng(training.seed)
@@ -77,10 +77,13 @@ def adapt(
         bootstraps.append(scorer_bags.bootstraps)
 
     # 4. Bins, and the components of a very wide table, come from training and batch rows together
-    #    and use no label, so a swap keeps them.
+    #    and use no label, so a swap keeps them. Aligning knows each row's file, so it has no proof.
     seen, reduction = sample, None
-    if scorer_bags and not freezing:
+    if alignment:
+        seen = alignment.of_sample(sample)
+    elif scorer_bags and not freezing:
         seen, reduction = reduced(sample, for_bins, scorer_bags.each(training), rng, threads)
+    view = alignment or reduction
     with stage("Making bins"):
         encoder = _bins(seen.tables(for_bins), reduction, n_classes)
         codes = Codes.of(seen, encoder, first=np.append(split.fitting, unlabelled))
@@ -91,7 +94,7 @@ def adapt(
     # 5. Each scorer learns from one bag, and so does the user's classifier. Coordinates, like the
     #    bins, use no label. The plain forest serves the best guess, and adds to no score.
     apart = np.random.default_rng([training.seed, 5])
-    further = _further(sample, split, codes, reduction, unknown)
+    further = _further(sample, split, codes, view, unknown)
     plain, their_chances = grow_plain_forest(data, plan, codes, further, apart, workers)
     ensemble = own = None
     if scorer_bags:
@@ -100,26 +103,23 @@ def adapt(
         )
         if settings.estimator is not None:
             own = OwnEnsemble.fit(sample, split, scorer_bags, data, codes, settings, apart)
-    scorers = Scorers(ensemble, own, plain, n_classes)
+    record = blank_record(sample.training, settings, split)
+    scorers = Scorers(ensemble, own, plain, n_classes, record.within.names if record.within else ())
 
     # 6. A row is scored only by the bags that left out its unit. The index finds them from its
     #    values, and a held-out row is looked up there just as a batch row is.
     index = InBagIndex.of(sample, bootstraps, unlabelled)
     if freezing:
         index = index.with_rounding(encoder, sample.tables(np.sort(unlabelled))[1])
-    rows = _coded_calibration(sample, seen, codes, split.calibrating)
+    older, picked = sampling.other_rows(sample, apart)
+    known = np.concatenate([split.calibrating, older, picked])
+    rows = _coded_training(sample, seen, codes, known)
     if settings.exact:
         drawn = index.find(rows.given).drawn
     else:
-        drawn = [each.of(sample.units.unit[split.calibrating]) for each in bootstraps]
-    prepared = scorers.prepare(rows, np.arange(len(rows.codes)), drawn, workers)
-    calibration = CalibrationRows(
-        rows=prepared.rows,
-        labels=training.labels[split.calibrating],
-        groups=None if rows.table.groups is None else rows.table.groups.codes,
-        pool=split.pool,
-        also_alone=grown_classes(sample, split, codes, plain, workers),
-    )
+        drawn = [each.of(sample.units.unit[known]) for each in bootstraps]
+    prepared = scorers.prepare(rows, np.arange(len(known)), drawn, workers)
+    labelled = LabelledRows(prepared.rows, training.labels[known], record)
 
     # 7. The trees learn the classes, and the batch as one class more.
     forests = bags.grow_forests(data, n_features, plan, settings, rng)
@@ -127,20 +127,11 @@ def adapt(
     # 8. A p-value is a batch row's rank among the calibration rows, by the bags that drew neither.
     asked = None
     if isinstance(batch, Table) and not (freezing and settings.exact):
-        asked = Batch.of(_coded_batch(batch, seen, codes, reduction), index.find(batch), scorers)
-    calibrated = (calibrate(each, calibration, plan, settings.exact, workers) for each in forests)
+        asked = Batch.of(_coded_batch(batch, seen, codes, view), index.find(batch), scorers)
+    calibrated = (calibrate(each, labelled, plan, settings.exact, workers) for each in forests)
     keeping = freezing or unknown is not None
-    kept, reference, scored = score_as_grown(calibrated, asked, keeping, workers)
-
-    inputs = Inputs(
-        sample.training,
-        sample.batch,
-        len(batch),
-        sample.units,
-        encoder=None if reduction else encoder,
-        n_trees=settings.n_estimators,
-    )
-    record = _record(training, settings, calibration, reference)
+    kept, scores, scored = score_as_grown(calibrated, asked, keeping, workers)
+    record = with_scores(record, scores, sample.training, older, picked, settings.has_ensemble)
     model = Model(
         training.schema,
         encoder,
@@ -148,15 +139,23 @@ def adapt(
         ensemble,
         kept,
         record,
-        check_inputs(inputs),
-        reduction=reduction,
+        reduction=view,
         plain=plain,
         own=own,
     )
 
     # 9. The guesses are checked on the labelled rows. One of no known class is always wrong.
-    checked = _checked(model, prepared.chances, their_chances, unknown, workers)
-    record = replace(record, checked=checked)
+    chances = None if prepared.chances is None else prepared.chances[: len(split.calibrating)]
+    record = replace(record, checked=_checked(model, chances, their_chances, unknown, workers))
+    inputs = Inputs(
+        sample.training,
+        sample.batch,
+        len(batch),
+        sample.units,
+        encoder=None if view else encoder,
+        n_trees=settings.n_estimators,
+        scored=np.append(split.calibrating, older),
+    )
     return Adapted(replace(model, record=record), scored, inputs)
 
 
@@ -168,7 +167,7 @@ def _further(
     sample: Sample,
     split: sampling.CalibrationSplit,
     codes: Codes,
-    reduction: Reduction | None,
+    view: View | None,
     unknown: Table | None,
 ) -> Further | None:
     """Return the recent rows that are held out, and then those of no known class."""
@@ -177,7 +176,7 @@ def _further(
         rows = split.calibrating
         parts.append(Further.of(training.table.take(rows), codes.at(rows), training.labels[rows]))
     if unknown is not None:
-        own = Coded.of(unknown, codes.encoder, reduction).codes
+        own = Coded.of(unknown, codes.encoder, view).codes
         parts.append(Further.of(unknown, own, np.full(len(unknown), len(training.classes))))
     return Further.stacked(parts)
 
@@ -189,38 +188,20 @@ def _checked(
     n_held = len(further) - (0 if unknown is None else len(unknown))
     others = None
     if unknown is not None:
-        _, mean, evidence, _ = model.score(unknown, workers).scores
-        others = RowScores(mean, evidence, further[n_held:])
+        scored = model.score(unknown, workers)
+        _, mean, evidence, _ = scored.scores
+        others = RowScores(mean, evidence, further[n_held:], model.record._places(scored.subgroups))
     return check_guesses(model.record, further[:n_held] if n_held else chances, others)
 
 
-def _coded_calibration(sample: Sample, seen: Sample, codes: Codes, rows: Indices) -> Coded:
+def _coded_training(sample: Sample, seen: Sample, codes: Codes, rows: Indices) -> Coded:
     given = sample.training.table.take(rows)
     table = given if seen is sample else seen.training.table.take(rows)
     return Coded(given, table, codes.at(rows))
 
 
-def _coded_batch(batch: Table, seen: Sample, codes: Codes, reduction: Reduction | None) -> Coded:
+def _coded_batch(batch: Table, seen: Sample, codes: Codes, view: View | None) -> Coded:
     """Encode the batch, unless all of it was sampled, and so has been."""
     if len(batch) > len(seen.batch):
-        return Coded.of(batch, codes.encoder, reduction)
+        return Coded.of(batch, codes.encoder, view)
     return Coded(batch, seen.batch, codes.at(seen.units.n_train + np.arange(len(batch))))
-
-
-def _record(
-    training: Training, settings: Settings, calibration: CalibrationRows, reference: Floats
-) -> CalibrationRecord:
-    mean, evidence = reference
-    return CalibrationRecord(
-        training.classes,
-        reference=LabelledScores(mean, calibration.labels),
-        reference_evidence=evidence if settings.has_ensemble else None,
-        reference_groups=calibration.groups,
-        pool=calibration.pool,
-        n_training=np.bincount(training.labels),
-        n_recent=training.n_recent,
-        learned=training.learned,
-        taught=training.taught,
-        proof=settings.proof,
-        settings=settings.record(training.seed) | training.encoder_record,
-    )

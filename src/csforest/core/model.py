@@ -5,15 +5,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from csforest.conformal.pools import effective_size, recounted
 from csforest.conformal.record import CalibrationRecord
 from csforest.core.calibration import CalibratedForest
 from csforest.core.index import InBagIndex
 from csforest.core.own import OwnEnsemble
-from csforest.core.reduction import Reduction
-from csforest.core.scoring import Batch, Coded, Scored, Scorers
+from csforest.core.scoring import Batch, Coded, Scored, Scorers, View
 from csforest.data.encoding import Encoder
+from csforest.data.kinds import Texts
 from csforest.data.schema import Schema
 from csforest.data.table import Table
 from csforest.diagnostics.units import on_known_groups, on_later_groups, on_reference_rows
@@ -40,14 +41,16 @@ class Model:
     # A frozen model's view of its reference batch and of its training rows, where it has one.
     reference_novelty: Floats | None = None
     profile: Profile | None = None
-    reduction: Reduction | None = None  # never in a frozen model
+    reduction: View | None = None  # or an alignment; never in a frozen model
     plain: ScoringForest | None = None  # these two are as in `Scorers`
     own: OwnEnsemble | None = None
 
     def score(self, table: Table, workers: Workers) -> Scored:
         """Score rows that have the columns of `schema`."""
         coded = Coded.of(table, self.encoder, self.reduction)
-        scorers = Scorers(self.ensemble, self.own, self.plain, len(self.record.classes))
+        record = self.record
+        subgroups = record.within.names if record.within else ()
+        scorers = Scorers(self.ensemble, self.own, self.plain, len(record.classes), subgroups)
         return Batch.of(coded, self.index.find(table), scorers).score(self.forests, workers)
 
     def on_later_rows(self, rows: Table, scored: Scored) -> list[Finding]:
@@ -64,9 +67,16 @@ class Model:
         record = self.record
         p_values, mean, evidence, *chances = scored.scores
         n_votes = record._n_votes(alpha)
+        places = record._places(scored.subgroups)
         if record.reference_groups is not None:
-            p_values = recounted(p_values, record._n_subjects(), n_votes)
+            n_subjects = record._sizes(record.reference_groups)
+            p_values = recounted(p_values, n_subjects, n_votes, places)
+        p_values = record._with_lifts(p_values, evidence, places)
         kin = np.where(scored.kin, scored.kin, np.arange(len(scored.kin), dtype=np.uint64) + 2)
+        n_independent, near_copies = effective_size(kin), None
+        has_groups = self.index.expects_groups or scored.kinds[:, 1].any()
+        if Texts.kind in self.schema.kinds and n_independent < len(kin) and not has_groups:
+            near_copies = pd.factorize(kin)[0]
         shared: dict[str, Any] = vars(record) | {"settings": dict(record.settings)}
         return Prediction(
             **shared,
@@ -78,7 +88,9 @@ class Model:
             chances=chances[0] if self.plain else None,
             sites=self.index.sites,
             is_frozen=is_frozen,
-            n_calibration=n_votes,
-            n_independent=effective_size(kin),
+            n_calibration=n_votes.min(axis=0),
+            subgroups=scored.subgroups,
+            n_independent=n_independent,
+            near_copies=near_copies,
             raised=self.findings,
         )

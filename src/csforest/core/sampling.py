@@ -25,6 +25,10 @@ from csforest.runtime.progress import stage
 _MANY_GROUPS = 20  # enough for a promise about new groups, at alpha = 0.05
 _BY_CHANCE = 0.01
 _HELD_SHARE = 0.25
+_MOST_OTHERS = 1_000  # of a class, that are scored though they do not calibrate
+_OF_A_SUBGROUP = (
+    300  # calibration rows of a class that it may keep, however many subgroups there are
+)
 _HELD_FOR_DEFAULT_ALPHA = 20  # so many are held if that is at most half of the class
 
 
@@ -228,17 +232,26 @@ def split_rows(
     rng: np.random.Generator,
     learned: Mask | None = None,
     picked: Mask | None = None,
+    subgroups: Indices | None = None,
 ) -> CalibrationSplit:
     """Choose at most `most` random marked rows of each class to calibrate.
 
     The jackknife draws them like any others. The exact mode holds them out. A row that has no
     siblings is a group of its own. A pool's rows are chosen as if they were of one class. A
-    `learned` class shares a pool until it has enough rows to calibrate alone.
+    `learned` class shares a pool until it has enough rows to calibrate alone. Each of the
+    `subgroups` is chosen from by itself, so that a small one keeps its rows.
     """
     n_classes = int(labels.max()) + 1
     picked = np.zeros_like(marked) if picked is None else picked
 
+    if subgroups is not None:
+        most = max(most // (subgroups.max() + 1), min(most, _OF_A_SUBGROUP))
+
+    def cells(strata: Indices) -> Indices:
+        return strata if subgroups is None else strata * (subgroups.max() + 1) + subgroups
+
     def hold_out(strata: Indices) -> Mask:
+        strata = cells(strata)
         can_spare = _can_spare(labels, strata, marked, picked)
         return _hold_out(strata, marked, can_spare, groups, most, rng)
 
@@ -251,8 +264,8 @@ def split_rows(
         held = hold_out(cohorts(labels, pooled))
     able = np.flatnonzero(held if exact else marked)
     shared = able[pooled[labels[able]]]
-    shared = shared[_choose_evenly(0 * shared, groups[shared], most, rng)]
-    chosen = np.union1d(able[_choose_evenly(labels[able], groups[able], most, rng)], shared)
+    shared = shared[_choose_evenly(cells(0 * labels)[shared], groups[shared], most, rng)]
+    chosen = np.union1d(able[_choose_evenly(cells(labels)[able], groups[able], most, rng)], shared)
     strata = 2 * labels + ~marked
     order = np.argsort(strata, kind="stable")
     fitting = order[~held[order]]
@@ -268,6 +281,7 @@ def split_training(
     """Choose the calibration rows at random. A copy would be a second vote, so it is left out."""
     training, units, rows = sample.training, sample.units, sample.units.originals()[0]
     groups = np.where(units.groups[rows] == NO_GROUP, ~rows, units.unit[rows])
+    subgroups = training.table.subgroups
     how = settings.exact, settings.coverage, settings.caps(len(training.classes)).calibration_rows
     fitting, sizes, held, calibrating, pool = split_rows(
         training.labels[rows],
@@ -277,5 +291,21 @@ def split_training(
         rng,
         training.learned,
         training.is_picked[rows],
+        None if subgroups is None else pd.factorize(subgroups.codes[rows])[0],
     )
     return CalibrationSplit(rows[fitting], sizes, rows[held], rows[calibrating], pool)
+
+
+def other_rows(sample: Sample, rng: np.random.Generator) -> tuple[Indices, Indices]:
+    """Return labelled rows that cannot calibrate, but are worth scoring.
+
+    The older given and random rows serve the checks. The picked rows of a learned class show how
+    its scores lie.
+    """
+    training, rows = sample.training, sample.units.originals()[0]
+    rows = rows[~training.marked[rows]]
+    is_picked = training.is_picked[rows]
+    kinds = 2 * training.labels[rows] + is_picked
+    is_taken = choose_in_each(kinds, np.full(2 * len(training.classes), _MOST_OTHERS), rng)
+    is_learned = False if training.learned is None else training.learned[training.labels[rows]]
+    return rows[is_taken & ~is_picked], rows[is_taken & is_picked & is_learned]

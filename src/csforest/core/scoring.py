@@ -1,7 +1,7 @@
 """Take the rows of a batch through the scorers and the forests, in blocks that fit in memory."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -10,16 +10,23 @@ from csforest.conformal.jackknife import RealScores
 from csforest.core.calibration import CalibratedForest
 from csforest.core.index import Lookup
 from csforest.core.own import OwnEnsemble, blended
-from csforest.core.reduction import Reduction
 from csforest.data.encoding import Encoder
+from csforest.data.subgroups import places_among
 from csforest.data.table import Table
-from csforest.runtime.arrays import Bytes, Floats, Indices, Keys
+from csforest.runtime.arrays import Array, Bytes, Floats, Indices, Keys
 from csforest.runtime.parallel import Workers, blocks
 from csforest.runtime.progress import stage
 from csforest.scorers.ensemble import Ensemble
 from csforest.scorers.trees import OutOfBag, Rows, ScoringForest
 
 _FIRST = np.zeros(1, np.intp)
+
+
+class View(Protocol):
+    """A reduction of very wide tables, or an alignment."""
+
+    def __call__(self, table: Table) -> Table:
+        """Return a batch's rows with the columns that the trees and scorers read."""
 
 
 def by_class(parts: Sequence[Floats], classes: Sequence[Indices]) -> Floats:
@@ -37,13 +44,19 @@ class Scored(NamedTuple):
     scores: Floats  # (3 or 4, n_rows, n_classes): p-values, mean scores, evidence and any chances
     kinds: Bytes  # these two are as in `Lookup`
     kin: Keys
+    subgroups: Array | None = None  # their names
 
     @classmethod
     def stacked(cls, parts: Sequence["Scored"]) -> "Scored":
         """Join consecutive blocks of rows."""
-        indexes, scores, kinds, kin = zip(*parts, strict=True)
-        index = indexes[0].append(list(indexes[1:]))
-        return cls(index, np.concatenate(scores, axis=1), np.vstack(kinds), np.concatenate(kin))
+        indexes, scores, kinds, kin, subgroups = zip(*parts, strict=True)
+        return cls(
+            indexes[0].append(list(indexes[1:])),
+            np.concatenate(scores, axis=1),
+            np.vstack(kinds),
+            np.concatenate(kin),
+            None if subgroups[0] is None else np.concatenate(subgroups),
+        )
 
     @classmethod
     def blank(cls, index: pd.Index, n_classes: int) -> "Scored":
@@ -61,10 +74,10 @@ class Coded(NamedTuple):
     codes: Bytes  # by the trees
 
     @classmethod
-    def of(cls, given: Table, encoder: Encoder, reduction: Reduction | None) -> "Coded":
-        """Reduce the rows if they are very wide, and put them in bins."""
+    def of(cls, given: Table, encoder: Encoder, view: View | None) -> "Coded":
+        """Reduce or align the rows if need be, and put them in bins."""
         with stage("Putting rows in bins"):
-            table = reduction(given) if reduction else given
+            table = view(given) if view else given
             return cls(given, table, encoder.encode(table))
 
 
@@ -86,6 +99,7 @@ class Scorers(NamedTuple):
     own: OwnEnsemble | None
     plain: ScoringForest | None  # None in a model file of version 3 or earlier
     n_classes: int
+    subgroups: tuple[str, ...] = ()  # the names of those that have labelled rows
 
     def prepare(
         self, coded: Coded, rows: Indices, drawn: Sequence[OutOfBag], workers: Workers
@@ -108,7 +122,9 @@ class Scorers(NamedTuple):
         if self.plain:
             chances = self.plain.shares(Rows(codes, drawn[0]), workers)[:, : self.n_classes]
             chances = blended(chances, own) if own else chances
-        return Prepared(Rows(codes, drawn[0], others), chances)
+        places = places_among(coded.given.subgroups, self.subgroups)
+        subgroups = None if places is None else places[rows]
+        return Prepared(Rows(codes, drawn[0], others, subgroups), chances)
 
 
 class Batch(NamedTuple):
@@ -149,7 +165,9 @@ class Batch(NamedTuple):
     def scored(self, parts: Sequence[Floats]) -> Scored:
         """Hand the scores of the blocks back to all rows."""
         scores = np.concatenate(parts, axis=1)[:, self.position]
-        return Scored(self.coded.table.index, scores, self.found.kinds, self.found.kin)
+        given = self.coded.given
+        subgroups = None if given.subgroups is None else given.subgroups.cells()
+        return Scored(given.index, scores, self.found.kinds, self.found.kin, subgroups)
 
 
 def score_as_grown(
@@ -158,7 +176,7 @@ def score_as_grown(
     keeping: bool,
     workers: Workers,
 ) -> tuple[list[CalibratedForest], Floats, Scored | None]:
-    """Return the forests that are kept, the calibration rows' scores, and those of any `batch`.
+    """Return the forests that are kept, the labelled rows' scores, and those of any `batch`.
 
     A batch of one block is scored as the forests come, and they are dropped unless `keeping`.
     """

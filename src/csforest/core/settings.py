@@ -39,6 +39,8 @@ def describe(method: str, parameters: Mapping[str, Any], seed: int) -> dict[str,
     own = {name: value for name, value in given if name not in unsaid}
     if "calibration" in own and own.get("estimator") is None:  # a baseline names it even then
         own.pop("estimator", None)
+    if not own.get("align"):
+        own.pop("align", None)
     if not isinstance(free_text := own.pop("free_text", "auto"), str):
         own["free_text"] = np.array(list(free_text), object).tolist()
     return {"method": method} | own
@@ -67,6 +69,7 @@ class Settings:
     evidence: str = "auto"
     coverage: str = "class"
     estimator: Any = None
+    align: bool = False
     n_jobs: int | None = -1
     recorded: dict[str, Any] | None = None  # what results say of the method, if not these fields
 
@@ -87,6 +90,13 @@ class Settings:
         if str(self.evidence) not in ("auto", "forest"):
             raise bad_parameter("evidence", self.evidence, '"auto" or "forest"')
         check_coverage(self.coverage)
+        if not isinstance(self.align, bool | np.bool_):
+            raise bad_parameter("align", self.align, "True or False")
+        if self.align and self.n_neighbors is not None:
+            raise InputError(
+                "Neighbour features would set the two files apart again after aligning. Drop "
+                "--neighbors (n_neighbors) or --align."
+            )
         if self.estimator is not None:
             check_classifier(self.estimator)
             if not self.has_ensemble:

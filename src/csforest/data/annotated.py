@@ -17,7 +17,7 @@ from csforest.runtime.arrays import Indices
 PREFIX = "csforest_"
 _RECORD = "csforest_columns"  # in `uns`: the columns of `obs` that hold results
 _RESULTS = "status|labels|p_.*|group|discovery|novelty|novelty_rank|best_guess|reason"
-_ALL = f"{_RESULTS}|confidence|accepted"  # these two are always on record
+_ALL = f"{_RESULTS}|confidence|accepted|parent|cluster_(status|label)"  # always on record
 
 
 def is_anndata(X: Any) -> bool:
@@ -139,10 +139,15 @@ def _is_ours(name: str, prefix: str, names: str) -> bool:
     return bool(re.fullmatch(f"{re.escape(prefix)}({names})", name))
 
 
+def check_batch(cells: Any, n_rows: int) -> None:
+    """Refuse anything but an AnnData object with so many cells."""
+    if not is_anndata(cells) or cells.n_obs != n_rows:
+        raise InputError(f"Give the AnnData object of the batch, with its {n_rows:,} cells.")
+
+
 def annotate(cells: Any, results: pd.DataFrame, prefix: str = PREFIX) -> None:
     """Put results into `obs`, by position. Those of an earlier run with this prefix are dropped."""
-    if not is_anndata(cells) or cells.n_obs != len(results):
-        raise InputError(f"Give the AnnData object of the batch, with its {len(results):,} cells.")
+    check_batch(cells, len(results))
     if cells.is_view and cells.isbacked:
         raise InputError("A view of a file on disk cannot take results. Use .to_memory() first.")
     # HDF5 would take a slash for a folder.

@@ -33,7 +33,7 @@ def _bits(table: Table, at: int, float_size: int, exact: bool) -> tuple[Indices,
 
 @dataclass(frozen=True)
 class RowHasher:
-    """Gives each row a key that depends on its values alone."""
+    """Gives each row a key that depends on its values and its subgroup alone."""
 
     float_sizes: list[int]  # in bytes, for each column: the coarsest of the tables' floats
 
@@ -61,7 +61,7 @@ class RowHasher:
         for at in np.flatnonzero(~is_done).tolist():
             rows, bits = _bits(table, at, self.float_sizes[at], exact)
             add_columns(keys, np.array([at]), rows, bits[None])
-        return keys
+        return keys if table.subgroups is None else keys + table.subgroups.keys()
 
 
 def rough_keys(table: Table, encoder: Encoder) -> Keys:
@@ -77,7 +77,9 @@ def rough_keys(table: Table, encoder: Encoder) -> Keys:
 def joined(first: Table, second: Table) -> Table:
     """Stack two tables of the same columns. Both have groups, or neither."""
     groups = first.groups and second.groups and first.groups.joined(second.groups)
-    table = replace(first, index=pd.RangeIndex(len(first) + len(second)), groups=groups)
+    subgroups = first.subgroups and second.subgroups and first.subgroups.joined(second.subgroups)
+    index = pd.RangeIndex(len(first) + len(second))
+    table = replace(first, index=index, groups=groups, subgroups=subgroups)
     if sparse.issparse(first.matrix) and second.matrix is not None:
         parts = [sparse.csc_array(part.matrix) for part in (first, second)]
         parts[0].data, parts[1].data = comparable(parts[0].data, parts[1].data)
@@ -127,4 +129,5 @@ def unrounded(table: Table, rows: Indices, batch: Table) -> Table:
     places = np.arange(len(table))
     places[rows[found]] = len(table) + np.arange(found.sum())
     both = joined(replace(table, groups=None), batch.take(twins[found]))
-    return replace(both.take(places), index=table.index, groups=table.groups)
+    rows_back = both.take(places)
+    return replace(rows_back, index=table.index, groups=table.groups, subgroups=table.subgroups)

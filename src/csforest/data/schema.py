@@ -11,6 +11,7 @@ from csforest.data.annotated import Annotated, is_anndata
 from csforest.data.forms import Form
 from csforest.data.kinds import KINDS, Categories, Column, Images, Numbers, Texts
 from csforest.data.names import Aliases
+from csforest.data.subgroups import read_subgroups
 from csforest.data.table import (
     Table,
     as_pandas,
@@ -38,6 +39,7 @@ class Schema:
     vectorizer: Vectorizer | None = None  # once it is fitted, rows are read with their vectors
     aliases: Aliases | None = None  # other names of the genes
     form: Form | None = None  # what held the training rows; a model file does not say
+    within: tuple[Hashable, ...] = ()  # the columns that give each row its subgroup
 
     @classmethod
     def of(cls, table: Table, group_column: Hashable | None = None, matrix: str = "X") -> "Schema":
@@ -50,7 +52,7 @@ class Schema:
     def for_table(self, table: Table) -> "Schema":
         """Describe other training rows from the same source."""
         schema = Schema.of(table, self.group_column, self.matrix)
-        return replace(schema, aliases=self.aliases, form=self.form)
+        return replace(schema, aliases=self.aliases, form=self.form, within=self.within)
 
     def _is_one_row(self, X: pd.Series) -> bool:
         if self.kinds[0] in (Texts.kind, Images.kind) and len(self.names) == 1:
@@ -78,6 +80,7 @@ class Schema:
     def read(self, X: Any, owner: str, groups: Any = None) -> Table:
         """Read a batch: frames and cells are matched by name, anything else by position."""
         X = self.as_rows(X)
+        subgroups = read_subgroups(X, self.within)
         if groups is None and isinstance(X, pd.DataFrame | Annotated) and self.group_column in X:
             groups = X[self.group_column]
         if self.named and isinstance(X, Annotated):
@@ -97,7 +100,7 @@ class Schema:
                 f"X has {len(table.names)} features, but {owner} is expecting {len(self.names)} "
                 "features as input. Give the batch the columns of the training rows."
             )
-        table = replace(table, names=self.names, named=self.named)
+        table = replace(table, names=self.names, named=self.named, subgroups=subgroups)
         if table.matrix is not None and set(self.kinds) <= {Numbers.kind, None}:
             return table
         table = replace(table, columns=[self._conform(at, c) for at, c in enumerate(table)])

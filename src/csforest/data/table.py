@@ -56,6 +56,7 @@ class Table:
     n_derived: int = 0  # columns at the end that are not the user's
     n_encoded: int = 0  # the first of those: the vectors of its texts and images
     findings: tuple[Finding, ...] = ()  # on making those vectors
+    subgroups: Categories | None = None  # never a feature either
 
     def __len__(self) -> int:
         return len(self.index)
@@ -106,7 +107,8 @@ class Table:
         if len(rows) == len(self) and np.array_equal(rows, np.arange(len(self))):
             return self
         groups = None if self.groups is None else self.groups.take(rows)
-        rest = replace(self, index=self.index[rows], groups=groups)
+        subgroups = None if self.subgroups is None else self.subgroups.take(rows)
+        rest = replace(self, index=self.index[rows], groups=groups, subgroups=subgroups)
         if isinstance(self.columns, list):
             return replace(rest, columns=[column.take(rows) for column in self])
         matrix = self.columns.matrix[rows]

@@ -11,6 +11,7 @@ import pandas as pd
 
 from csforest.conformal.pools import count_groups
 from csforest.data.keys import RowHasher
+from csforest.data.near_copies import NearCopies
 from csforest.data.repeats import find_repeats
 from csforest.data.table import Table
 from csforest.data.training import Training
@@ -48,7 +49,7 @@ class Units:
 
     @classmethod
     def of(cls, training: Training, batch: Table) -> "Units":
-        """Make a unit of each group, each set of copies, and each other row.
+        """Make a unit of each group, each set of copies or near copies, and each other row.
 
         A group or a row that is in both files is one unit.
         """
@@ -67,6 +68,10 @@ class Units:
         if is_copy.any():
             _, first, value = np.unique(values, return_index=True, return_inverse=True)
             own = np.where(is_copy, own[first[value]], own)
+        near = None if groups.any() else NearCopies.of(*tables)
+        if near and not near.are_usual:  # where they are, each is an observation of its own
+            own = np.where(near.sets < 0, own, ~near.sets.astype(np.uint64))
+            is_tie = is_tie & (near.sets < 0)
         unit = pd.factorize(np.where(groups == NO_GROUP, own, groups))[0]
         return cls(hasher, n_train, values, groups, is_copy, is_tie, is_discrete, unit)
 

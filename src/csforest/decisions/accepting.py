@@ -10,9 +10,10 @@ import pandas as pd
 from csforest.conformal.selection import CheckedGuesses, ErrorCurve
 from csforest.data.labels import is_blank, label_array, positions_in
 from csforest.decisions.guessing import Guesses, check_guesses
-from csforest.diagnostics.drift import exceeds_chance, why_batch_is_untested
 from csforest.diagnostics.recent import NEW_CLASSES
 from csforest.diagnostics.result import Result
+from csforest.diagnostics.shares import estimate_shares
+from csforest.diagnostics.testable import exceeds_chance, why_batch_is_untested
 from csforest.errors import InputError, suggestion
 from csforest.findings import Finding
 from csforest.runtime.arrays import Array, Floats, Mask
@@ -83,9 +84,16 @@ def _basis(result: Result) -> Basis:
 
 
 def _reweighted(checked: CheckedGuesses, result: Result) -> CheckedGuesses:
-    """Give each class its share of the batch. Unequal weights are worth fewer rows (Kish)."""
-    shares = np.nan_to_num(result.shares.share[:-1])
-    weights = np.append(shares / np.maximum(result.reference.counts(), 1), 0)[checked.labels]
+    """Give each class of each subgroup its share. Unequal weights are worth fewer rows (Kish)."""
+    n_rows = len(result.reference.labels)
+    weights = np.zeros(len(checked.labels))  # the calibration rows come first
+    for stratum in result._strata:
+        shares = np.nan_to_num(estimate_shares([stratum.usable()], 0.95).share)
+        rows = stratum.members[stratum.members < n_rows]
+        labels = checked.labels[rows]
+        weights[rows] += len(stratum.rows) * shares[labels] / np.bincount(labels)[labels]
+    if not weights.any():
+        return checked
     weights *= weights.sum() / np.square(weights).sum()
     return checked._replace(weights=weights * checked.weights)
 

@@ -25,12 +25,13 @@ class RowScores(NamedTuple):
     scores: Floats
     evidence: Floats | None
     chances: Floats | None  # by a classifier that ignores the batch; what is left is of no class
+    subgroups: Indices | None = None  # (n_rows,)
 
     def stacked(self, other: "RowScores") -> "RowScores":
         """Put other rows below these."""
         pairs: Any = zip(self, other, strict=True)
         return RowScores._make(
-            None if own is None else np.vstack([own, more]) for own, more in pairs
+            None if own is None else np.concatenate([own, more]) for own, more in pairs
         )
 
 
@@ -66,7 +67,8 @@ def guess(rows: RowScores, record: CalibrationRecord) -> Guesses:
         return Guesses(np.zeros(0, np.intp), np.zeros(0), np.zeros(0))
     classes = support.argmax(axis=1)
     own = np.arange(len(classes)), classes
-    p_values = reference.p_values(fit, record.pool)
+    p_values = record._ranks(fit, rows.subgroups, reference.of_own_class())
+    p_values = record._with_lifts(p_values, fit, rows.subgroups)
     is_typical = np.sqrt(np.minimum(p_values[own] / _ORDINARY, 1))
     confidence = softmax(support, axis=1)[own] * is_known * is_typical
     return Guesses(classes, confidence, p_values.max(axis=1))
@@ -76,7 +78,8 @@ def check_guesses(
     record: CalibrationRecord, chances: Floats | None, unknown: RowScores | None = None
 ) -> CheckedGuesses:
     """Guess for the calibration rows, whose `chances` these are, and for any `unknown` rows."""
-    rows = RowScores(record.reference.scores, record.reference_evidence, chances)
+    subgroups = record.within.of_rows if record.within else None
+    rows = RowScores(record.reference.scores, record.reference_evidence, chances, subgroups)
     labels = record.reference.labels
     groups = record.reference_groups
     worth = 1 if groups is None or not len(groups) else effective_size(groups) / len(groups)

@@ -11,7 +11,7 @@ from csforest.data.kinds import Categories, Column, NumberCoder, alike, joined_c
 from csforest.data.kinds.categories import level_counts
 from csforest.data.table import Table
 from csforest.diagnostics.columns import find_leaks, find_odd_categories, ignoring
-from csforest.diagnostics.drift import RELABEL
+from csforest.diagnostics.losses import RELABEL
 from csforest.diagnostics.result import Inputs
 from csforest.diagnostics.scales import find_scales, padded_columns
 from csforest.errors import ArtefactWarning, listing

@@ -2,18 +2,21 @@
 
 The bound is the larger of two, which each get half of the chance of error. One goes by ranks, and
 serves small batches and small classes. The other goes by the shares of the known classes, and sees
-new rows that lie too near a class to be flagged.
+new rows that lie too near a class to be flagged. A class with hardly any labelled rows could
+account for any row by those two, so it is also tried with only the rows that resemble it.
 """
 
 import bisect
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from csforest.diagnostics.drift import untested_classes
 from csforest.diagnostics.result import Result
 from csforest.diagnostics.shares import estimate_shares
-from csforest.runtime.arrays import Floats, Mask
+from csforest.diagnostics.strata import Stratum
+from csforest.diagnostics.testable import why_batch_is_untested
+from csforest.runtime.arrays import Floats, Indices, Mask
 
 FEWEST_IN_A_GROUP = 5  # rows
 _THRESHOLDS = np.array([0.01, 0.05, 0.2, 0.4])  # on the p-values
@@ -34,27 +37,51 @@ def _worst_mix(p_values: Floats, sizes: Floats) -> Floats:
     return np.asarray(mix / mix.sum())
 
 
-def _by_ranks(result: Result, error: float) -> float:
+class _Ranked(NamedTuple):
+    """The rows of a stratum, each ranked among the labelled rows of some classes."""
+
+    p_values: Floats
+    n_rows: Indices  # of each class
+    sizes: Floats  # what those are worth
+
+    @classmethod
+    def of(cls, stratum: Stratum, classes: Mask) -> "_Ranked":
+        scores, reference, sizes = stratum.samples(on_fit=True)
+        p_values = reference.p_values(scores)
+        return cls(p_values[:, classes], reference.counts()[classes], sizes.reference[classes])
+
+    def levels(self) -> Floats:
+        """Return each class's thresholds, as near to the nominal ones as its rows allow."""
+        levels = np.maximum(np.floor(_THRESHOLDS[:, None] * (self.n_rows + 1)), 1) / (
+            self.n_rows + 1
+        )
+        return np.asarray(np.maximum(levels, 1 / (self.sizes + 1)))
+
+    def n_below(self) -> Indices:
+        """Count the rows that are at or below each threshold for all classes."""
+        return np.array([(self.p_values <= own + 1e-9).all(axis=1).sum() for own in self.levels()])
+
+    def chances(self, n_draws: int, rng: np.random.Generator) -> Floats:
+        """Simulate a known row's chances of lying between two thresholds."""
+        steps = np.diff(self.levels(), axis=0, prepend=0, append=1) * (self.sizes + 1)
+        chances = np.zeros((n_draws, len(steps)))
+        for own, share in zip(steps.T, _worst_mix(self.p_values, self.sizes), strict=True):
+            if share:
+                chances += share * rng.dirichlet(own + 1e-9, n_draws)
+        return chances
+
+
+def _by_ranks(strata: list[_Ranked], worth: float, error: float) -> float:
     """Return the fewest new rows with which the batch's small p-values are no surprise.
 
-    The share of a class at or below its j-th lowest of n calibration rows is Beta(j, n + 1 - j). A
+    The share of a class at or below its j-th lowest of n labelled rows is Beta(j, n + 1 - j). A
     known row can be at or below a threshold for all classes only if it is so for its own.
     """
-    p_values, worth = result.p_values, result.sample_sizes
-    if p_values is None or result.pool or result.reference_groups is not None:
-        p_values = result.reference_fit.p_values(result.fit, None)  # each class by its own rows
-    n_rows, sizes = result.reference.counts() + 1, worth.reference + 1
-    levels = np.maximum(np.floor(_THRESHOLDS[:, None] * n_rows), 1) / n_rows
-    levels = np.maximum(levels, 1 / sizes)
-    n_batch = max(round(worth.batch), 1)
-    found = np.array([(p_values <= own + 1e-9).all(axis=1).mean() for own in levels]) * n_batch
-
+    n_rows = sum(len(own.p_values) for own in strata)
+    n_batch = max(round(worth * n_rows), 1)
+    found = np.sum([own.n_below() for own in strata], axis=0) / n_rows * n_batch
     rng, n_draws = np.random.default_rng(0), min(math.ceil(_DRAWS_PER_ERROR / error), _MOST_DRAWS)
-    steps = np.diff(levels, axis=0, prepend=0, append=1) * sizes
-    chances = np.zeros((n_draws, len(steps)))  # of a known row's lying between two thresholds
-    for own, share in zip(steps.T, _worst_mix(p_values, sizes - 1), strict=True):
-        if share:
-            chances += share * rng.dirichlet(own + 1e-9, n_draws)
+    chances = np.sum([len(own.p_values) * own.chances(n_draws, rng) for own in strata], axis=0)
     chances /= chances.sum(axis=1, keepdims=True)
 
     def is_enough(n_new: int) -> bool:
@@ -65,15 +92,32 @@ def _by_ranks(result: Result, error: float) -> float:
         oddness = np.min(as_many, axis=0)
         return bool((oddness <= oddness[-1]).mean() > error)
 
-    return bisect.bisect_left(range(n_batch), True, key=is_enough) / n_batch * len(result)
+    return bisect.bisect_left(range(n_batch), True, key=is_enough) / n_batch * n_rows
 
 
-def _by_shares(result: Result, error: float) -> float:
-    """Return the rows that the known classes cannot account for. It needs some rows of each."""
-    if untested_classes(result).any():
+def _by_all_classes(result: Result, error: float) -> float:
+    """Rank the rows in every class, however small. Each is judged by its own rows."""
+    if len(result._strata) > 1 or (result.within and not result._strata[0].is_tested.all()):
+        return 0  # a small class would be judged by the rows of other subgroups
+    ranked = _Ranked.of(result._strata[0], np.ones(len(result.classes), bool))
+    is_plain = result.reference_groups is None and result.near_copies is None
+    if result.p_values is not None and is_plain and not (result.pool or result.older or result.mix):
+        ranked = ranked._replace(p_values=result.p_values)
+    return _by_ranks([ranked], result._batch.worth, error)
+
+
+def _by_large_classes(result: Result, error: float) -> float:
+    """Count the rows that no large class accounts for, less all that the small ones may have."""
+    strata = [own for own in result._strata if own.is_tested.any()]
+    if not strata or why_batch_is_untested(result):
         return 0
-    scores = result.fit, result.reference_fit, result.sample_sizes
-    return float(estimate_shares(*scores, 1 - 2 * error, _CORE_TAIL).low[-1] * len(result))
+    samples = [own.samples(own.is_tested, on_fit=True) for own in strata]
+    share = estimate_shares(samples, 1 - 2 * error, _CORE_TAIL).low[-1]
+    count = float(share * sum(len(own.rows) for own in strata))
+    if len(result._strata) > 1 or not strata[0].is_tested.all():
+        ranked = [_Ranked.of(own, own.is_tested) for own in strata]
+        count = max(count, _by_ranks(ranked, result._batch.worth, error))
+    return count - sum(len(own.rows) * own.most_rows()[~own.is_tested].sum() for own in strata)
 
 
 def novel_count(result: Result, confidence: float) -> int:
@@ -81,7 +125,7 @@ def novel_count(result: Result, confidence: float) -> int:
     if not len(result):
         return 0
     error = (1 - confidence) / 2
-    return round(max(_by_ranks(result, error), _by_shares(result, error)))
+    return round(max(_by_all_classes(result, error), _by_large_classes(result, error)))
 
 
 def far_rows(result: Result) -> Mask:

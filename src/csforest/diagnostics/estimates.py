@@ -5,13 +5,22 @@ import pandas as pd
 
 from csforest.conformal.pools import check_level
 from csforest.diagnostics.count import far_rows, novel_count
-from csforest.diagnostics.promise import (
-    unpromised_classes,
-)
+from csforest.diagnostics.pools import labelled_misses
 from csforest.diagnostics.result import Result, class_names
-from csforest.diagnostics.shares import estimate_shares
+from csforest.diagnostics.shares import Shares, estimate_shares
 from csforest.errors import InputError
 from csforest.runtime.arrays import Array, Mask
+
+
+def batch_shares(result: Result, confidence: float) -> Shares:
+    """Estimate the shares. A class that cannot be unmixed takes its rows out of the remainder."""
+    share, low, high = estimate_shares([own.usable() for own in result._strata], confidence)
+    if len(lacking := np.flatnonzero(np.isnan(share))):
+        is_like = result._batch.resembled[:, None] == lacking
+        share[lacking] = (is_like & result.sets[:, lacking]).mean(axis=0)
+        for own in (share, low, high):
+            own[-1] = max(own[-1] - share[lacking].sum(), 0)
+    return Shares(share, low, high)
 
 
 class Estimates(Result):
@@ -61,8 +70,8 @@ class Estimates(Result):
 
         The columns are `share`, `low` and `high`. The last row is named "novel", in brackets if a
         class has that name. It is a lower bound where new classes resemble known ones.
-        A learned class without calibration rows gets the share of rows that it fits best, and no
-        interval.
+        A class whose labelled rows are too few to tell, such as a learned one, gets the share of
+        rows that it fits best, and no interval.
 
         Parameters
         ----------
@@ -77,14 +86,22 @@ class Estimates(Result):
         while novel in class_names(self.classes):
             novel = f"({novel})"
         self._check_filled()
-        shares = estimate_shares(self.scores, self.reference, self.sample_sizes, level)
-        table = pd.DataFrame(shares._asdict(), self._class_index(novel))
-        if len(at := np.flatnonzero(unpromised_classes(self))):
-            # Without calibration rows, a class's rows are part of the remainder.
-            given = self.sets & (self.most_plausible[:, None] == self.classes)
-            table.iloc[at, 0] = own = given[:, at].mean(axis=0)
-            table.iloc[-1] = (table.iloc[-1] - own.sum()).clip(lower=0)
-        return table
+        return pd.DataFrame(batch_shares(self, level)._asdict(), self._class_index(novel))
+
+    def labelled_errors(self) -> pd.DataFrame:
+        """Say how often each class is missed among the labelled rows, as if they had no label.
+
+        Where classes share a threshold, this shows which of them bear its misses. Older rows count
+        too, unless the recent rows are unlike them.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each class: its labelled `rows`, and the share of them that is `missed`.
+        """
+        n_rows, n_missed = labelled_misses(self)
+        missed = n_missed / np.where(n_rows, n_rows, np.nan)
+        return pd.DataFrame({"rows": n_rows, "missed": missed}, self._class_index())
 
     def drift(self) -> pd.DataFrame:
         """Test each class for signs that its coverage may not hold in this batch.

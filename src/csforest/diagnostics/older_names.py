@@ -1,7 +1,7 @@
 """The members of `Prediction` that only programs written for earlier releases use."""
 
-from csforest.diagnostics.drift import FEWEST_ROWS
 from csforest.diagnostics.result import Result
+from csforest.diagnostics.testable import FEWEST_ROWS
 from csforest.findings import Finding
 
 
@@ -35,7 +35,9 @@ class OlderNames(Result):
     def drift_note(self) -> str | None:
         """Kept for compatibility. The text of any finding that a known class has changed."""
         moved = len(self) >= FEWEST_ROWS and self.drift_test.suspect.any()
-        return self._note("drift", "clustered") or (self._note("artefact") if moved else None)
+        return self._note("drift", "clustered", "changed_mix") or (
+            self._note("artefact") if moved else None
+        )
 
     def all_notes(self) -> list[str]:
         """Return all findings as text. Kept for compatibility. Use `findings`.

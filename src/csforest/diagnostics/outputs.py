@@ -12,8 +12,8 @@ from scipy.special import logsumexp
 
 from csforest.data.kinds import Column, Numbers
 from csforest.diagnostics.columns import ignoring
-from csforest.diagnostics.drift import FEWEST_ROWS
 from csforest.diagnostics.result import Inputs
+from csforest.diagnostics.testable import FEWEST_ROWS
 from csforest.errors import named
 from csforest.findings import Finding, FindingKind
 from csforest.runtime.arrays import Floats, Indices, sample_rows

@@ -6,6 +6,7 @@ import numpy as np
 
 from csforest.conformal.pools import group_weights
 from csforest.diagnostics.result import Result
+from csforest.diagnostics.subgroups import has_own_cell
 from csforest.errors import listing
 from csforest.findings import Finding, FindingKind, kind_of
 from csforest.runtime.arrays import Mask
@@ -29,6 +30,14 @@ def outside_the_proof(result: Result, findings: Sequence[Finding]) -> str | None
         if kind_of(found).voids_proof and found.severity != "note":
             return kind_of(found).cause
     return None
+
+
+def is_in_doubt(findings: Sequence[Finding]) -> bool:
+    """Say whether more known rows than alpha may be flagged, by what was found."""
+    return any(
+        found.severity == "unreliable" or (found.severity != "note" and kind_of(found).voids_proof)
+        for found in findings
+    )
 
 
 def unpromised_classes(result: Result) -> Mask:
@@ -81,6 +90,21 @@ def _for_whom(result: Result) -> str:
     return f"Coverage is for each class: {level} of {rows} have it in their set{condition}."
 
 
+def _on_subgroups(result: Result) -> str:
+    if not result.within:
+        return ""
+    is_promised, where = has_own_cell(result), listing(result.within.columns)
+    if not is_promised.any():
+        return f"No subgroup of {where} has enough labelled rows for a promise of its own."
+    if is_promised.all():
+        return f"That holds within each value of {where} that the labelled rows have, in any mix."
+    return (
+        f"That holds within each value of {where}, in any mix, but only where it has enough "
+        f"labelled rows: for {is_promised.sum():,} of {is_promised.size:,} pairs of a class and a "
+        "subgroup."
+    )
+
+
 def _on_borrowing(result: Result) -> str:
     """Bound the misses of a pool that was topped up. The borrowed votes may all be wasted."""
     pool, groups = result.pool, result.reference_groups
@@ -128,8 +152,12 @@ def _on_proof(result: Result, findings: Sequence[Finding]) -> str:
 
 def coverage_promise(result: Result, findings: Sequence[Finding]) -> str:
     """Say whom the sets cover, and how much of that is proved."""
+    if refuted := [found for found in findings if kind_of(found).refutes_promise]:
+        level = _level(result.alpha)
+        return f"The promise of {level} coverage is withdrawn: {kind_of(refuted[0]).cause}."
     parts = (
         _for_whom(result),
+        _on_subgroups(result),
         _on_learned(result),
         _on_taught(result),
         _on_borrowing(result),
@@ -147,6 +175,8 @@ def _why_fdr_is_unproved(result: Result, findings: Sequence[Finding]) -> str | N
         return "classes share a threshold, and if their shares change every discovery can be false"
     if not result.proof.bounds_discoveries:
         return "only the exact mode (--calibration exact), CRF and DC have that proof"
+    if result.within and not has_own_cell(result).all():
+        return "some subgroups have too few labelled rows"
     if result.is_frozen:
         return "one small step in freezing a model lies outside the proof"
     return outside_the_proof(result, findings)

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from csforest.diagnostics.drift import FEWEST_ROWS
 from csforest.diagnostics.result import Inputs, Result
+from csforest.diagnostics.testable import FEWEST_ROWS
 from csforest.errors import listing
 from csforest.findings import Finding, FindingKind
 from csforest.runtime.arrays import Array, Mask
@@ -22,14 +22,6 @@ UNLABELLED = FindingKind(
 )
 NEW_CLASSES = FindingKind("new_classes")
 LEARNED = FindingKind("learned")
-SHIFTED_MIX = FindingKind(
-    "label_shift",
-    "the classes that share a threshold have changed their shares",
-    voids_proof=True,
-    at_any_level=True,
-    counts_rows=True,
-    needs_sample=True,
-)
 
 
 def on_blanks(blank: Mask) -> Finding:
@@ -89,10 +81,7 @@ def on_recent_mix(result: Result) -> Iterator[Finding]:
         return
     n_rows = len(result.reference.labels)
     which = "" if n_rows == result.n_recent else " that calibrates"
-    text = (
-        f"No recent row{which} is of {listing(result.classes[lacking])}. Such a class's share "
-        "cannot be estimated, and counts towards the new one."
-    )
+    text = f"No recent row{which} is of {listing(result.classes[lacking])}."
     # Among many classes, some are absent from any sample. Any as many might have been.
     log_ways = math.log(math.comb(int(result.pool.classes.sum()), int(lacking.sum())))
     if log_ways + n_rows * math.log(max(1 - share, 1e-9)) > math.log(_BY_CHANCE):
@@ -100,22 +89,3 @@ def on_recent_mix(result: Result) -> Iterator[Finding]:
         return
     text += f" Yet {percent(share)} of the batch looks like it, so the recent rows are not random."
     yield RECENT("warning", text, "Label the rows that `csforest sample` chooses.")
-
-
-def on_mix(result: Result) -> Iterator[Finding]:
-    """Warn if the classes that a shared threshold serves badly have grown in the batch."""
-    pool, reference = result.pool, result.reference_fit
-    if not pool or result.n_recent or len(result) < FEWEST_ROWS:
-        return
-    missed = reference.missed(pool, result.alpha) / (reference.counts() + 1) * pool.classes
-    share, low, _ = (np.nan_to_num(values[:-1]) * pool.classes for values in result.shares)
-    if missed @ low <= 1.5 * result.alpha * share.sum():
-        return
-    harm = missed * share
-    yield SHIFTED_MIX(
-        "warning",
-        f"The batch has more of {listing(result.classes[harm >= harm.max() / 2])} than the "
-        "labelled rows have. Classes share one threshold, and such a class often falls below it. "
-        f"About {percent(harm.sum() / share.sum())} of the rows of those classes may be missed.",
-        "Pass --coverage class, or calibrate on random rows of this batch (csforest sample).",
-    )

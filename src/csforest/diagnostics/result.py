@@ -10,23 +10,43 @@ import pandas as pd
 
 from csforest.conformal.pools import check_level, rows_needed
 from csforest.conformal.record import CalibrationRecord
+from csforest.conformal.rows import ScoredRows
 from csforest.conformal.split import LabelledScores
 from csforest.data.encoding import Encoder
 from csforest.data.table import Table
 from csforest.data.training import Training
 from csforest.data.units import Units
+from csforest.diagnostics.older import outdated_classes, ranks_among_older, unchanged_classes
 from csforest.diagnostics.shares import Drift, SampleSizes, Shares, check_drift, estimate_shares
+from csforest.diagnostics.strata import BatchScores, Stratum, strata_of
 from csforest.errors import InputError
 from csforest.findings import Finding
 from csforest.runtime.arrays import Array, Floats, Indices, Mask
 
 STATUSES = ("novel", "single", "multiple")  # by the size of the set
+_BALANCE = 0.3  # a classifier favours large classes, by about their size to this power
 
 
 def count_statuses(sets: Mask) -> dict[str, int]:
     """Return the number of rows with each status."""
     counts = np.bincount(np.minimum(sets.sum(axis=1), 2), minlength=3).tolist()
     return {STATUSES[size]: counts[size] for size in (1, 2, 0)}
+
+
+def _best_of(scores: Floats, near_copies: Indices | None) -> Floats:
+    """Let near copies share their best scores. What sets a reply apart is no sign of news."""
+    if near_copies is None or len(near_copies) != len(scores):
+        return scores
+    return np.asarray(pd.DataFrame(scores).groupby(near_copies).transform("max"))
+
+
+class Mix(NamedTuple):
+    """A column whose changed mix of values explains why known rows are being lost."""
+
+    column: str
+    change: str  # in words
+    labelled: Indices  # the subgroups that it makes, of the calibration rows and the older ones
+    batch: Indices
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,9 +62,13 @@ class Result(CalibrationRecord):
     rule: Callable[[float], Mask] | None = None  # alpha to sets, without p-values
     evidence: Floats | None = None
     chances: Floats | None = None
+    subgroups: Array | None = None
+    near_copies: Indices | None = None
     sites: tuple[str, ...] = ()
     is_frozen: bool = False
     beside_new: Mask | None = None
+    mix: Mix | None = None
+    may_align: bool = False
     n_new_groups: int | None = None
     supervised_share: float | None = None
     n_independent: float | None = None
@@ -112,17 +136,72 @@ class Result(CalibrationRecord):
     @property
     def n_groups(self) -> Indices:
         """The number of subjects that calibrate each class. Without subjects, each row is one."""
-        return self.n_calibration if self.reference_groups is None else self._n_subjects()
+        if self.reference_groups is None:
+            return self.n_calibration
+        return np.asarray(self._sizes(self.reference_groups).min(axis=0))
+
+    @cached_property
+    def _batch(self) -> BatchScores:
+        support = self.fit
+        if self.chances is not None and self.chances.shape == support.shape:
+            support = self.chances / np.maximum(self.n_training, 1) ** _BALANCE
+        resembled = support.argmax(axis=1)
+        if self.learned is not None:  # its rows are too few for the chances to favour it
+            best = (self.fit + (0 if self.lifts is None else self.lifts)).argmax(axis=1)
+            resembled = np.where(self.learned[best], best, resembled)
+        places = self._places(self.subgroups)
+        subgroups = np.zeros(len(self), np.intp) if places is None else places
+        worth = (self.n_independent or len(self)) / max(len(self), 1)
+        scores, fit = (_best_of(own, self.near_copies) for own in (self.scores, self.fit))
+        return BatchScores(scores, fit, resembled, subgroups, worth)
+
+    @cached_property
+    def _labelled(self) -> ScoredRows:
+        """The calibration rows, and then any older ones."""
+        rows = self._calibration_rows()._replace(fit=self.reference_fit.scores)
+        return rows.joined(self.older) if self.older else rows
+
+    @cached_property
+    def _is_believed(self) -> Mask:
+        """Which of those the checks compare the batch with."""
+        labelled = self._labelled
+        calibrates = np.arange(len(labelled.labels)) < len(self.reference.labels)
+        if not self.older:
+            return calibrates
+        recent = labelled.take(calibrates)
+        ranks = ranks_among_older(recent, self.older)
+        classes = unchanged_classes(ranks, recent, self.older)
+        if len(self) and classes.any():
+            strata = strata_of(self._batch, labelled, calibrates | classes[labelled.labels])
+            classes &= ~outdated_classes(ranks, recent, self._drift_in(strata))
+        return calibrates | classes[labelled.labels]
+
+    def _strata_of(self, batch: BatchScores, mix: Mix | None = None) -> list[Stratum]:
+        labelled = self._labelled
+        if mix:
+            batch = batch._replace(subgroups=mix.batch)
+            labelled = labelled._replace(subgroups=mix.labelled)
+        return strata_of(batch, labelled, self._is_believed)
+
+    @cached_property
+    def _strata(self) -> list[Stratum]:
+        """The strata of the shares and the count, which allow for any changed `mix`."""
+        return self._strata_of(self._batch, self.mix)
+
+    def _drift_in(self, strata: list[Stratum]) -> Drift:
+        counts = self.reference.counts()
+        return check_drift([own.usable() for own in strata], counts / max(counts.sum(), 1))
 
     @cached_property
     def drift_test(self) -> Drift:
         """The drift test of each class, as arrays. `drift` gives it as a table."""
-        return check_drift(self.scores, self.reference, self.sample_sizes)
+        # The sets do not allow for a changed mix, so this test must not either.
+        return self._drift_in(self._strata_of(self._batch) if self.mix else self._strata)
 
     @cached_property
     def shares(self) -> Shares:
         """The estimated class shares, as arrays. `prevalence` gives them as a table."""
-        return estimate_shares(self.scores, self.reference, self.sample_sizes, 0.95)
+        return estimate_shares([own.usable() for own in self._strata], 0.95)
 
     @property
     def sample_sizes(self) -> SampleSizes:
@@ -173,3 +252,4 @@ class Inputs(NamedTuple):
     n_trees: int | None = None  # of CSForest
     baseline: str | None = None  # its name, if the method is not CSForest
     learns_from_batch: bool = True
+    scored: Indices | None = None  # the training rows that calibrate, and then the older ones

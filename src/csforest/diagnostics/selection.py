@@ -10,9 +10,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from csforest.data.keys import find_rows
-from csforest.diagnostics.drift import FEWEST_ROWS
 from csforest.diagnostics.recent import RECENT
 from csforest.diagnostics.result import Inputs, Result
+from csforest.diagnostics.testable import FEWEST_ROWS
 from csforest.findings import Finding
 from csforest.runtime.arrays import Floats
 

@@ -1,9 +1,11 @@
 """Estimate the batch's class shares, and test for drift, without its labels.
 
 Each class has a region of high scores. If the batch is a mixture of the known classes with shares
-s, plus new rows that fall in no region, then `batch = by_class @ s`. Both rest on this.
+s, plus new rows that fall in no region, then `batch = by_class @ s`. Both rest on this. Where rows
+have subgroups it holds within each, so each is a stratum that is worked out by itself.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -70,11 +72,31 @@ class SampleSizes(NamedTuple):
         reference: LabelledScores,
         groups: Indices | None,
     ) -> "SampleSizes":
-        """Count the calibration rows, or their `groups`."""
+        """Count the labelled rows, or their `groups`."""
         sizes = reference.counts().astype(np.float64)
         if groups is not None:
             sizes[:] = [effective_size(groups[reference.labels == k]) for k in range(len(sizes))]
         return cls(n_rows, n_independent or n_rows, sizes)
+
+
+class Samples(NamedTuple):
+    """The scores of some batch rows, and of the labelled rows that they are compared with."""
+
+    scores: Floats
+    reference: LabelledScores
+    sizes: SampleSizes
+
+
+def _over_strata(strata: Sequence[Samples], parts: Sequence[Sequence[Floats]]) -> list[Floats]:
+    """Add up the strata's statistics, each by its share of the batch.
+
+    The last two statistics are standard errors, so it is their squares that add up.
+    """
+    shares = np.array([own.sizes.n_rows for own in strata], float)
+    shares /= shares.sum()
+    *means, first, second = map(np.array, zip(*parts, strict=True))
+    errors = (np.sqrt(np.square(shares) @ np.square(own)) for own in (first, second))
+    return [*(shares @ own for own in means), *errors]
 
 
 def standard_errors(effects: Floats, labels: Indices, shares: Floats, sizes: SampleSizes) -> Floats:
@@ -109,24 +131,30 @@ def _nonnegative_fit(matrix: Floats, target: Floats) -> Array:
     return np.asarray(nnls(matrix, target, maxiter=50 * len(target))[0])
 
 
-def estimate_shares(
-    scores: Floats,
-    reference: LabelledScores,
-    sizes: SampleSizes,
-    confidence: float,
-    tail: float = _TAIL,
-) -> Shares:
-    """Unmix the batch. A class without calibration rows gets NaN, and its rows count as new."""
+def _unmixed(samples: Samples, tail: float) -> list[Floats]:
+    """Return the classes' shares, their standard errors, and that of their sum."""
+    scores, reference, sizes = samples
     regions = Regions.above(tail, scores, reference)
     known = _nonnegative_fit(regions.by_class, regions.batch)
     effects = regions.members @ regions.unmixing().T
     effects = np.column_stack([effects, effects.sum(axis=1)])
     errors = standard_errors(effects, reference.labels, np.minimum(known, 1), sizes)
+    return [known, errors[:-1], errors[-1:]]
+
+
+def estimate_shares(strata: Sequence[Samples], confidence: float, tail: float = _TAIL) -> Shares:
+    """Unmix the batch. A class without labelled rows gets NaN, and its rows count as new."""
+    known, *errors = _over_strata(strata, [_unmixed(own, tail) for own in strata])
     known /= max(known.sum(), 1)
     share = np.append(known, max(1 - known.sum(), 0))
-    share[:-1][reference.counts() == 0] = np.nan
-    reach = ndtri((1 + confidence) / 2) * errors
+    share[:-1][sum(own.reference.counts() for own in strata) == 0] = np.nan
+    reach = ndtri((1 + confidence) / 2) * np.concatenate(errors)
     return Shares(share, np.maximum(share - reach, 0), np.minimum(share + reach, 1))
+
+
+def region_sizes(samples: Samples) -> Floats:
+    """Return the share of the batch that lies in each class's region."""
+    return Regions.above(_TAIL, samples.scores, samples.reference).batch
 
 
 class Drift(NamedTuple):
@@ -140,31 +168,36 @@ class Drift(NamedTuple):
     suspect: Mask
 
 
-def check_drift(scores: Floats, reference: LabelledScores, sizes: SampleSizes) -> Drift:
-    """Unmix the accepted rows into classes, and ask whether the cores hold what they should."""
-    n_rows, counts = len(scores), reference.counts()
+def _cores(samples: Samples) -> list[Floats]:
+    """Return the shares that are accepted, in the cores, expected there, and of each class.
+
+    Then come the standard errors of the cores' shortfall, and of the classes' shares.
+    """
+    scores, reference, sizes = samples
     wide, core = (Regions.above(t, scores, reference) for t in (_ACCEPTED_TAIL, _CORE_TAIL))
     unmixing = wide.unmixing()
     shares = unmixing @ wide.batch
-    expected = core.by_class @ shares
-
     own = wide.members @ unmixing.T
     effects = np.hstack([core.members - own @ core.by_class.T, own])
     errors = standard_errors(effects, reference.labels, shares.clip(0, 1), sizes)
-    gap_error, share_error = np.split(errors, 2)
-    gap = expected - core.batch  # one-sided: a core that is too full costs no coverage
+    return [wide.batch, core.batch, core.by_class @ shares, shares, *np.split(errors, 2)]
+
+
+def check_drift(strata: Sequence[Samples], usual: Floats) -> Drift:
+    """Unmix the accepted rows into classes, and ask whether the cores hold what they should.
+
+    `usual` holds the classes' shares among the calibration rows.
+    """
+    parts = [_cores(own) for own in strata]
+    accepted, core, expected, shares, gap_error, share_error = _over_strata(strata, parts)
+    gap = expected - core  # one-sided: a core that is too full costs no coverage
     p_value = ndtr(-gap / gap_error)
-    misplaced = (p_value < _LEVEL / len(counts)) & (gap > _SMALLEST_GAP * wide.batch)
+    misplaced = (p_value < _LEVEL / len(usual)) & (gap > _SMALLEST_GAP * accepted)
 
     # A class that has drifted right away accepts nothing, and looks just like an absent one.
-    vanished = _VANISHED * counts / max(counts.sum(), 1)
-    absent = (shares <= 2 * share_error) & (shares + 2 * share_error < vanished)
-    accepted = np.where(wide.batch > 0, wide.batch, np.nan)
-    return Drift(
-        np.rint(wide.batch * n_rows).astype(np.intp),
-        core.batch / accepted,
-        (expected / accepted).clip(0, 1),
-        p_value,
-        absent,
-        misplaced | absent,
-    )
+    absent = (shares <= 2 * share_error) & (shares + 2 * share_error < _VANISHED * usual)
+    absent &= sum(own.reference.counts() for own in strata) > 0
+    n_accepted = np.rint(accepted * sum(own.sizes.n_rows for own in strata)).astype(np.intp)
+    accepted = np.where(accepted > 0, accepted, np.nan)
+    expected = (expected / accepted).clip(0, 1)
+    return Drift(n_accepted, core / accepted, expected, p_value, absent, misplaced | absent)

@@ -14,8 +14,8 @@ from csforest.conformal.pools import (
     rows_for_discoveries,
     rows_needed,
 )
-from csforest.diagnostics.drift import FEWEST_ROWS, exceeds_chance
 from csforest.diagnostics.result import Inputs, Result, count_statuses
+from csforest.diagnostics.testable import FEWEST_ROWS, exceeds_chance
 from csforest.errors import SmallClassWarning, listing
 from csforest.findings import Finding, FindingKind, Severity
 from csforest.runtime.arrays import Array, Floats, Indices, Mask
@@ -78,7 +78,9 @@ def _with_reason(result: Result, short: Indices, counts: Array) -> str:
     if counts[at] == result.n_training[at]:
         return text
     why = "copies of one row count once"
-    if result.n_recent or result.learned is not None:
+    if result.within:
+        why = "each subgroup counts by itself"
+    elif result.n_recent or result.learned is not None:
         why = "only the randomly chosen rows count"
     elif result.settings.get("calibration") != "jackknife":
         why = "this method trains on most rows and calibrates on the rest"

@@ -2,17 +2,17 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from csforest.diagnostics.count import FEWEST_IN_A_GROUP, far_rows, novel_count
-from csforest.diagnostics.drift import (
-    UNCHECKED,
-    displaced,
-    flagged_shares,
-    untested_classes,
-    why_batch_is_untested,
-)
+from csforest.diagnostics.estimates import batch_shares
+from csforest.diagnostics.losses import ALIGN, CHANGED_MIX, Losses, flagged_shares, mix_in_words
 from csforest.diagnostics.result import Result
 from csforest.diagnostics.sizes import SMALL_CLASS
+from csforest.diagnostics.testable import UNCHECKED, untested_classes, why_batch_is_untested
+from csforest.errors import listing
 from csforest.findings import Finding, kind_of
+from csforest.runtime.arrays import Mask
 from csforest.runtime.text import counted, percent
 
 _MOST_CAUSES = 3
@@ -26,42 +26,54 @@ def _outcome(result: Result, is_sound: bool = False) -> str:
     )
     if sign := _sign_of_news(result):
         return f"{text}. {sign}"
-    if not is_sound or why_batch_is_untested(result) or not result.reference.counts().all():
+    if not is_sound or why_batch_is_untested(result) or np.isnan(result.shares.share).any():
         return text + "."
     # Without the groups, only the number of flagged rows has been looked at.
     how = " in these numbers" if result.n_new_groups is None else ""
     return f"{text}; there is no clear sign of a new class{how}."
 
 
+def _counted_rows(result: Result, count: int, has_moved: bool) -> str:
+    rows = counted(count, "row is", "rows are")
+    unflagged = " (not all of them are flagged)" if count > result.is_unmatched.sum() else ""
+    text = f"at least {rows} of no known class{unflagged}"
+    if has_moved or untested_classes(result).all():
+        return text
+    share = float(batch_shares(result, 0.95).share[-1])
+    about = f", and about {percent(share)} of the batch seems new"
+    return text + about * (share * len(result) >= count)
+
+
+def _explained_by_drift(result: Result, moved: Mask) -> int:
+    """Count the rows that resemble a class which has moved, less those still in place."""
+    if not moved.any():
+        return 0
+    in_place = np.nansum(result.shares.low[:-1][moved]) * len(result)
+    return max(round(moved[result._batch.resembled].sum() - in_place), 0)
+
+
 def _sign_of_news(result: Result) -> str | None:
     """Give one answer from the count, the rows that are far out, and any groups."""
-    count, n_far, n_groups = (
-        novel_count(result, 0.95),
-        int(far_rows(result).sum()),
-        result.n_new_groups,
-    )
+    moved = Losses.of(result).moved & (result.mix is None)  # the count allows for a changed mix
+    whole_count = novel_count(result, 0.95)
+    count = max(whole_count - _explained_by_drift(result, moved), 0)
+    n_far = int((far_rows(result) & ~moved[result._batch.resembled]).sum())
+    n_groups = result.n_new_groups if count or not moved.any() else 0
     signs = []
     if count:
-        share = max(float(result.shares.share[-1]), count / len(result))
-        about = (
-            ""
-            if untested_classes(result).any()
-            else f", and about {percent(share)} of the batch seems new"
-        )
-        rows = counted(count, "row is", "rows are")
-        unflagged = " (not all of them are flagged)" if count > result.is_unmatched.sum() else ""
-        signs.append(f"at least {rows} of no known class{unflagged}{about}")
+        signs.append(_counted_rows(result, count, bool(moved.any())))
     if n_far:
         signs.append(f"{counted(n_far, 'row lies', 'rows lie')} far beyond all training rows")
     if n_groups:
         signs.append(f"{counted(n_groups, 'group of rows is', 'groups of rows are')} likely new")
     if not signs:
-        return None
+        drift = f"A drift of {listing(result.classes[moved], 3)} would explain the flagged rows"
+        return f"{drift}, so they are not counted as new." if whole_count else None
     is_sure = count or n_far >= FEWEST_IN_A_GROUP  # groups alone prove nothing
     if not (is_sure or n_groups):
         return f"There is no clear sign of a new class, but {signs[0]}."
-    has_moved = displaced(result)[0].any() or why_batch_is_untested(result)
-    start = "Unless the known classes have changed, something" if has_moved else "Something"
+    is_unchecked = moved.any() or why_batch_is_untested(result)
+    start = "Unless the known classes have changed, something" if is_unchecked else "Something"
     verb = "is" if is_sure else "may be"
     return f"{start} {verb} new: {'; '.join(signs)}."
 
@@ -93,12 +105,15 @@ def verdict(result: Result, findings: Sequence[Finding]) -> str:
         return " ".join([start, *caveats, _outcome(result)])
     if findings[0][:2] == (SMALL_CLASS.name, "unreliable"):
         return f"These sets should not be used. {blind} Pass --coverage pooled, or add rows."
+    mix = [*mix_in_words(result.mix)] if result.mix else []
+    if findings[0][:2] == (CHANGED_MIX.name, "unreliable"):
+        return " ".join([f"These sets should not be used: {CHANGED_MIX.cause}.", *mix])
     if findings[0].severity == "unreliable":
         cause, step = serious[0].unreliable_cause or serious[0].cause, serious[0].first_step
         return (
             f"These sets should not be used: {cause}, and {flagged_shares(result)}. "
-            f"{step} of the batch, chosen by `csforest sample`."
+            f"{step} of the batch, chosen by `csforest sample`.{f' {ALIGN}' * result.may_align}"
         )
     causes = dict.fromkeys(kind.cause for kind in serious)
     start = f"Use these sets with care: {'; '.join(list(causes)[:_MOST_CAUSES])}."
-    return " ".join(filter(None, [start, blind, *caveats, _outcome(result)]))
+    return " ".join(filter(None, [start, *mix, blind, *caveats, _outcome(result)]))

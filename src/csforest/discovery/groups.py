@@ -5,19 +5,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import issparse
 from scipy.special import bdtrc
 
-from csforest.conformal.split import choose_in_each
-from csforest.data.geometry import LAYOUT_COMPONENTS, directions, layout
 from csforest.data.keys import RowHasher
+from csforest.data.kinds import joined_columns
 from csforest.data.labels import label_array
-from csforest.data.table import RowSource, Table
+from csforest.data.near_copies import NearCopies
+from csforest.data.table import Table
 from csforest.data.training import Training
-from csforest.diagnostics.count import FEWEST_IN_A_GROUP, far_rows
-from csforest.diagnostics.drift import explained_classes
+from csforest.diagnostics.count import FEWEST_IN_A_GROUP, far_rows, novel_count
+from csforest.diagnostics.losses import explained_classes
 from csforest.diagnostics.units import REPEATS
 from csforest.discovery.communities import communities
+from csforest.discovery.maps import Files, Map
 from csforest.discovery.names import Describer
 from csforest.discovery.reasons import Trait
 from csforest.prediction import Prediction
@@ -25,15 +25,10 @@ from csforest.runtime.arrays import Array, Floats, Indices, Mask, Matrix, distin
 from csforest.runtime.neighbours import nearest_rows
 from csforest.runtime.progress import stage
 from csforest.runtime.text import counted
-from csforest.scorers.components import components_of
-from csforest.scorers.wide import wide_columns
 
 CAVEAT = "Groups are suggestions to look at, and carry no guarantee."
 UNGROUPED = 0
 _MOST_CLUSTERED = 8_000  # further flagged rows join the group of their nearest clustered row
-# Flagged rows times columns. Any rows beyond these stay ungrouped.
-_MOST_VALUES, _MOST_CODES = 10_000_000, 50_000_000
-_TRAINING_ROWS, _OTHER_ROWS = 12_000, 6_000  # the second of the batch, and not flagged
 _DRAWN_BY = 6  # a row is drawn to a group if so many nearest rows of it include a member
 _EXCESS, _LEVEL = 3, 1e-3  # likely new: this many times the rows expected, with this chance in all
 _N_TYPICAL, _FEWEST_ROWS = 3, 3
@@ -118,45 +113,23 @@ class NovelGroups:
         return f"<{counted(len(self), 'novel group')} of {rows}. {CAVEAT}>"
 
 
-class Map(NamedTuple):
-    """The flagged rows, and samples of the other rows of both files, as points in one space."""
+def _units(place: Map, has_copies: bool) -> list[Array]:
+    """Return for each file equal keys for the rows that are no separate evidence."""
+    tables = place.training.table, place.batch
+    near = None if place.batch.groups else NearCopies.of(*tables)
 
-    training: Training  # the sample
-    known: Matrix
-    batch: Table
-    points: Matrix
-    rows: Indices  # of those, in the whole batch
-    is_flagged: Mask
-    is_signal: bool
+    def keys(table: Table) -> Indices:
+        if table.groups is not None:
+            return table.groups.codes
+        if has_copies or near:
+            return pd.factorize(RowHasher.fit(table).keys(table))[0]
+        return np.arange(len(table))
 
-    @classmethod
-    def of(cls, training: Training, batch: RowSource, result: Prediction, wanted: Indices) -> "Map":
-        """Place as many as fit of the `wanted` rows, which come in order of priority."""
-        rng, n_classes = np.random.default_rng(training.seed), len(training.classes)
-        table, n_rows = training.table, len(training.table) + len(result)
-        wide = wide_columns([table], len(table.names) * n_rows)
-        most = max(_MOST_VALUES // len(table.names), 1_000)
-        if len(wide):  # only a byte is kept of each value, and none of the zeros in a sparse table
-            stored = table.matrix.nnz / len(table) if issparse(table.matrix) else len(wide)
-            most = max(int(_MOST_CODES // (stored + 1)), most)
-        others = rng.permutation(np.setdiff1d(np.arange(len(result)), wanted))
-        rows = np.union1d(wanted[:most], others[: min(_OTHER_ROWS, most)])
-        quota = np.full(n_classes, min(_TRAINING_ROWS, most) // n_classes + 1)
-        training = training.take(np.flatnonzero(choose_in_each(training.labels, quota, rng)))
-        tables = training.table.as_given(True), batch.take(rows).as_given(True)
-        if len(wide):
-            both = directions(components_of(tables, wide, rng)[:, :LAYOUT_COMPONENTS])
-            (known, points), is_signal = np.split(both, [len(tables[0])]), True
-        else:
-            (known, _), (points, is_signal) = layout(tables, training.seed, against_first=True)
-        return cls(training, known, tables[1], points, rows, result.is_unmatched[rows], is_signal)
-
-
-def _units(table: Table, has_copies: bool) -> Array:
-    """Return equal keys for rows that are no separate evidence."""
-    if table.groups is not None:
-        return table.groups.codes
-    return RowHasher.fit(table).keys(table) if has_copies else np.arange(len(table))
+    units = np.concatenate(list(map(keys, tables)))
+    if near:
+        units = np.where(near.is_new_form, len(units) + np.arange(len(units)), units)
+        units = np.where(near.sets < 0, units, ~near.sets)
+    return np.split(units, [len(place.known)])
 
 
 def _clusters(points: Matrix, place: Map) -> tuple[Indices, Indices]:
@@ -177,6 +150,10 @@ class _Counts(NamedTuple):
     drawn_to: Indices  # (n_rows, _DRAWN_BY): the clusters of each one's nearest rows; -1 for none
     weights: Floats  # how many batch rows each stands for; a training row, if nothing were new
     units: Array
+
+    def n_units(self, rows: Indices) -> int:
+        """Count the units among some batch rows on the map."""
+        return len(np.unique(self.units[self.n_known :][np.isin(self.rows, rows)]))
 
     def weigh(self, cluster: int, usual: float) -> tuple[float, float, float]:
         """Return the batch rows that are drawn to a cluster, those expected, and the chance.
@@ -225,7 +202,8 @@ def _cluster_and_count(place: Map, result: Prediction) -> tuple[Indices, _Counts
         result.is_unmatched.sum() / is_flagged.sum(),
         (~result.is_unmatched).sum() / max((~is_flagged).sum(), 1),
     )
-    units = _units(place.training.table, has_copies)[old], _units(place.batch, has_copies)[new]
+    of_training, of_batch = _units(place, has_copies)
+    units = of_training[old], of_batch[new]
     return clusters, _Counts(
         len(old),
         new,
@@ -250,6 +228,27 @@ def _most_rows(result: Prediction) -> Floats:
     return np.asarray(np.minimum(by_share, (accepted + 2 * np.sqrt(accepted)) / (1 - result.alpha)))
 
 
+def _subgroup_growth(place: Map, result: Prediction) -> Floats:
+    """Say for each training row how far its subgroup has grown, beside the rest of its class."""
+    table, labels = place.training.table, place.training.labels
+    if result.mix:
+        at = [str(name) for name in table.names].index(result.mix.column)
+        codes = joined_columns(table.columns[at], place.batch.columns[at]).ordinals()
+    elif table.subgroups and place.batch.subgroups:
+        codes = table.subgroups.joined(place.batch.subgroups).codes
+    else:
+        return np.ones(len(labels))
+    own, new = np.split(codes, [len(labels)])
+    growth = np.bincount(new, minlength=codes.max() + 1)[own] / np.bincount(own)[own] + 1e-9
+    return np.asarray(growth / (np.bincount(labels, growth) / np.bincount(labels))[labels])
+
+
+def _most_known(result: Prediction) -> float:
+    """Return the most flagged rows that can be of known classes, by the count of new rows."""
+    n_flagged, count = int(result.is_unmatched.sum()), novel_count(result, 0.95)
+    return max(n_flagged - count, result.alpha * (len(result) - count)) if count else n_flagged
+
+
 def _weighed(place: Map, result: Prediction) -> list[_Cluster]:
     """Cluster the flagged rows, and order the clusters by the evidence that they are new."""
     if place.is_flagged.sum() < _FEWEST_ROWS:
@@ -257,6 +256,8 @@ def _weighed(place: Map, result: Prediction) -> list[_Cluster]:
     clusters, counts = _cluster_and_count(place, result)
     labels, is_far = place.training.labels, far_rows(result)[place.rows]
     worth = _most_rows(result) / np.bincount(labels) * len(labels) / counts.n_known
+    worth = worth[labels] * _subgroup_growth(place, result)
+    most_known = _most_known(result)
     found = []
     tested = np.flatnonzero(np.bincount(clusters + 1)[1:] >= _FEWEST_ROWS).tolist()
     for at in tested:
@@ -266,9 +267,11 @@ def _weighed(place: Map, result: Prediction) -> list[_Cluster]:
             np.argsort(np.linalg.norm(points - points.mean(axis=0), axis=1), kind="stable")
         ]
         near = nearest_rows(place.known, 3, place.points[members[:100]])[1]
-        votes = np.bincount(labels[near].ravel(), minlength=len(worth))
-        n_found, expected, chance = counts.weigh(at, max(np.average(worth, weights=votes), 1e-3))
+        votes = np.bincount(labels[near].ravel(), minlength=len(result.classes))
+        n_found, expected, chance = counts.weigh(at, max(worth[near].mean(), 1e-3))
         is_new = chance < _LEVEL / len(tested) and n_found >= _EXCESS * expected
+        # A class with no centre is nowhere dense, but the count shows most of its group to be new.
+        is_new = is_new or counts.n_units(own) > 2 * most_known
         is_new = bool(is_new or is_far[own].sum() >= max(FEWEST_IN_A_GROUP, len(own) / 2))
         if is_new or len(own) >= FEWEST_IN_A_GROUP:
             distinct = members[np.sort(distinct_rows(place.points[members[:200]])[0])]
@@ -295,13 +298,13 @@ class Clustering(NamedTuple):
     clusters: list[_Cluster]
 
     @classmethod
-    def of(cls, training: Training, batch: RowSource, result: Prediction) -> "Clustering":
-        """Cluster the novel rows of `batch`, and weigh each cluster against the training rows."""
+    def of(cls, files: Files, result: Prediction) -> "Clustering":
+        """Cluster the batch's novel rows, and weigh each cluster against the training rows."""
         if len(flagged := np.flatnonzero(result.is_unmatched)) < _FEWEST_ROWS:
             return cls(None, [])
         with stage("Clustering the novel rows"):
-            wanted = np.random.default_rng(training.seed).permutation(flagged)
-            place = Map.of(training, batch, result, wanted)
+            wanted = np.random.default_rng(files.training.seed).permutation(flagged)
+            place = Map.of(files, result, wanted)
             return cls(place, _weighed(place, result))
 
     @property
@@ -314,7 +317,10 @@ class Clustering(NamedTuple):
         numbers = np.full(n_rows, UNGROUPED)
         if self.place is None or not self.clusters:
             return NovelGroups(numbers, ())
-        describer = Describer(training, self.place.batch, [own.members for own in self.clusters])
+        members = [own.members for own in self.clusters]
+        # After aligning, what sets all of the batch apart says nothing of one group.
+        others = np.flatnonzero(~self.place.is_flagged & self.place.is_aligned)
+        describer = Describer(training, self.place.batch, members, others)
         groups = []
         for at, own in enumerate(self.clusters):
             numbers[self.place.rows[own.members]] = at + 1

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from csforest.data.keys import joined
 from csforest.data.kinds import Column, Numbers, Texts
 from csforest.data.table import Table
 from csforest.data.training import Training
@@ -55,8 +56,13 @@ def _value(name: object, own: Column, known: Column) -> str:
 class Describer:
     """Compares some groups of a batch's rows with the training rows."""
 
-    def __init__(self, training: Training, batch: Table, groups: Sequence[Indices]) -> None:
-        """Each group holds positions in `batch`, its most typical row first."""
+    def __init__(
+        self, training: Training, batch: Table, groups: Sequence[Indices], others: Indices
+    ) -> None:
+        """Each group holds positions in `batch`, its most typical row first.
+
+        A column is only named if it sets the group apart from the batch's `others` too.
+        """
         self.training, self.batch, train = training, batch, training.table
         self.groups = [rows[:_MOST_TEXTS] for rows in groups]
         self.examples = Examples.of(training)
@@ -66,7 +72,10 @@ class Describer:
         )
         rows = np.concatenate(self.groups)
         numbers = np.repeat(np.arange(len(groups)), list(map(len, self.groups)))
-        ranked = shortlists(train.select(names), batch.take(rows).select(names), numbers)
+        known = train.select(names)
+        if len(others) and names:
+            known = joined(known, batch.take(others).select(names))
+        ranked = shortlists(known, batch.take(rows).select(names), numbers)
         self.columns = np.array([places[name] for name in names], np.intp)[ranked]
         self.words: list[list[str]] = [[] for _ in groups]
         if texts := [at for at, column in encodable(train) if isinstance(column, Texts)]:
@@ -75,9 +84,9 @@ class Describer:
                 zip(*(t.columns[at].texts() for at in texts), strict=True)
                 for t in (batch.take(rows), known)
             )
-            joined = [" ".join(row) for part in parts for row in part]
+            lines = [" ".join(row) for part in parts for row in part]
             self.words = distinctive_words(
-                joined, [np.flatnonzero(numbers == at) for at in range(len(groups))]
+                lines, [np.flatnonzero(numbers == at) for at in range(len(groups))]
             )
 
     def describe(self, at: int, nearest_class: int) -> tuple[str, tuple[Trait, ...]]:

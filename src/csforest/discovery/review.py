@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csforest.data.table import RowSource
-from csforest.data.training import Training
-from csforest.discovery.groups import Map, NovelGroups
+from csforest.discovery.groups import NovelGroups
+from csforest.discovery.maps import Files, Map
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import Indices
 from csforest.runtime.neighbours import nearest_rows
@@ -18,9 +17,7 @@ _EXAMPLES, _ALL_EXAMPLES, _N_SINGLE, _N_RANDOM = 50, 4_000, 20, 150
 
 
 @stage("Choosing rows to review")
-def order_of_review(
-    training: Training, batch: RowSource, result: Prediction, groups: NovelGroups, n: int
-) -> Indices:
+def order_of_review(files: Files, result: Prediction, groups: NovelGroups, n: int) -> Indices:
     """Return `n` positions: a typical row of each group that is likely new, then unlike rows.
 
     After each look, rows that lie nearer to that row than to any training row lose priority.
@@ -30,7 +27,7 @@ def order_of_review(
         max(int(result.is_unmatched.sum()), _CANDIDATES, _PER_LOOK * n), _MOST_CANDIDATES
     )
     first = np.array([group.typical[0] for group in groups.groups if group.likely_new], np.intp)[:n]
-    place = Map.of(training, batch, result, np.append(first, order[:n_wanted]))
+    place = Map.of(files, result, np.append(first, order[:n_wanted]))
     own = np.flatnonzero(np.isin(place.rows, np.append(first, order[:n_wanted])))
     rows, points = place.rows[own], place.points[own]
     to_known = nearest_rows(place.known, 1, points)[0][:, 0] + 1e-6
@@ -55,11 +52,9 @@ class Review(NamedTuple):
     random: Indices
 
     @classmethod
-    def of(
-        cls, training: Training, batch: RowSource, result: Prediction, groups: NovelGroups
-    ) -> "Review":
+    def of(cls, files: Files, result: Prediction, groups: NovelGroups) -> "Review":
         """Choose them. The random rows are drawn from the whole batch, whatever else is listed."""
-        rng, examples = np.random.default_rng([training.seed, 4]), []
+        rng, examples = np.random.default_rng([files.training.seed, 4]), []
         random = rng.permutation(len(result))[:_N_RANDOM]
         for group in groups.groups:
             members = rng.permutation(np.flatnonzero(groups.labels == group.number))
@@ -67,7 +62,7 @@ class Review(NamedTuple):
             examples.append(
                 rows[: max(min(_EXAMPLES, _ALL_EXAMPLES // len(groups)), 10)].astype(np.intp)
             )
-        looks = order_of_review(training, batch, result, groups, len(groups) + 2 * _N_SINGLE)
+        looks = order_of_review(files, result, groups, len(groups) + 2 * _N_SINGLE)
         listed = np.concatenate([np.zeros(0, np.intp), *examples])
         single = looks[result.is_unmatched[looks] & ~np.isin(looks, listed)]
         return cls(groups, examples, single[:_N_SINGLE], random)

@@ -68,6 +68,10 @@ class CSForest(Estimator):
         Your own model, with `predict_proba`. It is given the rows as you gave them, and is fitted
         anew about 70 times for each batch. It votes beside the trees, by how well it does, and
         informs the best guess. The guarantee is unchanged.
+    align : bool
+        If the checks find that the known classes have moved, correct the difference between the
+        two files without labels, and score the batch again. This is for cells of another
+        laboratory. It has no proof, and can hide a new class that is like a known one.
     encoder : str, path, function or None
         What turns texts or images into vectors: a Hugging Face name, a local folder, an .onnx file,
         or a function from a list of items to a matrix. A function must not have learned from the
@@ -128,6 +132,7 @@ class CSForest(Estimator):
         evidence: Literal["auto", "forest"] = "auto",
         coverage: Coverage = "class",
         estimator: Any = None,
+        align: bool = False,
         encoder: Any = None,
         free_text: Any = "auto",
         n_jobs: int | None = -1,
@@ -144,6 +149,7 @@ class CSForest(Estimator):
         self.evidence = evidence
         self.coverage = coverage
         self.estimator = estimator
+        self.align = align
         self.encoder = encoder
         self.free_text = free_text
         self.n_jobs = n_jobs
@@ -161,6 +167,7 @@ class CSForest(Estimator):
         calibrate_on: ArrayLike | None = None,
         groups: Any = None,
         *,
+        within: Any = None,
         layer: str | None = None,
         use_rep: str | None = None,
     ) -> Self:
@@ -179,9 +186,13 @@ class CSForest(Estimator):
         groups : array-like of shape (n_rows,), or the name of a column of `X`, optional
             Each row's subject: the patient, site or day that it came from. Coverage is then for
             a row of a new subject. Such a column is never a feature, and is read from a batch too.
+        within : the name of a column of `X`, or a list of names, optional
+            Each row's subgroup, such as its site, sex or age band. Coverage then holds for each
+            class within each subgroup, however their mix changes. Every batch needs this column.
+            It is no feature: to make it one as well, copy it under another name.
         layer, use_rep : str, optional
             If `X` is an AnnData object, the layer (or "raw") or the key of `obsm` to use instead of
-            its `X`, in batches too. `y` and `groups` may then name columns of `obs`.
+            its `X`, in batches too. `y`, `groups` and `within` may then name columns of `obs`.
 
         Returns
         -------
@@ -189,7 +200,7 @@ class CSForest(Estimator):
         """
         self._settings()
         announce(on_refitting(self.estimator))
-        how = matrix_name(layer, use_rep), self.encoder, self.free_text
+        how = matrix_name(layer, use_rep), self.encoder, self.free_text, within
         self._keep(read_training(X, y, self.random_state, groups, calibrate_on, *how))
         return self
 

@@ -14,7 +14,7 @@ from csforest.class_errors import MISSED
 from csforest.conformal.split import hold_out
 from csforest.data.labels import distinct_labels
 from csforest.data.training import Training
-from csforest.diagnostics.drift import RELABEL
+from csforest.diagnostics.losses import RELABEL
 from csforest.diagnostics.sizes import after_halving
 from csforest.errors import InputError
 from csforest.estimators.csforest import CSForest

@@ -25,11 +25,11 @@ from csforest.io.tables import (
     lacking,
     renumbered,
     tables_from,
-    with_column,
+    with_columns,
 )
 from csforest.io.values.cells import Cells
 from csforest.io.values.parsing import Kind, read_as
-from csforest.io.values.spellings import label_key, read_group_names
+from csforest.io.values.spellings import label_key, read_group_names, read_names
 from csforest.runtime.arrays import Indices
 from csforest.runtime.parallel import Parcel, delayed, shipped
 from csforest.runtime.parquet import parquet_dataset
@@ -50,6 +50,7 @@ class ReadingOptions:
     group: Any = None  # the column of groups, which rows may lack
     optional: Sequence[str] = ()  # features that have gaps in training
     value_labels: Mapping[str, Mapping[str, float]] = field(default_factory=dict)  # of training
+    within: Sequence[Any] = ()  # the columns of subgroups
 
     @classmethod
     def like(cls, tables: Sequence[FileTable], reading: Reading) -> "ReadingOptions":
@@ -64,9 +65,13 @@ class ReadingOptions:
                 return [level for table in tables for level in table.X[name].cat.categories]
             return column_of(column, name).reads_as
 
-        features = {name: kind(name) for name in train.X if name != train.group}
+        features = {
+            name: kind(name) for name in train.X if name not in (train.group, *train.within)
+        }
         ids = batch.ids.columns.tolist()
-        return cls(features, reading, ids, train.columns, train.label, batch.group)
+        return cls(
+            features, reading, ids, train.columns, train.label, batch.group, within=train.within
+        )
 
     @classmethod
     def for_model(
@@ -86,9 +91,11 @@ class ReadingOptions:
         )
         group = stored.get("group") or model.group_column_
         carried = [*stored.get("ids", ()), *ids, *([] if group is None else [str(group)])]
+        within = model._model.schema.within
+        carried += map(str, within)
         columns, label = stored.get("columns", ()), stored.get("label", "")
         declared = stored.get("optional", ()), stored.get("value_labels", {})
-        return cls(features, reading, carried, columns, label, group, *declared)
+        return cls(features, reading, carried, columns, label, group, *declared, within)
 
     def named(self, grid: Grid) -> Grid:
         """Give a headerless grid the training file's names."""
@@ -106,9 +113,11 @@ class ReadingOptions:
         return Cells(grid.gaps_for(name), 0, self.reading) if is_empty else None
 
     def frame(self, grid: Grid, names: Sequence[Any] | None = None) -> Any:
-        """Return the features, under other `names` if they are given, and then any groups."""
+        """Return the features, under any other `names`, and then the groups and subgroups."""
         wanted, at = list(self.features), None if self.group is None else grid.find(str(self.group))
         facts = {} if at is None else {self.group: read_group_names(Cells(grid, at, self.reading))}
+        for name in self.within:
+            facts[name] = read_names(Cells(grid, grid.require(str(name), "--within"), self.reading))
         if grid.block and grid.block.is_open:
             grid = replace(grid, block=selected(grid.block, wanted))
         if grid.block and list(map(str, names or wanted)) == wanted:
@@ -120,7 +129,7 @@ class ReadingOptions:
         columns = {name: read_as(own, self.features[name]) for name, own in cells.items()}
         frame = features_frame(columns, grid)
         frame = frame if names is None else frame.set_axis(names, axis=1)
-        return with_column(frame, self.group, facts[self.group]) if facts else frame
+        return with_columns(frame, facts)
 
     def id_columns(self, grid: Grid) -> pd.DataFrame:
         """Return the ids."""

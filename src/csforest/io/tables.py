@@ -28,6 +28,7 @@ from csforest.io.values.spellings import (
     read_categories,
     read_group_names,
     read_label_columns,
+    read_names,
 )
 from csforest.runtime.arrays import Indices
 from csforest.runtime.progress import stage
@@ -47,11 +48,13 @@ class NamedColumns:
     copy_all: bool = False  # keep the batch's other columns for the output
     keep_cells: bool = False  # keep the batch's cells as they are written, for a sheet
     split: str | None = None  # no feature; it is kept among the ids
+    within: Sequence[str] = ()  # no features: they give the subgroups
+    clusters: str | None = None  # no feature: the user's own clusters of the batch
 
     @property
     def described(self) -> list[str]:
         """The label, and any columns that group or split the rows."""
-        return [self.label, *filter(None, [self.group, self.split])]
+        return [self.label, *filter(None, [self.group, self.split]), *self.within]
 
     def expected(self, reading: Reading) -> list[str]:
         """Return the names to look for in the tables themselves."""
@@ -75,6 +78,7 @@ class FileTable(NamedTuple):
     rows_at: Callable[[Indices], Grid] | None = None  # fetches rows as the file has them
     value_labels: dict[str, dict[str, float]] | None = None
     split: Cells | None = None  # the column of --split-by
+    within: tuple[str, ...] = ()  # the columns of `X` that are no features, but give the subgroups
 
 
 def id_frame(grid: Grid, positions: Sequence[int]) -> pd.DataFrame:
@@ -98,9 +102,10 @@ def features_frame(columns: dict[str, Any], grid: Grid) -> pd.DataFrame:
     return pd.DataFrame(columns, copy=False)
 
 
-def with_column(frame: pd.DataFrame, name: Any, values: Any) -> pd.DataFrame:
-    """Append a column. Unlike `assign`, this takes any name, and is quiet about wide frames."""
-    return pd.concat([frame, pd.Series(values, name=name)], axis=1)
+def with_columns(frame: pd.DataFrame, columns: dict[Any, Any]) -> pd.DataFrame:
+    """Append columns. Unlike `assign`, this takes any name, and is quiet about wide frames."""
+    more = [pd.Series(values, name=name) for name, values in columns.items()]
+    return pd.concat([frame, *more], axis=1) if more else frame
 
 
 def lacking(grid: Grid, absent: Sequence[str], wanted: Sequence[str]) -> InputError:
@@ -142,6 +147,9 @@ class _Sorter:
         if roles.split and (roles.split not in ROW_NUMBERS or roles.split in grids[0].names):
             self.split = Cells(grids[0], grids[0].require(roles.split, "--split-by"), reading)
             self.ids.add((0, self.split.at))
+        if roles.clusters:
+            grids[1].require(roles.clusters, "--clusters")
+            self.ids |= _named(grids, [roles.clusters], "--clusters")
         self.ids |= {(i, grid.key) for i, grid in enumerate(grids) if grid.key is not None}
         self.skipped = self.ids | _named(grids, roles.ignore, "--ignore")
         self.skipped |= {(i, at) for i, grid in enumerate(grids) for at in range(grid.n_aside)}
@@ -171,6 +179,21 @@ class _Sorter:
         self.ids |= {(i, cells.at) for i, cells in files.items()}
         spellings = agree_on_spellings(list(files.values()))
         return name, {i: read_group_names(cells, spellings) for i, cells in files.items()}
+
+    def read_subgroups(self, typed: str) -> tuple[str, list[Any]]:
+        """Return the name of a column of subgroups, and its values in every file."""
+        name = self.grids[0].names[self.grids[0].require(typed, "--within")]
+        if not (files := self.across_files(name)):
+            raise InputError(
+                f"--within: {name!r} is the label or the subject already, or is named twice. Give "
+                "a column such as site or sex."
+            )
+        for i, grid in enumerate(self.grids):
+            if i not in files:
+                raise InputError(f"--within: {grid.source} lacks the column {name!r}. Add it.")
+        self.ids |= {(i, cells.at) for i, cells in files.items()}
+        spellings = agree_on_spellings(list(files.values()))
+        return name, [read_names(cells, spellings) for cells in files.values()]
 
     def is_feature(self, files: dict[int, Cells]) -> bool:
         """Say whether a column describes its rows; if it plainly names them, carry it along."""
@@ -325,20 +348,24 @@ def tables_from(grids: Sequence[Grid], roles: NamedColumns, reading: Reading) ->
     columns = read_label_columns(list(labelled.values()), exact=(0, label_at) in sorter.exact)
     labels = dict(zip(labelled, columns, strict=True))
     group, groups = ("", {}) if roles.group is None else sorter.read_groups(roles.group)
+    within = dict(map(sorter.read_subgroups, roles.within))
     features, tables = {} if grids[0].block else _read_features(sorter), []
     for i, grid in enumerate(grids):
         facts = {group: groups[i]} if i in groups else {}
+        facts |= {name: values[i] for name, values in within.items()}
         if grid.block:
             X = annotated(grid, facts)
         else:
             X = features_frame({name: values[i] for name, values in features.items()}, grid)
-            X = with_column(X, group, groups[i]) if facts else X
+            X = with_columns(X, facts)
             if sorter.kinds:
                 X.attrs[DECLARED] = sorter.kinds
         ids = id_frame(grid, sorted(at for file, at in sorter.ids if file == i))
         others = [at for at in range(len(grid.names)) if (i, at) not in sorter.ids]
         rest = id_frame(grid, others * (roles.copy_all and i == 1))
-        own = sorter.roles_in(i, features, {label: "label", group: "group"})
+        own = sorter.roles_in(
+            i, features, {label: "label", group: "group"} | dict.fromkeys(within, "subgroup")
+        )
         tables.append(
             FileTable(
                 grid.source,
@@ -349,10 +376,11 @@ def tables_from(grids: Sequence[Grid], roles: NamedColumns, reading: Reading) ->
                 label,
                 own,
                 rest,
-                group if facts else None,
+                group if i in groups else None,
                 grid.take if i == 1 and roles.keep_cells else None,
                 grid.value_labels,
                 sorter.split,
+                tuple(within),
             )
         )
     return tables

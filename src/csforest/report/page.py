@@ -10,12 +10,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from csforest.analysis.batch import Analysis
-from csforest.class_errors import errors_by_class
+from csforest.class_errors import errors_by_class, errors_by_subgroup, on_misses
 from csforest.conformal.pools import check_level
 from csforest.core.inputs import batch_rows, require_prediction
 from csforest.data.labels import label_array
 from csforest.data.table import RowSource
 from csforest.decisions.summary import DEFAULT_MAX_ERROR
+from csforest.diagnostics.losses import new_rows_name
+from csforest.diagnostics.promise import is_in_doubt
 from csforest.discovery.examples import Examples
 from csforest.discovery.groups import CAVEAT, NovelGroups
 from csforest.discovery.importance import short_lists
@@ -205,6 +207,11 @@ def write_batch_page(result: Prediction, path: PathLike, rows: Described, extras
     truth = None if extras.y_true is None else label_array(extras.y_true)
     if truth is not None and pd.isna(truth).all():
         truth = None
+    class_errors = subgroup_errors = None
+    if truth is not None:
+        class_errors = errors_by_class(truth, result)
+        subgroup_errors = errors_by_subgroup(truth, result)
+        result = result.with_findings(on_misses(class_errors, result.alpha))
     names = result.index if extras.row_names is None else extras.row_names
     naming = None
     if rows.review and batch is not None:
@@ -235,7 +242,11 @@ def write_batch_page(result: Prediction, path: PathLike, rows: Described, extras
         names=names,
         confused=_confused(result),
         rates=None if truth is None else evaluate(truth, result),
-        class_errors=[] if truth is None else errors_by_class(truth, result).to_dict("records"),
+        class_errors=[] if class_errors is None else class_errors.to_dict("records"),
+        subgroup_errors=[] if subgroup_errors is None else subgroup_errors.to_dict("records"),
+        labelled_errors=list(result.labelled_errors().itertuples()) if result.pool else [],
+        in_doubt=is_in_doubt(findings),
+        new_rows=new_rows_name(result, "new"),
         class_columns={} if top is None else short_lists(top, "class"),
         group_columns={} if top is None else short_lists(top, "group"),
         review=reviewer.table(),

@@ -48,7 +48,7 @@ def has_form(array: Array, dtype: DTypeLike, *shape: int | None) -> bool:
     return fits and array.dtype == dtype and array.flags.c_contiguous
 
 
-def unit_length(vectors: Matrix) -> Matrix:
+def unit_length(vectors: Array) -> Matrix:
     """Scale each row to length 1. A row of zeros stays."""
     lengths = np.sqrt(np.square(vectors, dtype=np.float64, order="C").sum(axis=1, keepdims=True))
     return np.asarray(vectors / np.where(lengths, lengths, 1), np.float32)

@@ -52,6 +52,7 @@ class Rows(NamedTuple):
     codes: Bytes  # (n_rows, n_features)
     drawn: OutOfBag | None = None
     others: RealScores | None = None  # the other scorers' scores, with a first axis for the class
+    subgroups: Indices | None = None  # as `Cell.served` takes them
 
     def out_of_bag(self, block: slice | Indices, n_trees: int) -> Mask:
         """Return the mask of some rows, of shape (n_rows, n_trees)."""

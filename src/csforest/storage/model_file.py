@@ -6,11 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from csforest.conformal.pools import Pool
-from csforest.conformal.proofs import JACKKNIFE, ONE_SPLIT
-from csforest.conformal.record import CalibrationRecord
-from csforest.conformal.selection import CheckedGuesses
-from csforest.conformal.split import LabelledScores
 from csforest.core.index import Bootstraps, InBagIndex, Rounding
 from csforest.core.model import Model
 from csforest.data.encoding import Encoder
@@ -30,10 +25,10 @@ from csforest.storage.first_release import old_habits, with_old_habits
 from csforest.storage.parts import (
     describe_ensemble,
     forest_arrays,
-    is_jackknife,
     read_ensemble,
     read_forest,
 )
+from csforest.storage.record import describe_record, read_record
 from csforest.storage.schema import (
     Arrays,
     check_arrays,
@@ -80,7 +75,8 @@ def _read_columns(description: dict[str, Any], arrays: Arrays) -> tuple[Schema, 
         str(way): {str(name): str(alias) for name, alias in own.items()}
         for way, own in description.get("aliases", {}).items()
     }
-    return replace(schema, vectorizer=vectorizer, aliases=aliases), encoder
+    subgroup_columns = tuple(restored(description.get("within", [])))
+    return replace(schema, vectorizer=vectorizer, aliases=aliases, within=subgroup_columns), encoder
 
 
 def _index_arrays(index: InBagIndex) -> dict[str, Array]:
@@ -130,14 +126,11 @@ def write_model(model: Model, metadata: dict[str, Any], path: PathLike) -> None:
     columns = zip(schema.names, schema.kinds, model.encoder.coders, strict=False)
     encoders, encoder_arrays = describe_encoders(schema)
     derived: list[Any] = model.encoder.coders[len(schema.names) :]
+    of_record, record_arrays = describe_record(record)
     description: dict[str, Any] = {
         "metadata": metadata,
-        "settings": {name: plain(value) for name, value in record.settings.items()},
+        **of_record,
         "findings": [list(finding) for finding in model.findings],
-        "n_training": record.n_training.tolist(),
-        "n_recent": record.n_recent,
-        "few_groups_factor": record.few_groups_factor,
-        "taught": None if record.taught is None else np.flatnonzero(record.taught).tolist(),
         **old_habits(model),
         "columns": [_describe_column(*column) for column in columns],
         "encoders": encoders,
@@ -146,44 +139,27 @@ def write_model(model: Model, metadata: dict[str, Any], path: PathLike) -> None:
         "aliases": schema.aliases or {},
         "matrix": schema.matrix,
         "group_column": plain(schema.group_column),
+        "within": list(map(plain, schema.within)),
         "expects_groups": model.index.expects_groups,
         "sites": model.index.sites,
         "forests": [
-            {
-                "classes": forest.trees.classes.tolist(),
-                "floor": forest.trees.floor,
-                "alone": forest.alone,
-            }
+            {"classes": forest.trees.classes.tolist(), "floor": forest.trees.floor}
             for forest in model.forests
         ],
         "ensemble": None,
         "plain": model.plain and model.plain.n_scored,
         "profile": model.profile and [model.profile.sizes, list(model.profile.values.items())],
     }
-    arrays = {
-        "reference/scores": record.reference.scores,
-        "reference/labels": record.reference.labels.astype("i8"),
-        **_index_arrays(model.index),
-        **encoder_arrays,
-    }
-    if record.reference_groups is not None:
-        arrays["reference/groups"] = record.reference_groups.astype("i8")
+    arrays = {**record_arrays, **_index_arrays(model.index), **encoder_arrays}
     if model.reference_novelty is not None:
         arrays["reference/novelty"] = model.reference_novelty
-    if record.learned is not None:
-        arrays["learned"] = record.learned
-    if record.pool:
-        arrays |= {"pool/classes": record.pool.classes, "pool/rows": record.pool.rows}
     for at, forest in enumerate(model.forests):
         arrays |= forest_arrays(at, forest)
     if model.plain:
         arrays |= tree_arrays("plain", model.plain.forest)
-    if record.checked:
-        checked = record.checked._replace(labels=record.checked.labels.astype("i8"))
-        arrays |= {f"checked/{name}": own for name, own in checked._asdict().items()}
-    if model.ensemble and record.reference_evidence is not None:
+    if model.ensemble:
         description["ensemble"], more = describe_ensemble(model.ensemble)
-        arrays |= more | {"reference/evidence": record.reference_evidence}
+        arrays |= more
     if record.classes.dtype.kind in "OT":
         description["classes"] = [plain(label) for label in record.classes]
     else:
@@ -202,13 +178,6 @@ def _read_profile(stored: Any, n_classes: int, n_columns: int) -> Profile | None
     return Profile(sizes, values)
 
 
-def _read_checked(arrays: Arrays, n_classes: int) -> CheckedGuesses | None:
-    if "checked/labels" not in arrays:
-        return None
-    require(within(arrays["checked/labels"], -1, n_classes), "checked guesses")
-    return CheckedGuesses(*(arrays[f"checked/{name}"] for name in CheckedGuesses._fields))
-
-
 def _read_plain(
     arrays: Arrays, n_scored: int | None, n_classes: int, n_features: int, n_trees: int
 ) -> ScoringForest | None:
@@ -221,30 +190,6 @@ def _read_plain(
     return ScoringForest(forest, np.arange(n_scored))
 
 
-def _read_record(description: dict[str, Any], arrays: Arrays, classes: Array) -> CalibrationRecord:
-    labels = arrays["reference/labels"]
-    require(within(labels, 0, len(classes)), "labels")
-    pool = Pool(arrays["pool/classes"], arrays["pool/rows"]) if "pool/classes" in arrays else None
-    stored = description["settings"]
-    settings = dict(zip(stored, restored(list(stored.values())), strict=True))
-    taught = description.get("taught")
-    return CalibrationRecord(
-        classes,
-        reference=LabelledScores(arrays["reference/scores"], labels),
-        reference_evidence=arrays["reference/evidence"] if description["ensemble"] else None,
-        reference_groups=arrays.get("reference/groups"),
-        pool=pool,
-        n_training=np.array(description["n_training"], np.intp).reshape(len(classes)),
-        n_recent=int(description["n_recent"]),
-        learned=arrays.get("learned"),
-        taught=np.isin(np.arange(len(classes)), taught) if taught else None,
-        checked=_read_checked(arrays, len(classes)),
-        few_groups_factor=int(description["few_groups_factor"]),
-        proof=JACKKNIFE if is_jackknife(arrays) else ONE_SPLIT,
-        settings=settings,
-    )
-
-
 def _read(description: dict[str, Any], arrays: dict[str, Array]) -> Model:
     if (classes := arrays.pop("classes", None)) is None:
         classes = np.fromiter(restored(description["classes"]), object)
@@ -255,7 +200,7 @@ def _read(description: dict[str, Any], arrays: dict[str, Array]) -> Model:
     n_trees = max(arrays[f"forest{at}/roots"].shape[-1] for at in range(len(forests)))
     n_bags = [n_trees, len(ensemble["bags"])] if ensemble else [n_trees]
     check_arrays(arrays, classes=len(classes), columns=len(schema.names), bags=n_bags[-1])
-    record = _read_record(description, arrays, classes)
+    record = read_record(description, arrays, classes)
     pool = record.pool
     pooled = pool.involved(record.reference.labels) if pool else np.zeros(len(classes), bool)
     model = Model(
@@ -293,7 +238,7 @@ def read_model(source: Any) -> tuple[Model, dict[str, Any]]:
     file, path = _opened(source)
     try:
         description, arrays, version = read_archive(file)
-        if version < 3:  # version 4 only added to it
+        if version < 3:  # later versions only added to it
             description, arrays = upgraded(description, arrays)
         return _read(description, dict(arrays)), dict(description["metadata"])
     except InputError:

@@ -92,6 +92,7 @@ def estimator_state(state: dict[str, Any]) -> dict[str, Any]:
     state = {"encoder": None, "free_text": "auto", **state}
     if "calibration" in state:
         state = {"evidence": "forest", "coverage": "class", "estimator": None, **state}
+        state = {"align": False, **state}
     old = _third_training(state) if "_train" in state else state.get("_training")
     if old is None or "labelled" in vars(old):
         return state

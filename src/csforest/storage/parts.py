@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from csforest.conformal.cells import Calibration, Cell, HeldOutRanks, OutOfBagRanks, cells_of
+from csforest.conformal.cells import Calibration, Cell, HeldOutRanks, OutOfBagRanks
 from csforest.conformal.jackknife import Jackknife
 from csforest.conformal.pools import group_weights
 from csforest.core.calibration import CalibratedForest
@@ -73,8 +73,8 @@ def read_forest(
     require((np.diff(classes) > 0).all() and (floor > 0) == bool(model.ensemble), "forest")
     trees = ScoringForest(forest, classes, floor)
     check_forest(forest, model.encoder.starts[-1], trees.n_scored)
-    alone = list(map(int, description.get("alone", ())))
-    cells = cells_of(classes, model.record.reference.labels, model.record.pool, alone)
+    alone = list(map(int, description.get("alone", ())))  # in version 4
+    cells = model.record._cells(classes, alone)
     n_trees = len(forest.roots)
     return CalibratedForest(
         trees, [(cell, _read_calibration(arrays, cell, model, n_trees)) for cell in cells]

@@ -23,13 +23,16 @@ from csforest.runtime.atomic import PathLike, replacing
 from csforest.version import __version__
 
 Arrays = Mapping[str, Array]
-FORMAT, VERSION = "csforest-model", 4
+FORMAT, VERSION = "csforest-model", 5
 # Each array's dtype and shape. "#" is a number, and "*" any name. A length that is named is the
 # same wherever it occurs, and None is any length.
 ARRAYS: dict[str, tuple[Any, ...]] = {
     "reference/scores": ("f8", "rows", "classes"),  # of the calibration rows, by the trees
     "reference/evidence": ("f8", "rows", "classes"),  # the same with the other scorers
-    "reference/(labels|groups)": ("i8", "rows"),
+    "reference/(labels|groups|subgroups)": ("i8", "rows"),
+    "older/(scores|fit)": ("f8", "older", "classes"),  # of labelled rows that serve only the checks
+    "older/(labels|groups|subgroups)": ("i8", "older"),
+    "lifts": ("f8", "classes"),  # added to a learned class's scores, for a second p-value
     "reference/novelty": ("f8", None),  # the reference batch's largest p-values, sorted
     "checked/(confidence|novelty_p|weights)": ("f8", "checked"),  # of the labelled rows' guesses
     "checked/is_wrong": ("?", "checked"),
@@ -50,11 +53,14 @@ ARRAYS: dict[str, tuple[Any, ...]] = {
         None,
     ),  # in place of those two, in files of earlier releases
     "(forest#|plain)/tests": ("u1", None, 32),  # the codes that go right, as 256 bits
-    "(class#|pool)/out_of_bag": ("u1", None, None),  # for each tree, a bit for each row
-    "(class#|pool)/scores": ("u1", None),  # where that bit is set
-    "(class#|pool)/ensemble_scores": ("f4", "bags", None),
-    "(class#|pool)/ensemble_out_of_bag": ("?", "bags", None),
-    "(class#|pool)/tree_weight": ("f8", 1),  # of one point of the trees' margin, in those scores
+    "(class#|pool)(/within#)?/out_of_bag": ("u1", None, None),  # for each tree, a bit for each row
+    "(class#|pool)(/within#)?/scores": ("u1", None),  # where that bit is set
+    "(class#|pool)(/within#)?/ensemble_scores": ("f4", "bags", None),
+    "(class#|pool)(/within#)?/ensemble_out_of_bag": ("?", "bags", None),
+    "(class#|pool)(/within#)?/tree_weight": (
+        "f8",
+        1,
+    ),  # of one point of the trees' margin, in those scores
     "index/float_sizes": ("u1", "columns"),
     "index/(keys|units)": ("u8", "keys"),
     "index/kinds": ("u1", "keys"),

@@ -3,9 +3,11 @@
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from csforest.analysis.batch import Analysis
+from csforest.decisions.summary import DEFAULT_MAX_ERROR
 from csforest.io.grid import Grid, Reading
 from csforest.io.output.results import (
     check_cells,
@@ -17,9 +19,11 @@ from csforest.io.output.results import (
 from csforest.io.output.writing import check_fits, check_output, output_format, write_table
 from csforest.io.review import features_of, is_too_wide, review_sheet, write_features
 from csforest.io.tables import FileTable
+from csforest.labelling.parents import Parents
 from csforest.prediction import Prediction
-from csforest.runtime.arrays import Mask
+from csforest.runtime.arrays import Array, Mask
 from csforest.runtime.atomic import check_writable
+from csforest.runtime.text import folded
 
 
 def with_decisions(
@@ -37,17 +41,29 @@ class ResultsFile(NamedTuple):
     path: Path | None  # None is standard output
     with_groups: bool
     with_details: bool
-    max_error: float | None  # None for no decisions
+    max_error: float | None  # None for no decisions, unless the output is cells
+    clusters: str | None = None  # a column of the batch
+    parents: pd.DataFrame | None = None
 
     def check(self, inputs: list[Path]) -> None:
         """Fail before anything is read if the file cannot be written, or is an input."""
         (check_writable if is_h5ad(self.path) else check_output)(self.path, inputs)
 
-    def check_room(self, batch: FileTable, n_classes: int) -> None:
-        """Fail before the work starts if its format cannot hold this batch."""
+    def check_room(self, batch: FileTable, classes: Array) -> None:
+        """Fail before the work starts if it cannot hold this batch, or the parents are amiss."""
+        if self.parents is not None:
+            Parents.of(self.parents, classes)
         check_cells(self.path, batch.X)
         if not is_h5ad(self.path):
-            check_fits(self.path, len(batch.X), n_classes + batch.rest.shape[1])
+            check_fits(self.path, len(batch.X), len(classes) + batch.rest.shape[1])
+
+    def clusters_of(self, batch: FileTable) -> Array | None:
+        """Return each row's cluster as text, and None where it has none."""
+        if self.clusters is None:
+            return None
+        name = next(own for own in batch.ids if folded(own) == folded(self.clusters))
+        names = batch.ids[name].astype("string").str.strip()
+        return np.asarray(names.mask(names == "").to_numpy(object, na_value=None))
 
     def write(
         self, analysis: Analysis, batch: FileTable, source: Path, discoveries: Mask | None
@@ -56,7 +72,10 @@ class ResultsFile(NamedTuple):
         result = analysis.result
         groups = analysis.groups if self.with_groups else None
         details = analysis.reasons if self.with_details else None
-        details = with_decisions(details, result, self.max_error)
+        max_error = self.max_error or (DEFAULT_MAX_ERROR if is_h5ad(self.path) else None)
+        details = with_decisions(details, result, max_error)
+        if further := result._further_labels(self.clusters_of(batch), self.parents):
+            details = joined_details(details, pd.DataFrame(further))
         if self.path and is_h5ad(self.path):
             table = result_table(batch.ids[[]], result, groups, discoveries, more=[details])
             write_cells(table.drop(columns="row"), batch.X, source, self.path)

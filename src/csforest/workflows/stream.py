@@ -15,8 +15,8 @@ from csforest.data.table import Table
 from csforest.decisions.accepting import Decisions, decide
 from csforest.decisions.promise import decision_promise, on_decisions
 from csforest.diagnostics.columns import on_true_labels
-from csforest.diagnostics.drift import FEWEST_ROWS, UNCHECKED
 from csforest.diagnostics.result import class_names
+from csforest.diagnostics.testable import FEWEST_ROWS, UNCHECKED
 from csforest.discovery.reasons import find_reasons
 from csforest.estimators.frozen import FrozenCSForest
 from csforest.findings import Finding, kind_of, listening, worst_first

@@ -109,6 +109,11 @@ def read_group_names(cells: Cells, spellings: Spellings | None = None) -> pd.Cat
             cells.blank,
             "is no subject. Fill it in; a row that stands alone needs a name of its own.",
         )
+    return read_names(cells, spellings)
+
+
+def read_names(cells: Cells, spellings: Spellings | None = None) -> pd.Categorical:
+    """Return the same for a column that may have blanks."""
     names = {word: (spellings or {}).get(word) or word for word in cells.words.to_pylist()}
     wholes = {word: whole[1] for word, to in names.items() if (whole := _WHOLE.fullmatch(to))}
     return read_categories(cells, names | wholes)

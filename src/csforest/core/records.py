@@ -1,0 +1,91 @@
+"""Draw up the record of a model's calibration rows: first who they are, and then their scores."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from csforest.conformal.record import CalibrationRecord
+from csforest.conformal.rows import ScoredRows, Subgroups
+from csforest.conformal.split import LabelledScores
+from csforest.core.sampling import CalibrationSplit
+from csforest.core.settings import Settings
+from csforest.data.subgroups import places_among
+from csforest.data.training import Training
+from csforest.runtime.arrays import Floats, Indices
+
+_LOW = 0.1  # a quantile: below it may be rows that were named wrongly
+
+
+def _subgroups(training: Training, rows: Indices) -> Subgroups | None:
+    subgroups = training.table.subgroups
+    names = () if subgroups is None else tuple(sorted(subgroups.counts()))
+    if (places := places_among(subgroups, names)) is None:
+        return None
+    return Subgroups(tuple(map(str, training.schema.within)), names, places[rows])
+
+
+def _groups(training: Training, rows: Indices) -> Indices | None:
+    return None if training.table.groups is None else training.table.groups.codes[rows]
+
+
+def blank_record(
+    training: Training, settings: Settings, split: CalibrationSplit
+) -> CalibrationRecord:
+    """Return all that is known of the calibration rows before they are scored."""
+    rows = split.calibrating
+    return CalibrationRecord(
+        training.classes,
+        reference=LabelledScores(np.zeros((len(rows), 0)), training.labels[rows]),
+        reference_groups=_groups(training, rows),
+        within=_subgroups(training, rows),
+        pool=split.pool,
+        n_training=np.bincount(training.labels),
+        n_recent=training.n_recent,
+        learned=training.learned,
+        taught=training.taught,
+        proof=settings.proof,
+        settings=settings.record(training.seed) | training.encoder_record,
+    )
+
+
+def _lifts(record: CalibrationRecord, labelled: LabelledScores) -> Floats | None:
+    """Say by how much the lowest scores of each learned class lie below those of its pool.
+
+    When such a class grows, the batch's rows outvote its few labelled ones. All its rows then score
+    low, its `labelled` rows too, and the pool's threshold alone would miss them.
+    """
+    if record.learned is None or not record.pool:
+        return None
+    pooled = labelled.of_own_class()[np.flatnonzero(record.pool.rows)]
+    lifts = np.zeros(len(record.classes))
+    for k in np.flatnonzero(record.learned & record.pool.classes).tolist():
+        if len(own := labelled.own(k)):
+            place = int(_LOW * len(own))
+            lifts[k] = max(np.quantile(pooled, (place + 1) / (len(own) + 1)) - own[place], 0)
+    return lifts if lifts.any() else None
+
+
+def with_scores(
+    record: CalibrationRecord,
+    scores: Floats,
+    training: Training,
+    older: Indices,
+    picked: Indices,
+    has_evidence: bool,
+) -> CalibrationRecord:
+    """Fill in the `scores` of the calibration rows, the `older` ones and the `picked` ones."""
+    mean, evidence = scores
+    labels = np.append(record.reference.labels, training.labels[np.append(older, picked)])
+    own = slice(len(record.reference.labels))
+    theirs = slice(own.stop, own.stop + len(older))
+    within = _subgroups(training, older)
+    subgroups = within.of_rows if within else np.zeros(len(older), np.intp)
+    groups = _groups(training, older)
+    older_rows = ScoredRows(mean[theirs], evidence[theirs], labels[theirs], groups, subgroups)
+    return replace(
+        record,
+        reference=LabelledScores(mean[own], labels[own]),
+        reference_evidence=evidence[own] if has_evidence else None,
+        older=older_rows if len(older) else None,
+        lifts=_lifts(record, LabelledScores(evidence, labels)),
+    )
