@@ -47,10 +47,12 @@ def test_the_examples_in_the_docs_run(page, run):
         )
     Path("batch").mkdir()
     traffic(300, known, 9).to_parquet("batch/part.0.parquet")
-    for seed, name in enumerate(["reference", "query"]):
-        data = cells(3 + seed, range(60), seed)
+    for seed, name in enumerate(["reference", "query", "other_lab"]):
+        data = cells(3 + (seed > 0), range(60), seed)
+        data.obs["leiden"] = np.arange(len(data)) % 4
         data.obs["cell_type"] = data.obs["type"]
         data.write_h5ad(f"{name}.h5ad")
+    Path("parents.csv").write_text("B,lymphocyte\nT/NK,lymphocyte\n")
     namespace = {}
     for code in blocks(page, "python"):
         exec(compile(code, page.name, "exec"), namespace)

@@ -209,7 +209,7 @@ def test_results_destroy_no_column_of_the_users(pair):
     assert batch.obs[["input_status", "group", "p_value"]].iloc[0].tolist() == ["ill", "a", 0.5]
     assert batch.obs["status"].tolist() == result.status.tolist()
     assert np.array_equal(batch.obs[["p_T_NK", "p_T_NK-1", "p_mono"]], result.p_values)
-    assert batch.obs.shape[1] == 13
+    assert batch.obs.shape[1] == 15
 
 
 def test_marker_genes_come_first(pair):

@@ -112,7 +112,8 @@ def test_the_number_of_trees_is_drawn_with_the_chance_of_the_rows_that_calibrate
     marked = np.isin(np.arange(600), np.r_[0:40, 300:400])
     groups = np.arange(600) // 2 if grouped else None
     model = CSForest(4000, max_samples=50, random_state=0).fit(*train, marked, groups)
-    rows, labels, *_ = adapt(model, batch.X).calibration
+    rows, _, record = adapt(model, batch.X).calibration
+    labels = record.reference.labels
     left_out = rows.out_of_bag(slice(0, 140), 3000).mean(axis=1)
     assert np.bincount(labels).tolist() == [40, 100]
     assert drawn[0][1] == pytest.approx(np.exp([-1, -1 if grouped else -0.5]))

@@ -104,7 +104,7 @@ def test_a_class_with_no_recent_row_is_in_every_set(calibration):
     with pytest.warns(SmallClassWarning, match="'1' has 0"):
         result = model.predict_batch(batch.X)
     assert (result.p_values[:, 1] == 1).all()
-    assert np.isnan(result.prevalence()["share"][1])
+    assert result.prevalence()["share"][1] == pytest.approx(0.5, abs=0.2)  # by its older rows
     assert not result.drift()["suspect"][1]
 
 

@@ -75,8 +75,9 @@ def test_a_learned_class_is_not_held_back_by_its_few_rows(monkeypatch, tmp_path)
     later = embedded([50] * 4, rng, gap=3).X
     assert np.array_equal(load(tmp_path / "model").predict_p(later), frozen.predict_p(later))
     monkeypatch.setattr(bags, "_offsets", lambda training: None)
-    without = model.predict_batch(batch.X).sets[batch.y == 3, 3].mean()
-    assert frozen.reference_.sets[batch.y == 3, 3].mean() > without + 0.15
+    without = model.predict_batch(batch.X).best_guess[batch.y == 3]
+    assert np.mean(frozen.reference_.best_guess[batch.y == 3] == 3) > np.mean(without == 3)
+    assert frozen.reference_.sets[batch.y == 3, 3].mean() > 0.8
 
 
 def test_classes_that_a_random_sample_lacks_by_chance_raise_no_warning():

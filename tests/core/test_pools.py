@@ -40,7 +40,7 @@ def is_missed(result, y):
 
 
 @pytest.mark.slow
-@pytest.mark.findings("unexplained", "uninformative")
+@pytest.mark.findings("uneven", "unexplained", "uninformative")
 @pytest.mark.parametrize("method", ["jackknife", "exact", "frozen", CRF, BCOPS, DC])
 def test_overall_coverage_from_both_sides(method):
     missed, sizes, caught = [], [], []
@@ -58,6 +58,7 @@ def test_overall_coverage_from_both_sides(method):
 
 
 @pytest.mark.slow
+@pytest.mark.findings("uneven")
 @pytest.mark.parametrize("method", ["jackknife", "exact", CRF])
 def test_pooled_coverage_of_each_large_class_and_of_the_small_ones_together(method):
     missed, sizes = [], []
@@ -161,7 +162,7 @@ def test_groups_vote_once_in_a_pool():
     assert ALPHA / 3 < np.mean(missed) <= ALPHA + margin(missed)
 
 
-@pytest.mark.findings("label_shift")
+@pytest.mark.findings("label_shift", "uneven")
 @pytest.mark.parametrize("calibration", ["jackknife", "exact"])
 def test_a_pool_survives_the_file_and_partitions(calibration, tmp_path):
     rng = np.random.default_rng(0)

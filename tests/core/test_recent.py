@@ -24,7 +24,7 @@ def kinds(result):
 
 @pytest.mark.slow
 @pytest.mark.findings(
-    "artefact", "new_classes", "odd_rows", "recent", "unexplained", "uninformative"
+    "artefact", "new_classes", "odd_rows", "recent", "uneven", "unexplained", "uninformative"
 )
 @pytest.mark.parametrize("calibration", ["jackknife", "exact"])
 def test_overall_coverage_comes_back_while_the_rows_stay_in_the_batch(calibration):

@@ -137,14 +137,15 @@ def test_texts_and_images_with_recent_rows_and_frozen(make, tmp_path):
         assert "new classes included" in decided.attrs["promise"]
 
 
-def test_cells_get_the_guess_and_lose_an_earlier_runs_decisions():
+def test_cells_get_the_guess_and_the_decision():
     train, batch = cells(3, range(60), 0), cells(3, range(60), 1)
     result = CSForest(150, random_state=0).fit(train, "type").predict_batch(batch)
-    result.annotate(batch, max_error=0.05)
-    assert batch.obs["csforest_accepted"].mean() > 0.8
+    result.annotate(batch, max_error=0.3)
+    assert batch.obs["csforest_accepted"].tolist() == result.decide(0.3)["accepted"].tolist()
     result.annotate(batch)
     assert batch.obs["csforest_best_guess"].tolist() == result.best_guess.tolist()
-    assert not {"csforest_accepted", "csforest_confidence"} & set(batch.obs)
+    assert batch.obs["csforest_accepted"].tolist() == result.decide(0.05)["accepted"].tolist()
+    assert batch.obs["csforest_accepted"].mean() > 0.8
 
 
 def test_partitions_get_the_decisions_of_one_frame(tmp_path):

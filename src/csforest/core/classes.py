@@ -108,4 +108,5 @@ def derived(training: Training, labelled: Labelled) -> Training:
         schema=training.schema.for_table(table),
         findings=(*on_columns, *_on_labels(labelled, is_class)),
         learned=learned if learned.any() and not learned.all() else None,
+        is_as_released=False,
     )

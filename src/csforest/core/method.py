@@ -17,7 +17,7 @@ from csforest.core.index import InBagIndex
 from csforest.core.model import Model
 from csforest.core.own import OwnEnsemble
 from csforest.core.plain import Further, grow_plain_forest
-from csforest.core.records import blank_record, with_scores
+from csforest.core.records import blank_record, grown_classes, with_scores
 from csforest.core.reduction import Reduction, reduced
 from csforest.core.sampling import Codes, Sample
 from csforest.core.scoring import Batch, Coded, Scored, Scorers, View, score_as_grown
@@ -131,7 +131,12 @@ def adapt(
     calibrated = (calibrate(each, labelled, plan, settings.exact, workers) for each in forests)
     keeping = freezing or unknown is not None
     kept, scores, scored = score_as_grown(calibrated, asked, keeping, workers)
-    record = with_scores(record, scores, sample.training, older, picked, settings.has_ensemble)
+    assert prepared.chances is not None
+    chances = prepared.chances[: len(split.calibrating)]
+    has_grown = grown_classes(sample, record, codes, plain, chances, workers)
+    record = with_scores(
+        record, scores, sample.training, older, picked, has_grown, settings.has_ensemble
+    )
     model = Model(
         training.schema,
         encoder,
@@ -145,7 +150,6 @@ def adapt(
     )
 
     # 9. The guesses are checked on the labelled rows. One of no known class is always wrong.
-    chances = None if prepared.chances is None else prepared.chances[: len(split.calibrating)]
     record = replace(record, checked=_checked(model, chances, their_chances, unknown, workers))
     inputs = Inputs(
         sample.training,

@@ -7,12 +7,15 @@ import numpy as np
 from csforest.conformal.record import CalibrationRecord
 from csforest.conformal.rows import ScoredRows, Subgroups
 from csforest.conformal.split import LabelledScores
-from csforest.core.sampling import CalibrationSplit
+from csforest.core.sampling import CalibrationSplit, Codes, Sample
 from csforest.core.settings import Settings
 from csforest.data.subgroups import places_among
 from csforest.data.training import Training
-from csforest.runtime.arrays import Floats, Indices
+from csforest.runtime.arrays import Floats, Indices, Mask, sample_rows
+from csforest.runtime.parallel import Workers
+from csforest.scorers.trees import Rows, ScoringForest
 
+_GROWN, _ROWS_FOR_SHARES = 1.5, 2_000
 _LOW = 0.1  # a quantile: below it may be rows that were named wrongly
 
 
@@ -48,21 +51,43 @@ def blank_record(
     )
 
 
-def _lifts(record: CalibrationRecord, labelled: LabelledScores) -> Floats | None:
-    """Say by how much the lowest scores of each learned class lie below those of its pool.
+def _lifts(record: CalibrationRecord, labelled: LabelledScores, has_grown: Mask) -> Floats | None:
+    """Say by how much the lowest scores of each class that has grown lie below those of its pool.
 
-    When such a class grows, the batch's rows outvote its few labelled ones. All its rows then score
-    low, its `labelled` rows too, and the pool's threshold alone would miss them.
+    The batch's rows outvote such a class's few labelled ones. All its rows then score low, its
+    `labelled` rows too, and the pool's threshold alone would miss them.
     """
-    if record.learned is None or not record.pool:
+    if not record.pool or not has_grown.any():
         return None
     pooled = labelled.of_own_class()[np.flatnonzero(record.pool.rows)]
     lifts = np.zeros(len(record.classes))
-    for k in np.flatnonzero(record.learned & record.pool.classes).tolist():
+    for k in np.flatnonzero(has_grown & record.pool.classes).tolist():
         if len(own := labelled.own(k)):
             place = int(_LOW * len(own))
             lifts[k] = max(np.quantile(pooled, (place + 1) / (len(own) + 1)) - own[place], 0)
     return lifts if lifts.any() else None
+
+
+def grown_classes(
+    sample: Sample,
+    record: CalibrationRecord,
+    codes: Codes,
+    plain: ScoringForest,
+    chances: Floats,
+    workers: Workers,
+) -> Mask:
+    """Mark the learned classes that are far commoner in the batch than among the calibration rows.
+
+    The plain forest judges both, and `chances` are what it gave the calibration rows.
+    """
+    training = sample.training
+    if training.learned is None or training.is_as_released or not len(chances):
+        return np.zeros(len(training.classes), bool)
+    rows = sample_rows(len(sample.batch), _ROWS_FOR_SHARES, np.random.default_rng(0))
+    in_batch = plain.shares(Rows(codes.at(sample.units.n_train + rows)), workers).mean(axis=0)
+    is_lacking = np.bincount(record.reference.labels, minlength=len(training.classes)) == 0
+    is_commoner = in_batch[: len(training.classes)] > _GROWN * chances.mean(axis=0)
+    return np.asarray(training.learned & (is_commoner | is_lacking))
 
 
 def with_scores(
@@ -71,6 +96,7 @@ def with_scores(
     training: Training,
     older: Indices,
     picked: Indices,
+    has_grown: Mask,
     has_evidence: bool,
 ) -> CalibrationRecord:
     """Fill in the `scores` of the calibration rows, the `older` ones and the `picked` ones."""
@@ -87,5 +113,5 @@ def with_scores(
         reference=LabelledScores(mean[own], labels[own]),
         reference_evidence=evidence[own] if has_evidence else None,
         older=older_rows if len(older) else None,
-        lifts=_lifts(record, LabelledScores(evidence, labels)),
+        lifts=_lifts(record, LabelledScores(evidence, labels), has_grown),
     )

@@ -51,7 +51,10 @@ def _values(frame: pd.DataFrame, name: Hashable) -> Categories:
             f"Coverage is promised within each value of {name!r}, so the rows need that column, "
             "once. Add it."
         )
-    column = Categories.conform(column_of(frame.iloc[:, found[0]], name), name)
+    values = frame.iloc[:, found[0]]
+    if pd.api.types.infer_dtype(values) == "boolean":  # as a file spells them
+        values = values.astype(object).map({True: "True", False: "False"})
+    column = Categories.conform(column_of(values, name), name)
     codes = np.where(column.missing, len(column.levels), column.codes)
     return Categories.of(codes, [*column.levels, NO_VALUE])
 

@@ -30,6 +30,8 @@ class Training:
     findings: tuple[Finding, ...] = ()  # on these rows, to be repeated with each result
     embedder: Embedder | None = None  # the user's encoder
     learned: Mask | None = None  # the classes that came from `learn`
+    # An earlier release's pickle keeps its p-values: no near copies, and no lifts.
+    is_as_released: bool = False
 
     @property
     def is_given(self) -> Mask:

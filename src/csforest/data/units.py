@@ -68,7 +68,7 @@ class Units:
         if is_copy.any():
             _, first, value = np.unique(values, return_index=True, return_inverse=True)
             own = np.where(is_copy, own[first[value]], own)
-        near = None if groups.any() else NearCopies.of(*tables)
+        near = None if groups.any() or training.is_as_released else NearCopies.of(*tables)
         if near and not near.are_usual:  # where they are, each is an observation of its own
             own = np.where(near.sets < 0, own, ~near.sets.astype(np.uint64))
             is_tie = is_tie & (near.sets < 0)

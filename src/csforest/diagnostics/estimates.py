@@ -17,7 +17,8 @@ def batch_shares(result: Result, confidence: float) -> Shares:
     share, low, high = estimate_shares([own.usable() for own in result._strata], confidence)
     if len(lacking := np.flatnonzero(np.isnan(share))):
         is_like = result._batch.resembled[:, None] == lacking
-        share[lacking] = (is_like & result.sets[:, lacking]).mean(axis=0)
+        theirs = (is_like & result.sets[:, lacking]).mean(axis=0)
+        share[lacking] = theirs * min(share[-1] / max(theirs.sum(), 1e-9), 1)
         for own in (share, low, high):
             own[-1] = max(own[-1] - share[lacking].sum(), 0)
     return Shares(share, low, high)

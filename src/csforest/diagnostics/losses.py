@@ -128,7 +128,7 @@ class Losses(NamedTuple):
         has_trace = beside >= np.maximum(_A_TRACE * usual, 2 * result.alpha)
         is_gone = result.shares.high[:-1] < _A_TRACE * np.minimum(usual, 2 * beside)
         # What is left of a class that has moved is its tail, which falls short of the core.
-        is_gone |= (result.shares.high[:-1] < usual / 2) & (drift.p_value < _HINT)
+        is_gone |= (result.shares.high[:-1] < usual / 3) & (drift.p_value < _HINT)
         absent = drift.absent & ~has_trace
         suspect = drift.suspect if result.beside_new is None else drift.suspect & ~result.beside_new
         return cls(_has_moved(result), (suspect & ~absent) | (is_gone & has_trace), absent)
@@ -242,7 +242,9 @@ def on_unexplained(result: Result) -> Iterator[Finding]:
     if not len(result) or not exceeds_chance(result, flagged.mean()):
         return
     untested, resembled = untested_classes(result), result._batch.resembled
-    nearest = np.where(untested[resembled], resembled, result.fit.argmax(axis=1))
+    # A class that is hardly learned fits no row best, not even its own.
+    is_unlearned = np.isnan(result.shares.share[resembled])
+    nearest = np.where(is_unlearned, resembled, result.fit.argmax(axis=1))
     beside = flagged & untested[nearest]
     if reason := why_batch_is_untested(result):
         reason = f"Drift would do the same, and could not be checked: {reason}."

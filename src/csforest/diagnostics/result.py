@@ -18,13 +18,12 @@ from csforest.data.training import Training
 from csforest.data.units import Units
 from csforest.diagnostics.older import outdated_classes, ranks_among_older, unchanged_classes
 from csforest.diagnostics.shares import Drift, SampleSizes, Shares, check_drift, estimate_shares
-from csforest.diagnostics.strata import BatchScores, Stratum, strata_of
+from csforest.diagnostics.strata import FEWEST_OF_A_CLASS, BatchScores, Stratum, strata_of
 from csforest.errors import InputError
 from csforest.findings import Finding
 from csforest.runtime.arrays import Array, Floats, Indices, Mask
 
 STATUSES = ("novel", "single", "multiple")  # by the size of the set
-_BALANCE = 0.3  # a classifier favours large classes, by about their size to this power
 
 
 def count_statuses(sets: Mask) -> dict[str, int]:
@@ -142,13 +141,11 @@ class Result(CalibrationRecord):
 
     @cached_property
     def _batch(self) -> BatchScores:
-        support = self.fit
-        if self.chances is not None and self.chances.shape == support.shape:
-            support = self.chances / np.maximum(self.n_training, 1) ** _BALANCE
-        resembled = support.argmax(axis=1)
-        if self.learned is not None:  # its rows are too few for the chances to favour it
-            best = (self.fit + (0 if self.lifts is None else self.lifts)).argmax(axis=1)
-            resembled = np.where(self.learned[best], best, resembled)
+        resembled = (self.fit if self.lifts is None else self.fit + self.lifts).argmax(axis=1)
+        if self.chances is not None and self.chances.shape == self.fit.shape:
+            # The chances stand up to drift, but hardly ever favour a class of few rows.
+            has_few = self._labelled.by_fit.counts() < FEWEST_OF_A_CLASS
+            resembled = np.where(has_few[resembled], resembled, self.chances.argmax(axis=1))
         places = self._places(self.subgroups)
         subgroups = np.zeros(len(self), np.intp) if places is None else places
         worth = (self.n_independent or len(self)) / max(len(self), 1)

@@ -16,6 +16,7 @@ from csforest.runtime.arrays import Mask
 from csforest.runtime.text import counted, percent
 
 _MOST_CAUSES = 3
+_ABOUT = 0.9  # an estimate that is further below the count would contradict it
 
 
 def _outcome(result: Result, is_sound: bool = False) -> str:
@@ -41,7 +42,7 @@ def _counted_rows(result: Result, count: int, has_moved: bool) -> str:
         return text
     share = float(batch_shares(result, 0.95).share[-1])
     about = f", and about {percent(share)} of the batch seems new"
-    return text + about * (share * len(result) >= count)
+    return text + about * (share * len(result) >= _ABOUT * count)
 
 
 def _explained_by_drift(result: Result, moved: Mask) -> int:
@@ -50,6 +51,18 @@ def _explained_by_drift(result: Result, moved: Mask) -> int:
         return 0
     in_place = np.nansum(result.shares.low[:-1][moved]) * len(result)
     return max(round(moved[result._batch.resembled].sum() - in_place), 0)
+
+
+def _on_drifted_rows(result: Result, moved: Mask) -> str:
+    text = (
+        f"A drift of {listing(result.classes[moved], 3)} would explain the flagged rows, so they "
+        "are not counted as new."
+    )
+    if n_groups := result.n_new_groups:
+        text += (
+            f" Still, {counted(n_groups, 'group of them is', 'groups of them are')} worth a look."
+        )
+    return text
 
 
 def _sign_of_news(result: Result) -> str | None:
@@ -67,8 +80,7 @@ def _sign_of_news(result: Result) -> str | None:
     if n_groups:
         signs.append(f"{counted(n_groups, 'group of rows is', 'groups of rows are')} likely new")
     if not signs:
-        drift = f"A drift of {listing(result.classes[moved], 3)} would explain the flagged rows"
-        return f"{drift}, so they are not counted as new." if whole_count else None
+        return _on_drifted_rows(result, moved) if whole_count or result.n_new_groups else None
     is_sure = count or n_far >= FEWEST_IN_A_GROUP  # groups alone prove nothing
     if not (is_sure or n_groups):
         return f"There is no clear sign of a new class, but {signs[0]}."

@@ -72,15 +72,19 @@ def _moves(points: Floats, source: Indices, shares: Floats) -> Floats:
 
 def harmonise(points: Matrix, source: Indices, rng: np.random.Generator) -> list[Step]:
     """Return the steps that align `points`, which have unit length and a `source` of 0 or 1."""
-    centres = _first_centres(points, rng)
-    step = Step(centres, np.zeros((2, len(centres))), np.zeros((2, *centres.shape)))
-    steps, moved = [], points.astype(np.float64)
+    given = points.astype(np.float64)
+    # The first step has one cluster. Files that lie far apart would share no cluster without it.
+    moves = _moves(given, source, np.ones((len(given), 1)))
+    steps = [Step(np.zeros((1, given.shape[1]), np.float32), np.zeros((2, 1)), moves)]
+    moved = given + moves[source, 0]
+    centres = _first_centres(unit_length(moved), rng)
+    step = Step(centres, np.zeros((2, len(centres))), moves)
     for _ in range(_STEPS):
         step, shares = _clustered(step, moved, source)
-        step = step._replace(moves=_moves(points.astype(np.float64), source, shares))
+        step = step._replace(moves=_moves(given, source, shares))
         steps.append(step)
         for at in range(2):
-            moved[source == at] = points[source == at] + shares[source == at] @ step.moves[at]
+            moved[source == at] = given[source == at] + shares[source == at] @ step.moves[at]
     return steps
 
 

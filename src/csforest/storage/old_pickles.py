@@ -83,6 +83,7 @@ def _training(old: Any) -> Training:
     labelled.how[len(rows) :], labelled.batch[len(rows) :] = PICKED, 1
     schema = Schema(**_known_to(Schema, old.schema))
     changed: dict[str, Any] = {"labelled": labelled, "rows": rows, "schema": schema}
+    changed["is_as_released"] = True
     return Training(**_known_to(Training, old) | changed)
 
 
