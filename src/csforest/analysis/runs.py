@@ -23,6 +23,7 @@ from csforest.data.table import Table
 from csforest.data.training import Training
 from csforest.diagnostics.checks import check_inputs
 from csforest.diagnostics.encoders import on_frozen_ngrams
+from csforest.diagnostics.losses import strange_rows
 from csforest.diagnostics.stream import reference_sample
 from csforest.discovery.reasons import profile_of
 from csforest.errors import InputError, extra_module
@@ -93,8 +94,11 @@ def _aligned_if_need_be(
             training, batch, settings, unknown=training.unknown_rows(), alignment=alignment
         )
         aligned = _result(batch, again, settings.n_jobs, alpha)
-        result = aligned.with_findings(after_aligning(result), proof=ALIGNED_FILES)
-    else:
+        if strange_rows(aligned).sum() < strange_rows(result).sum():
+            result = aligned.with_findings(after_aligning(result), proof=ALIGNED_FILES)
+        else:
+            alignment, reason = None, "it was tried, and no more rows fitted a class than before"
+    if not alignment:
         result = result.with_findings([not_aligned(reason)])
     analysis = Analysis(training, batch, result, settings.n_jobs, alignment)
     analysis.explain_losses(inputs)
