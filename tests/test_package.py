@@ -20,7 +20,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def test_the_top_level_names():
     names = """ACRF ACRFShift ArtefactWarning BCOPS CRF CSForest CSForestWarning DC FrozenCSForest
-        InputError Prediction SmallClassWarning load metrics predict_batch report sample"""
+        InputError Prediction SmallClassWarning Workspace load metrics predict_batch report
+        sample"""
     assert sorted(csforest.__all__) == names.split()
     assert all(getattr(csforest, name).__name__.endswith(name) for name in csforest.__all__)
 

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from csforest.estimators.frozen import FrozenCSForest, load
     from csforest.estimators.functions import predict_batch, sample
     from csforest.prediction import Prediction
+    from csforest.workspace.space import Workspace
 
 __all__ = [
     "ACRF",
@@ -28,6 +29,7 @@ __all__ = [
     "InputError",
     "Prediction",
     "SmallClassWarning",
+    "Workspace",
     "load",
     "metrics",
     "predict_batch",
@@ -43,6 +45,7 @@ _MODULES = {
     "estimators.frozen": "FrozenCSForest load",
     "estimators.functions": "predict_batch sample",
     "prediction": "Prediction",
+    "workspace.space": "Workspace",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 

@@ -99,6 +99,8 @@ class Prediction(Estimates, Labels):
         How many independent rows the batch is worth, given its copies and subjects.
     n_recent : int
         The number of rows that were marked to calibrate alone; 0 if there are no others.
+    n_sampled : int or None
+        In a workspace, the number of random rows that were labelled in the latest batch with any.
     sites : tuple of str
         The subjects whose rows the promise is for, if the recent rows and the batch come from the
         same few. It is empty if the promise is for new subjects.

@@ -4,6 +4,7 @@ from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 
 from csforest.analysis.causes import with_causes
@@ -18,7 +19,7 @@ from csforest.discovery.groups import Clustering, NovelGroups
 from csforest.discovery.importance import top_columns
 from csforest.discovery.maps import Files
 from csforest.discovery.reasons import explain_rows
-from csforest.discovery.review import Review, order_of_review
+from csforest.discovery.review import Review, order_of_review, unlike_rows
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import Indices
 from csforest.runtime.parallel import Threads
@@ -76,32 +77,34 @@ class Analysis:
         if not_random := list(on_selection(result, inputs)):
             result = result.with_findings(not_random)
         threads = Threads(self.n_jobs)
-        self.ungrouped = with_causes(result, inputs, self.batch, lambda: self._clustering, threads)
+        self.ungrouped = with_causes(result, inputs, self.batch, lambda: self.clustering, threads)
 
     @property
-    def _files(self) -> Files:
+    def files(self) -> Files:
+        """The rows of both files."""
         return Files(self.training, self.batch, self.alignment)
 
     @cached_property
-    def _clustering(self) -> Clustering:
-        return Clustering.of(self._files, self.ungrouped)
+    def clustering(self) -> Clustering:
+        """The clusters of the flagged rows, before they have numbers and words."""
+        return Clustering.of(self.files, self.ungrouped)
 
     def count_new_groups(self) -> int | None:
         """Return the number of groups that are likely new; None if the rows are gone."""
         if "groups" in vars(self):
             return sum(group.likely_new for group in self.groups.groups)
         if not isinstance(self.batch, Partitions):
-            return len(self._clustering.likely_new)
+            return len(self.clustering.likely_new)
         try:
             self.batch.check_order(self.ungrouped.index)
-            return len(self._clustering.likely_new)
+            return len(self.clustering.likely_new)
         except Exception:  # files may have been deleted since, or a cluster closed
             return None
 
     @cached_property
     def groups(self) -> NovelGroups:
         """The groups among the novel rows."""
-        return self._clustering.described(self.training, len(self.ungrouped))
+        return self.clustering.described(self.training, len(self.ungrouped))
 
     def with_groups(self, groups: NovelGroups) -> "Analysis":
         """Return the analysis with groups that were found elsewhere."""
@@ -118,7 +121,7 @@ class Analysis:
     @cached_property
     def review(self) -> Review:
         """The rows of a review sheet."""
-        return Review.of(self._files, self.ungrouped, self.groups)
+        return Review.of(self.files, self.ungrouped, self.groups)
 
     @cached_property
     def ratings(self) -> pd.DataFrame:
@@ -127,7 +130,14 @@ class Analysis:
 
     def to_review(self, n: int) -> Indices:
         """Return the positions of `n` rows to look at, the most worthwhile first."""
-        return order_of_review(self._files, self.ungrouped, self.groups, n)
+        return order_of_review(self.files, self.ungrouped, self.groups, n)
+
+    def flagged_to_review(self, n: int) -> Indices:
+        """Return up to `n` flagged rows in the same order, by the map that clustering has made."""
+        result, place = self.ungrouped, self.clustering.place
+        if place is None:
+            return np.flatnonzero(result.is_unmatched)
+        return unlike_rows(place, result, np.flatnonzero(place.is_flagged), np.zeros(0, np.intp), n)
 
     def top_columns(self, n: int) -> pd.DataFrame:
         """Return the `n` columns that most set apart each class and each group."""

@@ -15,6 +15,13 @@ from csforest.conformal.selection import CheckedGuesses
 from csforest.conformal.split import LabelledScores, rank_among
 from csforest.runtime.arrays import Array, Floats, Indices, Mask
 
+_LEAST_CHANCE = 0.005  # stored lifts rest on this
+
+
+def own_score(fit: Floats, chances: Floats) -> Floats:
+    """Return a score for a class of few rows. Its fit alone hardly tells its rows from others."""
+    return np.asarray(fit + np.log(chances + _LEAST_CHANCE))
+
 
 def read_only(value: Any) -> Any:
     """Return an array, or labelled scores, that cannot be written to; a copy if need be."""
@@ -38,6 +45,7 @@ class CalibrationRecord:
     reference_groups: Indices | None = None
     pool: Pool | None = None
     n_recent: int = 0
+    n_sampled: int | None = None
     learned: Mask | None = None
     taught: Mask | None = None
     checked: CheckedGuesses | None = None
@@ -81,13 +89,21 @@ class CalibrationRecord:
             ranks[at] = np.maximum(ranks[at], rank_among(np.sort(own[cell.rows]), fit[at]))
         return ranks
 
-    def _with_lifts(self, p_values: Floats, fit: Floats, subgroups: Indices | None) -> Floats:
-        """Rank a learned class again with its lift, for the rows that it then fits best."""
+    def _lifted(self, fit: Floats, chances: Floats | None) -> Floats:
+        """Give each class that has a lift the score by which its own labelled rows judge it."""
+        if self.lifts is None or chances is None:
+            return fit
+        return np.where(np.isnan(self.lifts), fit, own_score(fit, chances) + self.lifts)
+
+    def _with_lifts(
+        self, p_values: Floats, fit: Floats, chances: Floats | None, subgroups: Indices | None
+    ) -> Floats:
+        """Rank those scores too. A class with calibration rows keeps the larger p-value."""
         if self.lifts is None:
             return p_values
-        lifted = fit + self.lifts
-        is_best = (lifted == lifted.max(axis=1, keepdims=True)) & (self.lifts > 0)
-        return np.maximum(p_values, self._ranks(lifted, subgroups) * is_best)
+        ranks = self._ranks(self._lifted(fit, chances), subgroups)
+        ranks = np.maximum(ranks, p_values * (self.reference.counts() > 0))
+        return np.where(np.isnan(self.lifts), p_values, ranks)
 
     def _sizes(self, groups: Indices | None = None) -> Indices:
         """Count the calibration rows, or their `groups`, behind each class's p-values.

@@ -21,6 +21,10 @@ class CheckedGuesses(NamedTuple):
     novelty_p: Floats
     weights: Floats  # how many independent rows each is worth
 
+    def joined(self, other: "CheckedGuesses") -> "CheckedGuesses":
+        """Put other rows after these."""
+        return CheckedGuesses._make(map(np.append, self, other))
+
 
 def _weight_from(limits: Floats, confidence: Floats, weights: Floats) -> Floats:
     """Add up, for each limit, the weights of the rows that are at least so confident."""

@@ -22,8 +22,11 @@ from csforest.runtime.arrays import Array, Indices, Mask
 
 
 def _n_picked(labelled: Labelled) -> Indices:
-    """Count the rows that were picked for each name."""
-    return np.bincount(labelled.labels[labelled.how == PICKED], minlength=len(labelled.names))
+    """Count the rows that were picked for each name. In a workspace, all count but junk."""
+    is_counted = labelled.how == PICKED
+    if labelled.believed is not None:
+        is_counted = ~pd.isna(labelled.names)[labelled.labels]
+    return np.bincount(labelled.labels[is_counted], minlength=len(labelled.names))
 
 
 def _is_class(labelled: Labelled) -> Mask:
@@ -70,6 +73,8 @@ def _on_labels(labelled: Labelled, is_class: Mask) -> Iterator[Finding]:
             f"{suggestion(rare[0], names[is_class])} Such rows stay new."
         )
         yield LEARNED("note", text, "Name more rows of such a class.")
+    if labelled.believed is not None:  # a workspace lists its classes itself
+        return
     later = slice(len(labelled.given_names), None)
     if len(learned := distinct_labels(names[later][is_class[later]])[0]):
         yield LEARNED("note", f"Learned as new classes: {listing(learned)}.")
@@ -86,7 +91,7 @@ def derived(training: Training, labelled: Labelled) -> Training:
     classes = _classes(labelled, is_class)
     rows = _each_row_once(labelled)
     rows = rows[is_class[labelled.labels[rows]]]
-    marked = labelled.is_recent[rows]
+    marked = (labelled.is_recent if labelled.believed is None else labelled.believed)[rows]
     if not marked.any():
         marked = labelled.how[rows] == GIVEN
     if not marked.any():

@@ -129,9 +129,12 @@ def with_vectors(
     return training, vectorizer(batch) if vectorizer and not batch.n_encoded else batch
 
 
-def matched_to(training: Training, X: Any) -> Training:
-    """For cells, keep only the genes that `X` has too, and say how many they are."""
-    if not is_anndata(X) or not training.schema.named:
+def matched_to(training: Training, X: Any, any_cells: bool = False) -> Training:
+    """For cells, keep only the genes that `X` has too, and say how many they are.
+
+    The reader matches the cells of two files itself, so those count only with `any_cells`.
+    """
+    if not (is_anndata(X) or (any_cells and isinstance(X, Annotated))) or not training.schema.named:
         return training
     own, cells = training.table.names, training.schema.as_rows(X)
     shared, overlap = in_common(own, cells.names, "training", "the batch")

@@ -25,7 +25,7 @@ from csforest.core.settings import Settings
 from csforest.data.encoding import Encoder
 from csforest.data.table import RowSource, Table
 from csforest.data.training import Training
-from csforest.decisions.guessing import RowScores, check_guesses
+from csforest.decisions.guessing import RowScores, check_guesses, check_rows
 from csforest.diagnostics.result import Inputs
 from csforest.runtime.arrays import Floats, Indices
 from csforest.runtime.parallel import Threads, Workers, choose_workers
@@ -135,7 +135,14 @@ def adapt(
     chances = prepared.chances[: len(split.calibrating)]
     has_grown = grown_classes(sample, record, codes, plain, chances, workers)
     record = with_scores(
-        record, scores, sample.training, older, picked, has_grown, settings.has_ensemble
+        record,
+        scores,
+        prepared.chances,
+        sample.training,
+        older,
+        picked,
+        has_grown,
+        settings.has_ensemble,
     )
     model = Model(
         training.schema,
@@ -150,7 +157,15 @@ def adapt(
     )
 
     # 9. The guesses are checked on the labelled rows. One of no known class is always wrong.
-    record = replace(record, checked=_checked(model, chances, their_chances, unknown, workers))
+    checked = _checked(model, chances, their_chances, unknown, workers)
+    if training.n_sampled is not None and training.learned is not None:
+        # A learned class that has no calibration rows yet is checked on the rows that it has.
+        labels = labelled.labels
+        waits = training.learned[labels] & (record.reference.counts() == 0)[labels]
+        places = prepared.rows.subgroups
+        theirs = RowScores(scores[0], scores[1], prepared.chances, places).take(waits)
+        checked = checked.joined(check_rows(record, theirs, labels[waits], np.ones(waits.sum())))
+    record = replace(record, checked=checked)
     inputs = Inputs(
         sample.training,
         sample.batch,

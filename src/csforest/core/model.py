@@ -71,7 +71,7 @@ class Model:
         if record.reference_groups is not None:
             n_subjects = record._sizes(record.reference_groups)
             p_values = recounted(p_values, n_subjects, n_votes, places)
-        p_values = record._with_lifts(p_values, evidence, places)
+        p_values = record._with_lifts(p_values, evidence, chances[0] if chances else None, places)
         kin = np.where(scored.kin, scored.kin, np.arange(len(scored.kin), dtype=np.uint64) + 2)
         n_independent, near_copies = effective_size(kin), None
         has_groups = self.index.expects_groups or scored.kinds[:, 1].any()

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from csforest.conformal.record import CalibrationRecord
+from csforest.conformal.pools import DEFAULT_ALPHA
+from csforest.conformal.record import CalibrationRecord, own_score
 from csforest.conformal.rows import ScoredRows, Subgroups
 from csforest.conformal.split import LabelledScores
 from csforest.core.sampling import CalibrationSplit, Codes, Sample
@@ -16,7 +17,8 @@ from csforest.runtime.parallel import Workers
 from csforest.scorers.trees import Rows, ScoringForest
 
 _GROWN, _ROWS_FOR_SHARES = 1.5, 2_000
-_LOW = 0.1  # a quantile: below it may be rows that were named wrongly
+# A class's lowest rows may have been named wrongly: a quantile, and a distance from the median.
+_LOW, _WIDEST = 0.1, 1
 
 
 def _subgroups(training: Training, rows: Indices) -> Subgroups | None:
@@ -44,6 +46,7 @@ def blank_record(
         pool=split.pool,
         n_training=np.bincount(training.labels),
         n_recent=training.n_recent,
+        n_sampled=training.n_sampled,
         learned=training.learned,
         taught=training.taught,
         proof=settings.proof,
@@ -51,21 +54,25 @@ def blank_record(
     )
 
 
-def _lifts(record: CalibrationRecord, labelled: LabelledScores, has_grown: Mask) -> Floats | None:
-    """Say by how much the lowest scores of each class that has grown lie below those of its pool.
+def _lifts(
+    record: CalibrationRecord, scored: LabelledScores, chances: Floats, has_grown: Mask
+) -> Floats | None:
+    """Return what puts the lowest labelled rows of a grown class on its pool's threshold.
 
     The batch's rows outvote such a class's few labelled ones. All its rows then score low, its
-    `labelled` rows too, and the pool's threshold alone would miss them.
+    labelled rows too, and the pool's threshold alone would miss them. Other classes get NaN.
     """
-    if not record.pool or not has_grown.any():
+    if not record.pool or not (has_grown := has_grown & record.pool.classes).any():
         return None
-    pooled = labelled.of_own_class()[np.flatnonzero(record.pool.rows)]
-    lifts = np.zeros(len(record.classes))
-    for k in np.flatnonzero(has_grown & record.pool.classes).tolist():
+    pooled = scored.of_own_class()[np.flatnonzero(record.pool.rows)]
+    threshold = np.quantile(pooled, DEFAULT_ALPHA, method="higher")
+    labelled = LabelledScores(own_score(scored.scores, chances), scored.labels)
+    lifts = np.full(len(record.classes), np.nan)
+    for k in np.flatnonzero(has_grown).tolist():
         if len(own := labelled.own(k)):
-            place = int(_LOW * len(own))
-            lifts[k] = max(np.quantile(pooled, (place + 1) / (len(own) + 1)) - own[place], 0)
-    return lifts if lifts.any() else None
+            lowest = max(own[int(_LOW * len(own))], np.median(own) - _WIDEST)
+            lifts[k] = threshold - lowest
+    return lifts
 
 
 def grown_classes(
@@ -93,6 +100,7 @@ def grown_classes(
 def with_scores(
     record: CalibrationRecord,
     scores: Floats,
+    chances: Floats,
     training: Training,
     older: Indices,
     picked: Indices,
@@ -113,5 +121,5 @@ def with_scores(
         reference=LabelledScores(mean[own], labels[own]),
         reference_evidence=evidence[own] if has_evidence else None,
         older=older_rows if len(older) else None,
-        lifts=_lifts(record, LabelledScores(evidence, labels), has_grown),
+        lifts=_lifts(record, LabelledScores(evidence, labels), chances, has_grown),
     )

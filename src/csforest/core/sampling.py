@@ -289,7 +289,7 @@ def split_training(
         groups,
         *how,
         rng,
-        training.learned,
+        training.may_share,
         training.is_picked[rows],
         None if subgroups is None else pd.factorize(subgroups.codes[rows])[0],
     )

@@ -84,6 +84,9 @@ def joined(first: Table, second: Table) -> Table:
         parts = [sparse.csc_array(part.matrix) for part in (first, second)]
         parts[0].data, parts[1].data = comparable(parts[0].data, parts[1].data)
         return replace(table, columns=read_table(sparse.vstack(parts)).columns)
+    are_dense = isinstance(first.matrix, np.ndarray) and isinstance(second.matrix, np.ndarray)
+    if are_dense and first.matrix.dtype == second.matrix.dtype:
+        return replace(table, columns=read_table(np.vstack([first.matrix, second.matrix])).columns)
     pairs = zip(first, second, strict=True)
     return replace(table, columns=[joined_columns(*pair) for pair in pairs])
 

@@ -32,6 +32,8 @@ class Labelled:
     later_names: tuple[Any, ...] = ()
     calibrating: int | None = None  # the batch whose random rows calibrate, if any does
     blank: Mask | None = None  # over all rows that were drawn from that batch: those without label
+    # In a workspace, given and random rows of many batches calibrate together: these entries.
+    believed: Mask | None = None
 
     @classmethod
     def of(cls, table: Table, labels: Indices, names: Array, recent: Mask) -> "Labelled":
@@ -61,6 +63,7 @@ class Labelled:
             labels=self.labels[rows],
             how=self.how[rows],
             batch=self.batch[rows],
+            believed=None if self.believed is None else self.believed[rows],
         )
 
     def renamed(self, old: Array, new: Array) -> "Labelled":

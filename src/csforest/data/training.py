@@ -44,15 +44,30 @@ class Training:
         return np.asarray(self.labelled.how[self.rows] == PICKED)
 
     @property
+    def n_sampled(self) -> int | None:
+        """In a workspace, the random rows of the latest batch that has any. Elsewhere None."""
+        return None if self.labelled.believed is None else int(self.labelled.is_recent.sum())
+
+    @property
+    def may_share(self) -> Mask | None:
+        """The classes that share a threshold while they have too few rows for their own."""
+        return self.learned if self.n_sampled is None else np.ones(len(self.classes), bool)
+
+    @property
     def n_recent(self) -> int:
         """The number of rows that calibrate alone; 0 if there are no others."""
-        if (self.marked | self.is_picked).all():
+        is_outdated = ~self.marked & ~self.is_picked
+        if self.n_sampled is not None:  # the random rows of a small learned class merely wait
+            is_outdated &= self.is_given
+        if not is_outdated.any():
             return 0
         return int((self.marked & ~self.is_given).sum())
 
     @property
     def taught(self) -> Mask | None:
         """The classes from `fit` that were given further rows, which may be of another kind."""
+        if self.n_sampled is not None:  # random rows of any such kind calibrate as they come
+            return None
         is_added = self.is_picked if self.n_recent else ~self.marked
         taught = np.bincount(self.labels[is_added], minlength=len(self.classes)) > 0
         if self.learned is not None:
@@ -69,7 +84,7 @@ class Training:
         labelled = self.labelled
         is_unknown = labelled.is_recent
         is_unknown[self.rows] = False
-        if not self.n_recent or not is_unknown.any():
+        if not (self.n_recent or self.n_sampled) or not is_unknown.any():
             return None
         table = labelled.table.take(np.flatnonzero(is_unknown))
         return self.schema.vectorizer(table) if self.schema.vectorizer else table

@@ -10,6 +10,7 @@ import pandas as pd
 from csforest.conformal.selection import CheckedGuesses, ErrorCurve
 from csforest.data.labels import is_blank, label_array, positions_in
 from csforest.decisions.guessing import Guesses, check_guesses
+from csforest.diagnostics.estimates import batch_shares
 from csforest.diagnostics.recent import NEW_CLASSES
 from csforest.diagnostics.result import Result
 from csforest.diagnostics.shares import estimate_shares
@@ -24,13 +25,14 @@ class Basis(Enum):
 
     LABELS = auto()  # random rows of the batch, labelled after it was scored
     RECENT = auto()  # random rows that calibrate, with those of new classes
+    PERIODS = auto()  # a workspace's labelled rows, reweighted; and its latest random new ones
     REWEIGHTED = auto()  # the training rows, weighted by the batch's estimated class shares
     TRAINING = auto()  # the training rows as they are
 
     @property
     def covers_new_classes(self) -> bool:
         """Whether the checked rows are random rows of the batch, of any class."""
-        return self in (Basis.LABELS, Basis.RECENT)
+        return self in (Basis.LABELS, Basis.RECENT, Basis.PERIODS)
 
 
 class Decisions(NamedTuple):
@@ -76,7 +78,9 @@ def _are_recent_rows_like_the_batch(result: Result) -> bool:
 
 
 def _basis(result: Result) -> Basis:
-    if _are_recent_rows_like_the_batch(result):
+    if result.n_sampled and not (result.is_frozen or why_batch_is_untested(result)):
+        return Basis.PERIODS
+    if result.n_sampled is None and _are_recent_rows_like_the_batch(result):
         return Basis.RECENT
     if result.is_frozen or why_batch_is_untested(result):
         return Basis.TRAINING
@@ -96,6 +100,19 @@ def _reweighted(checked: CheckedGuesses, result: Result) -> CheckedGuesses:
         return checked
     weights *= weights.sum() / np.square(weights).sum()
     return checked._replace(weights=weights * checked.weights)
+
+
+def _over_periods(checked: CheckedGuesses, result: Result) -> CheckedGuesses:
+    """Give each class its share of the batch, and new rows their share of the last random rows."""
+    is_new, n_classes = checked.labels < 0, len(result.classes)
+    share_new = is_new.sum() / (result.n_sampled or 1)
+    shares = batch_shares(result, 0.95).share[:-1]
+    shares = shares / max(shares.sum(), 1e-9) * (1 - share_new)
+    sizes = np.bincount(checked.labels[~is_new], minlength=n_classes)
+    weights = np.append(shares / np.maximum(sizes, 1), 0)[checked.labels]
+    worth = weights.sum() / max(np.square(weights).sum(), 1e-12)
+    weights[is_new] = 1 / (result.n_sampled or 1)
+    return checked._replace(weights=weights * worth * np.where(is_new, 1, checked.weights))
 
 
 def _by_labels(
@@ -161,6 +178,8 @@ def decide(
         checked = checked._replace(confidence=checked.confidence * (checked.novelty_p >= least_p))
     if basis is Basis.REWEIGHTED:
         checked = _reweighted(checked, result)
+    elif basis is Basis.PERIODS:
+        checked = _over_periods(checked, result)
     one_by_one = result.is_frozen and labels is None
     curve = ErrorCurve.of(checked, None if one_by_one else confidence[is_open])
     is_refused = is_unreliable and labels is None

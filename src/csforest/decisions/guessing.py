@@ -12,10 +12,11 @@ from scipy.special import softmax
 from csforest.conformal.pools import effective_size
 from csforest.conformal.record import CalibrationRecord
 from csforest.conformal.selection import CheckedGuesses
-from csforest.runtime.arrays import Floats, Indices
+from csforest.runtime.arrays import Floats, Indices, Mask
 from csforest.scorers.trees import LEAF_FLOOR
 
 _EVIDENCE = 0.5  # its weight, beside the logarithm of the chances
+_BALANCE = 0.15  # a learned class's few rows say nothing of how common it is
 _ORDINARY = 0.25  # a row with a lower p-value lies at the edge of its class, where new rows gather
 
 
@@ -26,6 +27,10 @@ class RowScores(NamedTuple):
     evidence: Floats | None
     chances: Floats | None  # by a classifier that ignores the batch; what is left is of no class
     subgroups: Indices | None = None  # (n_rows,)
+
+    def take(self, rows: Mask) -> "RowScores":
+        """Select rows."""
+        return RowScores._make(None if own is None else own[rows] for own in self)
 
     def stacked(self, other: "RowScores") -> "RowScores":
         """Put other rows below these."""
@@ -41,6 +46,7 @@ class Guesses(NamedTuple):
     classes: Indices
     confidence: Floats  # from 0 to 1
     novelty_p: Floats  # by plain ranks, which checked rows have too
+    margin: Floats  # of the guess's share of the support over the next, even if the row looks new
 
 
 def _chances(rows: RowScores) -> Floats:
@@ -50,6 +56,14 @@ def _chances(rows: RowScores) -> Floats:
     if rows.scores.min(initial=0) < 0:  # the logarithms of densities
         return np.asarray(softmax(rows.scores, axis=1))
     return np.asarray(rows.scores / (rows.scores.sum(axis=1, keepdims=True) + 1e-12))
+
+
+def margins(shares: Floats) -> Floats:
+    """Return by how much each row's largest share exceeds the next."""
+    if shares.shape[1] == 1:
+        return np.ones(len(shares))
+    second, first = np.partition(shares, -2, axis=1)[:, -2:].T
+    return np.asarray(first - second)
 
 
 def guess(rows: RowScores, record: CalibrationRecord) -> Guesses:
@@ -63,15 +77,18 @@ def guess(rows: RowScores, record: CalibrationRecord) -> Guesses:
         support = (support + _EVIDENCE * fit) / (1 + _EVIDENCE)
         if not record.n_recent:  # no new row is labelled, so only the trees can tell what is new
             is_known = np.sqrt((rows.scores.sum(axis=1) + 0.01).clip(max=1))
+    if record.learned is not None:
+        support = support - _BALANCE * np.log(record.n_training)
     if not len(support):
-        return Guesses(np.zeros(0, np.intp), np.zeros(0), np.zeros(0))
+        return Guesses(np.zeros(0, np.intp), np.zeros(0), np.zeros(0), np.zeros(0))
     classes = support.argmax(axis=1)
     own = np.arange(len(classes)), classes
     p_values = record._ranks(fit, rows.subgroups, reference.of_own_class())
-    p_values = record._with_lifts(p_values, fit, rows.subgroups)
+    p_values = record._with_lifts(p_values, fit, rows.chances, rows.subgroups)
     is_typical = np.sqrt(np.minimum(p_values[own] / _ORDINARY, 1))
-    confidence = softmax(support, axis=1)[own] * is_known * is_typical
-    return Guesses(classes, confidence, p_values.max(axis=1))
+    shares = softmax(support, axis=1)
+    confidence = shares[own] * is_known * is_typical
+    return Guesses(classes, confidence, p_values.max(axis=1), margins(shares))
 
 
 def check_guesses(
@@ -86,10 +103,17 @@ def check_guesses(
     weights = np.full(len(labels), float(worth))
     if unknown is not None:
         # Where only some of the known recent rows calibrate, the others must not count for more.
-        weight = worth * min(len(labels) / record.n_recent, 1)
+        weight = worth * min(len(labels) / max(record.n_recent, 1), 1)
         weights = np.append(weights, np.full(len(unknown.scores), weight))
         labels = np.append(labels, np.full(len(unknown.scores), -1))
         rows = rows.stacked(unknown)
+    return check_rows(record, rows, labels, weights)
+
+
+def check_rows(
+    record: CalibrationRecord, rows: RowScores, labels: Indices, weights: Floats
+) -> CheckedGuesses:
+    """Guess for some labelled rows, which were scored as if they had no label."""
     guesses = guess(rows, record)
     return CheckedGuesses(
         guesses.confidence, guesses.classes != labels, labels, guesses.novelty_p, weights

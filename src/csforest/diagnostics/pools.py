@@ -33,18 +33,23 @@ UNEVEN = FindingKind(
 )
 
 
+def _is_lifted(result: Result) -> Mask:
+    """Mark the learned classes whose threshold was set by their own labelled rows."""
+    return np.zeros(len(result.classes), bool) if result.lifts is None else ~np.isnan(result.lifts)
+
+
 def _is_missed(result: Result) -> Mask:
     """Say of each labelled row whether its own class would be left out of its set."""
     labelled = result._labelled
     subgroups = labelled.subgroups if result.within else None
     ranks = result._ranks(labelled.fit, subgroups, result.reference_fit.of_own_class())
-    ranks = result._with_lifts(ranks, labelled.fit, subgroups)
     return np.asarray(ranks[np.arange(len(ranks)), labelled.labels] < result.alpha)
 
 
 def labelled_misses(result: Result) -> tuple[Indices, Indices]:
     """Count each class's labelled rows that can be believed, and those of them that are missed."""
     labels, is_believed = result._labelled.labels, result._is_believed
+    is_believed = is_believed & ~_is_lifted(result)[labels]
     rows = labels[is_believed], labels[is_believed & _is_missed(result)]
     n_rows, n_missed = (np.bincount(own, minlength=len(result.classes)) for own in rows)
     return n_rows, n_missed
@@ -104,6 +109,8 @@ def _on_uneven(result: Result, is_pooled: Mask) -> Finding | None:
 def on_pools(result: Result) -> Iterator[Finding]:
     """Warn if a shared threshold serves some class badly, above all if that class has grown."""
     if result.pool and len(result) >= FEWEST_ROWS:
-        is_pooled = result.pool.classes
+        is_pooled = result.pool.classes & ~_is_lifted(result)
+        if not is_pooled.any():
+            return
         if found := _on_surge(result, is_pooled) or _on_uneven(result, is_pooled):
             yield found

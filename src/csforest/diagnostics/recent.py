@@ -63,7 +63,8 @@ def on_recent(inputs: Inputs) -> Iterator[Finding]:
     """Say how many of the recent rows were found in the batch."""
     units, marked = inputs.units, inputs.training.marked
     own, batch = np.split(units.values, [units.n_train])
-    if inputs.training.n_recent and (found := int(np.isin(own[marked], batch).sum())):
+    is_one_sample = inputs.training.n_recent and inputs.training.n_sampled is None
+    if is_one_sample and (found := int(np.isin(own[marked], batch).sum())):
         yield RECENT(
             "note",
             f"Found in the batch too: {found:,} of the {counted(int(marked.sum()), 'recent row')} "
@@ -74,6 +75,8 @@ def on_recent(inputs: Inputs) -> Iterator[Finding]:
 def on_recent_mix(result: Result) -> Iterator[Finding]:
     """Point out the classes that a pool serves though no recent row is of them."""
     if not result.pool or not result.n_recent or len(result) < FEWEST_ROWS:
+        return
+    if result.n_sampled is not None:  # a workspace drew the rows itself
         return
     lacking = result.pool.classes & (result.reference.counts() == 0)
     share = float(lacking[result.fit.argmax(axis=1)][~result.is_novel].sum() / len(result))

@@ -141,8 +141,9 @@ class Result(CalibrationRecord):
 
     @cached_property
     def _batch(self) -> BatchScores:
-        resembled = (self.fit if self.lifts is None else self.fit + self.lifts).argmax(axis=1)
+        resembled = self.fit.argmax(axis=1)
         if self.chances is not None and self.chances.shape == self.fit.shape:
+            resembled = self._lifted(self.fit, self.chances).argmax(axis=1)
             # The chances stand up to drift, but hardly ever favour a class of few rows.
             has_few = self._labelled.by_fit.counts() < FEWEST_OF_A_CLASS
             resembled = np.where(has_few[resembled], resembled, self.chances.argmax(axis=1))

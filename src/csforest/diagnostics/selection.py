@@ -57,7 +57,7 @@ def _excess(own: Floats, batch: Floats, own_worth: float, batch_worth: float) ->
 
 def on_selection(result: Result, inputs: Inputs) -> Iterator[Finding]:
     """Warn if the recent rows fit the known classes worse than the batch's known rows do."""
-    if not result.n_recent:
+    if not result.n_recent or result.n_sampled is not None:  # a workspace drew the rows itself
         return
     reference, sizes = result.reference_fit, result.sample_sizes
     # A class with a threshold of its own may have any share, so its scores get their own origin.

@@ -312,6 +312,12 @@ class Clustering(NamedTuple):
         """The clusters that are likely new."""
         return [own for own in self.clusters if own.group.likely_new]
 
+    def points(self) -> list[Matrix]:
+        """Return the places of each cluster's rows, in the batch's order."""
+        return (
+            [self.place.points[np.sort(own.members)] for own in self.clusters] if self.place else []
+        )
+
     def described(self, training: Training, n_rows: int) -> NovelGroups:
         """Give the clusters numbers, and say what sets each apart."""
         numbers = np.full(n_rows, UNGROUPED)

@@ -1,5 +1,6 @@
 """Place the flagged rows, and samples of the other rows of both files, in one space."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -72,3 +73,12 @@ class Map(NamedTuple):
             (known, _), (points, is_signal) = layout(tables, training.seed, against_first=True)
         is_flagged = result.is_unmatched[rows]
         return cls(training, known, tables[1], points, rows, is_flagged, is_signal, bool(alignment))
+
+
+def placed(tables: Sequence[Table], seed: int) -> list[Matrix]:
+    """Place the rows of some tables of one kind, without regard to any training rows."""
+    wide = wide_columns(tables, np.iinfo(np.int32).max)
+    if not len(wide):
+        return [own.values for own in layout(tables, seed)]
+    points = components_of(tables, wide, np.random.default_rng(seed))[:, :LAYOUT_COMPONENTS]
+    return np.split(directions(points), np.cumsum(list(map(len, tables)))[:-1])

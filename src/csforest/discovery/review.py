@@ -18,10 +18,7 @@ _EXAMPLES, _ALL_EXAMPLES, _N_SINGLE, _N_RANDOM = 50, 4_000, 20, 150
 
 @stage("Choosing rows to review")
 def order_of_review(files: Files, result: Prediction, groups: NovelGroups, n: int) -> Indices:
-    """Return `n` positions: a typical row of each group that is likely new, then unlike rows.
-
-    After each look, rows that lie nearer to that row than to any training row lose priority.
-    """
+    """Return `n` positions: a typical row of each group that is likely new, then unlike rows."""
     order = np.argsort(result.novelty_rank)
     n_wanted = min(
         max(int(result.is_unmatched.sum()), _CANDIDATES, _PER_LOOK * n), _MOST_CANDIDATES
@@ -29,6 +26,15 @@ def order_of_review(files: Files, result: Prediction, groups: NovelGroups, n: in
     first = np.array([group.typical[0] for group in groups.groups if group.likely_new], np.intp)[:n]
     place = Map.of(files, result, np.append(first, order[:n_wanted]))
     own = np.flatnonzero(np.isin(place.rows, np.append(first, order[:n_wanted])))
+    chosen = unlike_rows(place, result, own, first, n)
+    return np.append(chosen, order[~np.isin(order, chosen)][: n - len(chosen)])
+
+
+def unlike_rows(place: Map, result: Prediction, own: Indices, first: Indices, n: int) -> Indices:
+    """Choose up to `n` of the rows that are at `own` on the map, starting with the rows `first`.
+
+    After each look, rows that lie nearer to that row than to any training row lose priority.
+    """
     rows, points = place.rows[own], place.points[own]
     to_known = nearest_rows(place.known, 1, points)[0][:, 0] + 1e-6
     ranks, unlike, chosen = result.novelty_rank[rows], np.ones(len(rows)), list[int]()
@@ -39,8 +45,7 @@ def order_of_review(files: Files, result: Prediction, groups: NovelGroups, n: in
             int(rows.searchsorted(first[look]) if look < len(first) else priority.argmax())
         )
         unlike *= np.minimum(np.linalg.norm(points - points[chosen[-1]], axis=1) / to_known, 1)
-    rest = order[~np.isin(order, rows[chosen])]
-    return np.append(rows[chosen], rest[: n - len(chosen)])
+    return rows[chosen]
 
 
 class Review(NamedTuple):

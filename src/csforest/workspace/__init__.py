@@ -1,0 +1,1 @@
+"""A folder that remembers batches, labels and groups. Start with `space.py`."""
