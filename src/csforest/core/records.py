@@ -17,8 +17,7 @@ from csforest.runtime.parallel import Workers
 from csforest.scorers.trees import Rows, ScoringForest
 
 _GROWN, _ROWS_FOR_SHARES = 1.5, 2_000
-# A class's lowest rows may have been named wrongly: a quantile, and a distance from the median.
-_LOW, _WIDEST = 0.1, 1
+_LOW = 0.1  # a quantile, since a class's very lowest rows may have been named wrongly
 
 
 def _subgroups(training: Training, rows: Indices) -> Subgroups | None:
@@ -70,8 +69,7 @@ def _lifts(
     lifts = np.full(len(record.classes), np.nan)
     for k in np.flatnonzero(has_grown).tolist():
         if len(own := labelled.own(k)):
-            lowest = max(own[int(_LOW * len(own))], np.median(own) - _WIDEST)
-            lifts[k] = threshold - lowest
+            lifts[k] = threshold - own[int(_LOW * len(own))]
     return lifts
 
 

@@ -208,8 +208,8 @@ class Batch:
     def label(self, rows: Any, labels: Any) -> None:
         """Record labels. Nothing is scored again until a result is asked for.
 
-        A new name becomes a class once it has five rows. Labelled rows of a group that is likely
-        new stand for its other rows too, each for those nearest to it.
+        A new name becomes a class once it has five rows. In a group that is likely new, each label
+        stands for the nearest rows too, unless its row was a random one.
 
         Parameters
         ----------

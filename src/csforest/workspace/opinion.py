@@ -84,9 +84,8 @@ def _with_all_names(training: Training) -> Training:
     used, labels = np.unique(labelled.labels[rows], return_inverse=True)
     table = labelled.table.take(rows)
     table = training.schema.vectorizer(table) if training.schema.vectorizer else table
-    return replace(
-        training, table=table, labels=labels, classes=label_array(labelled.names[used].tolist())
-    )
+    classes, marked = label_array(labelled.names[used].tolist()), np.zeros(len(rows), bool)
+    return replace(training, rows=rows, table=table, labels=labels, marked=marked, classes=classes)
 
 
 def opinion_of(training: Training, batch: Table, result: Prediction, threads: Threads) -> Opinion:

@@ -33,25 +33,26 @@ _MOST_OF_A_GROUP = 300  # rows that are learned from, beside those with labels o
 
 
 def spread_labels(period: Period) -> pd.Series:
-    """Give the rows of each likely-new group the label of its nearest labelled row.
+    """Give the rows of each likely-new group the label of its nearest picked row.
 
-    So labels part a group that holds two classes, and join the groups of one class.
+    So labels part a group that holds two classes, and join the groups of one class. A random row's
+    label is never spread: its neighbours would train on it, and it would then calibrate too well.
     """
-    labels, scoring = period.labels.table["label"], period.delivered
+    table, scoring = period.labels.table, period.delivered
+    labels = table["label"][table["how"] != RANDOM]
     found = [pd.Series([], np.zeros(0, np.intp), object)]
     if not len(labels) or not any(group.likely_new for group in scoring.groups):
         return found[0]
     places = scoring.table["group"].to_numpy()
     for place, group in enumerate(scoring.groups, start=1):
         rows = np.flatnonzero(places == place)
-        has_label = np.isin(rows, labels.index)
-        if group.likely_new and has_label.any() and not has_label.all():
+        is_picked = np.isin(rows, labels.index)
+        others = np.flatnonzero(~np.isin(rows, table.index))[:_MOST_OF_A_GROUP]
+        if group.likely_new and is_picked.any() and len(others):
             points = scoring.arrays[f"points{place}"]
-            others = np.flatnonzero(~has_label)[:_MOST_OF_A_GROUP]
-            nearest = nearest_rows(points[has_label], 1, points[others])[1][:, 0]
-            found.append(
-                pd.Series(labels[rows[has_label][nearest]].to_numpy(), rows[others], object)
-            )
+            nearest = nearest_rows(points[is_picked], 1, points[others])[1][:, 0]
+            given = labels[rows[is_picked][nearest]].to_numpy()
+            found.append(pd.Series(given, rows[others], object))
     return pd.concat(found)
 
 
