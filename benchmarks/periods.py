@@ -107,7 +107,7 @@ def by_workspace(train: pd.DataFrame, batches: list[pd.DataFrame]) -> Iterator[d
 def by_plain_classifier(
     train: pd.DataFrame, batches: list[pd.DataFrame]
 ) -> Iterator[dict[str, float]]:
-    """Label random rows and the least certain, half each. All random rows so far check the guesses."""
+    """Label random rows and the least certain, half each. The random ones check the guesses."""
     everything, rng = pd.concat([train, *batches]), np.random.default_rng(0)
     if "text" in train:
         X = unit_length(embedder_of(ENCODER)("text", everything["text"].tolist()).matrix)
@@ -156,7 +156,7 @@ def labelled(data: Data) -> None:
 def _rest(
     data: Data, name: str, n_batches: int
 ) -> tuple[pd.DataFrame, list[pd.DataFrame], pd.DataFrame]:
-    """Return an ordinary split's training rows, batches of up to 1,000 known rows, and a hidden class."""
+    """Return a split's training rows, batches of up to 1,000 known rows, and a hidden class."""
     table = data.table(name)
     table = table[~features(table).duplicated()].sample(frac=1, random_state=OPTIONS.seed)
     _, train, batch = random_split(name, table, "ordinary", OPTIONS.seed)
@@ -247,12 +247,9 @@ def timed(data: Data) -> None:
             labelling.append(time.perf_counter() - start)
         start = time.perf_counter()
     fifth, last = np.median(adding[3:6]), np.median(adding[-3:])
-    print(
-        f"the 5th batch over predict: {fifth / min(plain):.2f}; the 50th over the 5th: {last / fifth:.2f}"
-    )
-    print(
-        f"a label in the last batch: {1000 * np.median(labelling[-N_LABELS:]):.0f} ms; predict: {min(plain):.1f} s"
-    )
+    one_label = 1000 * np.median(labelling[-N_LABELS:])
+    print(f"the 5th batch over predict ({min(plain):.1f} s): {fifth / min(plain):.2f}")
+    print(f"the 50th over the 5th: {last / fifth:.2f}; one label: {one_label:.0f} ms")
 
 
 if __name__ == "__main__":

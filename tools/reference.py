@@ -23,6 +23,7 @@ from csforest.cli.app import app
 from csforest.diagnostics.stream import StreamWatch
 from csforest.discovery.groups import Group, NovelGroups
 from csforest.findings import Finding
+from csforest.workspace.batch import Batch
 
 DOCS = Path(__file__).parents[1] / "docs"
 STAMP = "<!-- Written by tools/reference.py. Change the source, and run `make reference`. -->"
@@ -31,6 +32,7 @@ COMPATIBILITY = "Kept for compatibility"  # a docstring that says this is listed
 PARTS: dict[str, list[Any]] = {
     "The model": [csforest.CSForest],
     "Results": [csforest.Prediction, Finding, NovelGroups, Group],
+    "Workspaces": [csforest.Workspace, Batch],
     "Frozen models": [csforest.FrozenCSForest, csforest.load, StreamWatch],
     "Functions": [csforest.sample, csforest.predict_batch],
     "`csforest.metrics`": [getattr(csforest.metrics, name) for name in csforest.metrics.__all__],

@@ -23,6 +23,7 @@ from csforest.diagnostics.promise import (
     coverage_promise,
     fdr_status,
 )
+from csforest.diagnostics.remedies import with_suited_remedies
 from csforest.diagnostics.result import STATUSES, class_names
 from csforest.diagnostics.sizes import on_no_discovery
 from csforest.diagnostics.verdict import verdict
@@ -92,7 +93,7 @@ class Prediction(Estimates, Labels):
     older : ScoredRows or None
         The scores of the labelled rows that do not calibrate, but may serve the checks.
     lifts : ndarray of shape (n_classes,), or None
-        By how much a learned class's scores are raised, for the rows that it then fits best.
+        By how much the scores of a learned class that has grown are raised; NaN for the others.
     near_copies : int ndarray of shape (n_rows,), or None
         A number that each text shares with its near copies.
     n_independent : float or None
@@ -215,7 +216,7 @@ class Prediction(Estimates, Labels):
         -------
         list of Finding
         """
-        return worst_first([*self.raised, *self._checked])
+        return worst_first(with_suited_remedies(self, [*self.raised, *self._checked]))
 
     def findings(self) -> pd.DataFrame:
         """Return what all the checks found, the worst first.
@@ -260,7 +261,8 @@ class Prediction(Estimates, Labels):
         -------
         Prediction
         """
-        serious = (found for found in self._checked if found.severity != "note")
+        checked = with_suited_remedies(self, self._checked)
+        serious = (found for found in checked if found.severity != "note")
         announce(found for found in serious if found.kind in kinds or not kinds)
         return self
 
@@ -351,7 +353,7 @@ class Prediction(Estimates, Labels):
             is no probability; and `accepted`. `attrs["promise"]` says what holds.
         """
         decisions = self._decisions(max_error, labels)
-        announce(on_decisions(decisions))
+        announce(with_suited_remedies(self, on_decisions(decisions)))
         frame = decisions.to_frame(self.index)
         frame.attrs["promise"] = decision_promise(decisions, self, self.all_findings())
         return frame

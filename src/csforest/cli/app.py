@@ -18,8 +18,10 @@ from csforest.cli.options import flattened
 from csforest.cli.predict import predict
 from csforest.cli.sample import sample
 from csforest.cli.score import score
+from csforest.cli.status import export, status
 from csforest.cli.terminal import say, show_finding
 from csforest.cli.transcript import Transcript
+from csforest.cli.workspace import add, edit, init, label
 from csforest.errors import InputError
 from csforest.findings import is_listening, listening, warn
 from csforest.version import __version__
@@ -35,7 +37,12 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (predict, sample, demo, compare, freeze, score, embed, reproduce):
+_COMMANDS: tuple[Callable[..., None], ...] = (
+    *(predict, sample, demo, compare),
+    *(init, add, status, export, label, edit),
+    *(freeze, score, embed, reproduce),
+)
+for command in _COMMANDS:
     app.command()(flattened(command))
 
 

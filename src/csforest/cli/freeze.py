@@ -8,17 +8,27 @@ from typer import Argument, Exit, Option
 from csforest.cli import options
 from csforest.cli.terminal import say
 from csforest.cli.transcript import Transcript
+from csforest.errors import InputError
 
 
 def freeze(
     transcript: Transcript,
-    train: options.Train,
-    batch: Annotated[Path, Argument(help="The reference batch: rows like those to come.")],
+    train: Annotated[
+        Path,
+        Argument(help="Labelled rows, a folder of images, or a workspace; - is standard input."),
+    ],
     output: Annotated[Path, Option("--output", "-o", metavar="MODEL", help="The model file.")],
     training: options.TrainingOptions,
     forest: options.ForestOptions,
     files: options.FileOptions,
     verdict: options.VerdictOptions,
+    batch: Annotated[
+        Path | None,
+        Argument(
+            help="The reference batch: rows like those to come. For a workspace, the name of one "
+            "of its batches; the latest if not given."
+        ),
+    ] = None,
     results: Annotated[
         Path | None, Option(metavar="OUT", help="Also write the results of the rows of BATCH.")
     ] = None,
@@ -30,50 +40,51 @@ def freeze(
     from csforest.cli import inputs
     from csforest.cli.summary import Summary, say_written
     from csforest.conformal.pools import check_levels
-    from csforest.data.annotated import Annotated as Cells
     from csforest.estimators.frozen import FrozenCSForest
-    from csforest.io.output.results import are_keys, result_table
+    from csforest.io.options import table_record
+    from csforest.io.output.results import result_table
     from csforest.io.output.writing import check_output, write_table
     from csforest.runtime.atomic import check_writable
     from csforest.runtime.parallel import connected
     from csforest.runtime.progress import showing
+    from csforest.workflows.batches import ids_of, is_workspace, own_paths
     from csforest.workflows.outputs import with_decisions
+    from csforest.workspace.space import Workspace
 
-    used = inputs.inputs_of(training, forest, train, batch)
+    space = Workspace(train) if is_workspace(train) else None
+    if space and any(own != type(own)() for own in (training, forest, files)):
+        raise InputError("A workspace keeps the options that `init` gave it. Drop those here.")
+    used = own_paths(train) if space else inputs.inputs_of(training, forest, train, batch)
     check_levels(alpha=alpha, max_error=max_error)
     check_writable(output, used)
     check_output(results, [*used, output])
     check_writable(verdict.summary, [*used, output, results])
     transcript.is_holding = True
-    settings = inputs.method_from("csforest", forest, training)
-    with connected(forest.scheduler), showing():
-        settings, labelled, known, new = inputs.read_for_batch(
-            settings, [train, batch], training, files, forest
-        )
-        model, own = runs.freeze(labelled, new.X, new.group, settings)
-    frozen = FrozenCSForest(model)
-    frozen.metadata["table"] = {
-        "columns": known.columns,
-        "label": known.label,
-        "missing": files.missing or [],
-        "ids": new.ids.columns.tolist(),
-        "group": known.group or new.group,
-        "keyed": are_keys(new.ids),
-        "optional": []
-        if isinstance(known.X, Cells)
-        else known.X.columns[known.X.isna().any()].tolist(),
-        "value_labels": known.value_labels,
-        "no_header": files.no_header,
-        "transpose": files.transpose,
-        "matrix": inputs.reading_from(files).matrix,
-    }
+    if space:
+        name = -1 if batch is None else str(batch)
+        with showing():
+            frozen = space.freeze(name)
+        assert frozen.reference_ is not None
+        own, ids, truth, group = frozen.reference_, ids_of(space[name]), None, None
+    elif batch is None:
+        raise InputError(f"Give a BATCH after {train}: rows like those that are to be scored.")
+    else:
+        settings = inputs.method_from("csforest", forest, training)
+        with connected(forest.scheduler), showing():
+            settings, labelled, known, new = inputs.read_for_batch(
+                settings, [train, batch], training, files, forest
+            )
+            model, own = runs.freeze(labelled, new.X, new.group, settings)
+        record = table_record(known, new, inputs.reading_from(files))
+        frozen = FrozenCSForest(model, metadata={"table": record})
+        ids, truth, group = new.ids, new.y, new.group
     with showing():
         frozen.save(output)
     own = own.at(alpha)
     if results:
         decided = with_decisions(None, own, max_error)
-        write_table(result_table(new.ids, own, group_column=new.group, more=[decided]), results)
-    summary = Summary.of(own, transcript, new.y, max_error=max_error)
+        write_table(result_table(ids, own, group_column=group, more=[decided]), results)
+    summary = Summary.of(own, transcript, truth, max_error=max_error)
     summary.show()
     if verdict.summary:
         summary.write(verdict.summary)

@@ -14,6 +14,10 @@ from csforest.cli.transcript import Transcript
 UNRELIABLE = 3  # an exit status
 
 Train = Annotated[Path, Argument(help="Labelled rows, or a folder of images; - is standard input.")]
+Folder = Annotated[Path, Argument(help="A workspace, as `init` made it.")]
+BatchName = Annotated[
+    str | None, Option("--batch", metavar="NAME", help="Which batch; the latest by default.")
+]
 Alpha = Annotated[
     float,
     Option(

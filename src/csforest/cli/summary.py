@@ -66,6 +66,7 @@ class Summary:
     groups: NovelGroups | None = None
     alerts: tuple[Mask, float] | None = None  # and their false discovery rate
     max_error: float | None = None  # if decisions were asked for
+    decisions: DecisionSummary | None = None  # if they are not the result's own
 
     @classmethod
     def of(
@@ -110,7 +111,7 @@ class Summary:
 
     @cached_property
     def _decisions(self) -> DecisionSummary:
-        return self.result._decision_summary(self.max_error, self.truth)
+        return self.decisions or self.result._decision_summary(self.max_error, self.truth)
 
     def _show_decisions(self) -> None:
         if self.max_error is None and self.is_unreliable:
@@ -242,10 +243,15 @@ class Summary:
         write_json(content, path)
 
 
+def as_json(content: Mapping[str, Any]) -> str:
+    """Return strict JSON, in ASCII."""
+    return json.dumps(_plain(content), indent=2)
+
+
 def write_json(content: Mapping[str, Any], path: Path) -> None:
     """Write strict JSON, atomically."""
     with replacing(path) as draft:
-        draft.write_text(json.dumps(_plain(content), indent=2) + "\n", encoding="ascii")
+        draft.write_text(as_json(content) + "\n", encoding="ascii")
 
 
 def show_class_errors(errors: pd.DataFrame) -> None:

@@ -7,6 +7,7 @@ from scipy.special import betaincinv
 
 from csforest.decisions.accepting import Basis, Decisions
 from csforest.diagnostics.promise import outside_the_proof, unpromised_classes
+from csforest.diagnostics.remedies import suited_remedy, with_suited_remedies
 from csforest.diagnostics.result import Result
 from csforest.errors import listing
 from csforest.findings import Finding, FindingKind
@@ -41,6 +42,11 @@ def _for_whom(decisions: Decisions) -> str:
             f"{start} are wrong, new classes included, if the recent rows are a random sample of "
             "this batch or one like it. That is observed, not proved."
         )
+    if decisions.basis is Basis.PERIODS:
+        return (
+            f"{start} are wrong, new classes included, if this batch is like the last one whose "
+            "random rows were labelled. That is observed, not proved."
+        )
     mix = "" if decisions.basis is Basis.REWEIGHTED else " and keep their shares"
     return (
         f"{start} of known classes are wrong, if those classes have not changed{mix}. That is "
@@ -52,7 +58,7 @@ def _on_new_classes(result: Result) -> str:
     learned = ""
     if (unpromised := unpromised_classes(result)).any():
         learned = f" The learned {listing(result.classes[unpromised], 5)} counts as new here."
-    return f"{_NEW_ROWS}{learned} {_FULL_PROMISE}"
+    return f"{_NEW_ROWS}{learned} {suited_remedy(result, _FULL_PROMISE)}"
 
 
 def highest_error(decisions: Decisions) -> float:
@@ -74,7 +80,7 @@ def decision_promise(
     That last is left out unless the rows are a whole batch.
     """
     if decisions.is_refused:
-        return " ".join(map(str, on_decisions(decisions)))
+        return " ".join(map(str, with_suited_remedies(result, on_decisions(decisions))))
     parts = [_for_whom(decisions)]
     if decisions.basis is not Basis.LABELS and (doubt := outside_the_proof(result, findings)):
         parts.append(f"It may not hold here, since {doubt}.")

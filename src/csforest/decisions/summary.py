@@ -8,6 +8,7 @@ import pandas as pd
 from csforest.data.labels import label_array, positions_in
 from csforest.decisions.accepting import Decisions
 from csforest.decisions.promise import decision_promise, on_decisions
+from csforest.diagnostics.remedies import with_suited_remedies
 from csforest.diagnostics.result import Result
 from csforest.findings import Finding
 from csforest.runtime.arrays import Array, Mask
@@ -47,7 +48,8 @@ class DecisionSummary(NamedTuple):
             error = (
                 float(is_wrong[judged].mean()) if (judged := accepted & has_label).any() else None
             )
-        warnings = (found for found in on_decisions(decisions) if found.severity != "note")
+        about = with_suited_remedies(result, on_decisions(decisions))
+        warnings = (found for found in about if found.severity != "note")
         return cls(
             decisions.max_error,
             int(accepted.sum()),

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from csforest.conformal.pools import group_weights
+from csforest.conformal.pools import DEFAULT_ALPHA, group_weights, rows_needed
+from csforest.diagnostics.remedies import is_of_a_workspace
 from csforest.diagnostics.result import Result
 from csforest.diagnostics.subgroups import has_own_cell
 from csforest.errors import listing
@@ -50,9 +51,12 @@ def unpromised_classes(result: Result) -> Mask:
 def _on_learned(result: Result) -> str:
     if not (unpromised := unpromised_classes(result)).any():
         return ""
+    until = "you have labelled random rows of the batch"
+    if is_of_a_workspace(result):
+        until = f"{rows_needed(DEFAULT_ALPHA)} of its labelled rows are random ones"
     return (
         f"This leaves out the learned {listing(result.classes[unpromised], 5)}. A learned class "
-        "has no promise of coverage until you have labelled random rows of the batch."
+        f"has no promise of coverage until {until}."
     )
 
 
@@ -140,6 +144,8 @@ def _on_proof(result: Result, findings: Sequence[Finding]) -> str:
     if reason := outside_the_proof(result, findings):
         return f"That figure is not proved, since {reason}."
     level = _level(result.proof.factor * result.alpha)
+    if is_of_a_workspace(result) and (result.n_sampled or result.learned is not None):
+        return "With labels from several batches, that figure is observed in csforest's trials."
     if result.learned is not None or result.taught is not None:
         return (
             f"After learning, that figure rests on csforest's trials. For a proof of at least "

@@ -7,6 +7,7 @@ import numpy as np
 from csforest.diagnostics.count import FEWEST_IN_A_GROUP, far_rows, novel_count
 from csforest.diagnostics.estimates import batch_shares
 from csforest.diagnostics.losses import ALIGN, CHANGED_MIX, Losses, flagged_shares, mix_in_words
+from csforest.diagnostics.remedies import is_of_a_workspace, sampling_command
 from csforest.diagnostics.result import Result
 from csforest.diagnostics.sizes import SMALL_CLASS
 from csforest.diagnostics.testable import UNCHECKED, untested_classes, why_batch_is_untested
@@ -122,9 +123,10 @@ def verdict(result: Result, findings: Sequence[Finding]) -> str:
         return " ".join([f"These sets should not be used: {CHANGED_MIX.cause}.", *mix])
     if findings[0].severity == "unreliable":
         cause, step = serious[0].unreliable_cause or serious[0].cause, serious[0].first_step
+        aligning = f" {ALIGN}" * (result.may_align and not is_of_a_workspace(result))
         return (
             f"These sets should not be used: {cause}, and {flagged_shares(result)}. "
-            f"{step} of the batch, chosen by `csforest sample`.{f' {ALIGN}' * result.may_align}"
+            f"{step} of the batch, chosen by {sampling_command(result)}.{aligning}"
         )
     causes = dict.fromkeys(kind.cause for kind in serious)
     start = f"Use these sets with care: {'; '.join(list(causes)[:_MOST_CAUSES])}."

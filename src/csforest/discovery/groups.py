@@ -268,7 +268,9 @@ def _weighed(place: Map, result: Prediction) -> list[_Cluster]:
         ]
         near = nearest_rows(place.known, 3, place.points[members[:100]])[1]
         votes = np.bincount(labels[near].ravel(), minlength=len(result.classes))
-        n_found, expected, chance = counts.weigh(at, max(worth[near].mean(), 1e-3))
+        n_found, expected, _ = counts.weigh(at, max(worth[near].mean(), 1e-3))
+        # Between two classes, all of the rows may be of the one that has grown more.
+        chance = counts.weigh(at, max(worth[near].max(), 1e-3))[2]
         is_new = chance < _LEVEL / len(tested) and n_found >= _EXCESS * expected
         # A class with no centre is nowhere dense, but the count shows most of its group to be new.
         is_new = is_new or counts.n_units(own) > 2 * most_known

@@ -11,11 +11,13 @@ from numpy.typing import NDArray
 
 from csforest.core.partitions import Partitions
 from csforest.data.kinds import DECLARED, Images, Texts, column_of
+from csforest.data.schema import Schema
 from csforest.errors import InputError
 from csforest.estimators.frozen import FrozenCSForest
 from csforest.io.grid import Grid, Reading, arrow_grid, cell_text, numbered_names
 from csforest.io.joining import as_columns, selected
 from csforest.io.opening import read_grids
+from csforest.io.output.results import are_keys
 from csforest.io.tables import (
     FileTable,
     NamedColumns,
@@ -78,24 +80,34 @@ class ReadingOptions:
         cls, model: FrozenCSForest, reading: Reading, ids: Sequence[str]
     ) -> "ReadingOptions":
         """Read for a frozen model. One that was fitted on an array has columns 1, 2 and so on."""
-        stored, names = model.metadata.get("table", {}), list(model.columns_)
-        by_position = not model._model.schema.named
-        texts = numbered_names(len(names)) if by_position else [str(name) for name in names]
-        features = dict(zip(texts, model.columns_.values(), strict=True))
+        stored, schema = model.metadata.get("table", {}), model._model.schema
+        return cls.for_schema(schema, list(model.columns_.values()), stored, reading, ids)
+
+    @classmethod
+    def for_schema(
+        cls,
+        schema: Schema,
+        kinds: Sequence[Kind],
+        stored: Mapping[str, Any],
+        reading: Reading,
+        ids: Sequence[str],
+    ) -> "ReadingOptions":
+        """Read features of these `kinds`. `stored` is from `table_record`, or empty."""
+        texts = list(map(str, schema.names)) if schema.named else numbered_names(len(kinds))
+        features = dict(zip(texts, kinds, strict=True))
         reading = replace(
             reading,
             missing=[*stored.get("missing", ()), *reading.missing],
             no_header=reading.no_header or stored.get("no_header", False),
             transpose=reading.transpose or stored.get("transpose", False),
-            matrix=stored.get("matrix", model.matrix_) if reading.matrix == "X" else reading.matrix,
+            matrix=stored.get("matrix", schema.matrix) if reading.matrix == "X" else reading.matrix,
         )
-        group = stored.get("group") or model.group_column_
+        group = stored.get("group") or schema.group_column
         carried = [*stored.get("ids", ()), *ids, *([] if group is None else [str(group)])]
-        within = model._model.schema.within
-        carried += map(str, within)
+        carried += map(str, schema.within)
         columns, label = stored.get("columns", ()), stored.get("label", "")
         declared = stored.get("optional", ()), stored.get("value_labels", {})
-        return cls(features, reading, carried, columns, label, group, *declared, within)
+        return cls(features, reading, carried, columns, label, group, *declared, schema.within)
 
     def named(self, grid: Grid) -> Grid:
         """Give a headerless grid the training file's names."""
@@ -144,6 +156,24 @@ class ReadingOptions:
         known = {label_key(str(c)): c for c in classes} | {str(c): c for c in classes}
         words = [known.get(w, known.get(label_key(w), w)) for w in cells.words.to_pylist()]
         return np.where(cells.blank, np.array(None), np.array(words, object))[cells.codes]
+
+
+def table_record(train: FileTable, batch: FileTable, reading: Reading) -> dict[str, Any]:
+    """Return what later rows need to be read as these files were. JSON can hold it."""
+    is_frame = isinstance(train.X, pd.DataFrame)
+    return {
+        "columns": train.columns,
+        "label": train.label,
+        "missing": list(reading.missing),
+        "ids": batch.ids.columns.tolist(),
+        "group": train.group or batch.group,
+        "keyed": are_keys(batch.ids),
+        "optional": train.X.columns[train.X.isna().any()].tolist() if is_frame else [],
+        "value_labels": train.value_labels,
+        "no_header": reading.no_header,
+        "transpose": reading.transpose,
+        "matrix": reading.matrix,
+    }
 
 
 def _pieces(dataset: Any) -> Iterator[Any]:

@@ -11,6 +11,7 @@ from csforest.report.plots import (
     plot_set_sizes,
     plot_shares,
 )
+from csforest.report.trends import write_trends
 
 __all__ = [
     "plot_classes",
@@ -22,4 +23,5 @@ __all__ = [
     "plot_set_sizes",
     "plot_shares",
     "write_report",
+    "write_trends",
 ]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from csforest.data.labels import is_blank, label_array
+from csforest.decisions.summary import DecisionSummary
 from csforest.discovery.groups import UNGROUPED, NovelGroups
 from csforest.errors import InputError, listing
 from csforest.findings import announce
@@ -95,6 +96,14 @@ class Batch:
         level = self._records.setup.stored["max_error"] if max_error is None else max_error
         scoring = self._records.current(self._entry)
         return self._with_labels(scoring.opinion.applied_to(scoring.result.decide(level)))
+
+    def _decision_summary(self, y_true: Any) -> DecisionSummary:
+        """Sum up the decisions, before any row gets its own label."""
+        scoring = self._records.current(self._entry)
+        result = scoring.result
+        own = result._decisions(self._records.setup.stored["max_error"])
+        own = own._replace(is_open=own.is_open & scoring.opinion.agrees_with(own.guesses))
+        return DecisionSummary.of(own, result, result.all_findings(), y_true)
 
     def _with_labels(self, decided: pd.DataFrame) -> pd.DataFrame:
         given, junk = self.labels.to_numpy(), self._read()[1].junk

@@ -17,7 +17,7 @@ from csforest.runtime.arrays import Array
 from csforest.runtime.atomic import replacing
 from csforest.workspace.database import damaged
 
-ROWS, RESULTS, IMAGES = "rows", "results", "images"  # the folders
+ROWS, RESULTS, IMAGES, ENCODER = "rows", "results", "images", "encoder"  # the folders
 _KEY = b"csforest"
 _GRACE = 24 * 3600  # seconds: another process may still be writing a younger file, or reading it
 _PIECE = 1 << 26  # bytes of an array in one cell

@@ -141,6 +141,8 @@ def classes_table(state: State, ledger: Ledger, coverage: str, enough: int) -> p
         name, n_calibrating = unspelt(text), int(own["calibrates"].sum())
         start = ledger.windows.span(text, len(state.periods))[0]
         threshold = "own" if n_calibrating >= enough and coverage != "overall" else "shared"
+        if not n_calibrating or own["waits"].any():
+            threshold = "borrowed"
         if len(own) < FEWEST_IN_A_GROUP and (own["place"] != GIVEN).all():
             threshold = "none"
         lacking = max(enough - n_calibrating, 0) * (coverage != "overall")
@@ -160,23 +162,24 @@ def classes_table(state: State, ledger: Ledger, coverage: str, enough: int) -> p
 def promise_in_force(classes: pd.DataFrame, alpha: float, n_skipped: int) -> str:
     """Say what the next result will promise, and how many labels would strengthen that."""
     level = f"About {100 * (1 - alpha):g}%"
-    own, shared, unlearned = (
-        classes[classes["threshold"] == kind] for kind in ("own", "shared", "none")
+    own, shared, borrowed, unlearned = (
+        classes[classes["threshold"] == kind] for kind in ("own", "shared", "borrowed", "none")
     )
     parts = []
     if len(own):
         whom = "each class" if len(own) == len(classes) else f"each of {listing(own.index, 5)}"
         parts.append(f"{level} of the rows of {whom} get their class, unless it drifts.")
-    if len(covered := shared[shared["calibrating"] > 0]):
+    if len(shared):
         parts.append(
-            f"{listing(covered.index, 5)} {'share' if len(covered) > 1 else 'shares'} a threshold, "
+            f"{listing(shared.index, 5)} {'share' if len(shared) > 1 else 'shares'} a threshold, "
             "so such rows are covered only on average."
         )
-    if len(bare := shared[shared["calibrating"] == 0]):
+    if len(borrowed):
         parts.append(
-            f"No random row is of {listing(bare.index, 5)} yet, so nothing is promised there."
+            f"Nothing is promised yet for {listing(borrowed.index, 5)}: too few random rows."
         )
-    if len(needed := shared["labels_needed"][shared["labels_needed"] > 0]):
+    lacking = pd.concat([shared["labels_needed"], borrowed["labels_needed"]])
+    if len(needed := lacking[lacking > 0]):
         name = str(needed.index[needed.argmin()])
         parts.append(
             f"About {needed.min():,.0f} more labels would give {name!r} a threshold of its own."

@@ -21,7 +21,7 @@ from csforest.data.training import Training
 from csforest.data.vectors import encodable, matrix_of
 from csforest.decisions.guessing import margins
 from csforest.prediction import Prediction
-from csforest.runtime.arrays import Array, Floats, Indices, Matrix, unit_length
+from csforest.runtime.arrays import Array, Floats, Indices, Mask, Matrix, unit_length
 from csforest.runtime.parallel import Threads
 from csforest.scorers.trees import LEAF_FLOOR, SupervisedBaseline
 
@@ -37,9 +37,13 @@ class Opinion(NamedTuple):
     guesses: Indices  # positions in `names`
     margin: Floats  # of the guess's probability over that of the next
 
+    def agrees_with(self, guesses: Array) -> Mask:
+        """Mark the rows for which these are the guesses too."""
+        return np.asarray(positions_in(self.names, guesses) == self.guesses)
+
     def applied_to(self, decided: pd.DataFrame) -> pd.DataFrame:
         """Put these guesses in the place of those of `Prediction.decide`."""
-        agrees = positions_in(self.names, decided["best_guess"].to_numpy()) == self.guesses
+        agrees = self.agrees_with(decided["best_guess"].to_numpy())
         return decided.assign(
             best_guess=self.names[self.guesses],
             confidence=decided["confidence"] * agrees,

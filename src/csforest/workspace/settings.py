@@ -19,7 +19,7 @@ from csforest.embedding.encoders import embedder_of
 from csforest.errors import InputError
 from csforest.storage.schema import plain, restored
 from csforest.workspace.database import damaged, transaction
-from csforest.workspace.files import ROWS, new_token, read_arrays, write_arrays
+from csforest.workspace.files import ENCODER, ROWS, new_token, read_arrays, write_arrays
 from csforest.workspace.tables import read_rows, write_rows
 
 _NOT_STORED = "estimator", "recorded"
@@ -34,7 +34,7 @@ def _kept_encoder(folder: Path, encoder: Any) -> dict[str, str] | None:
     if not (source := Path(encoder)).exists():
         return {"type": "name", "name": os.fspath(encoder)}
     name = source.resolve().name
-    (target := folder / "encoder" / name).parent.mkdir()
+    (target := folder / ENCODER / name).parent.mkdir()
     if source.is_dir():
         shutil.copytree(source, target, ignore=shutil.ignore_patterns(".git"))
         return {"type": "copy", "name": name}
@@ -133,7 +133,7 @@ class Setup:
             raise self._lacking("encoder")
         is_copy = about["type"] == "copy"
         return embedder_of(
-            self.folder / "encoder" / Path(about["name"]).name if is_copy else about["name"]
+            self.folder / ENCODER / Path(about["name"]).name if is_copy else about["name"]
         )
 
     @property

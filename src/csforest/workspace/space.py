@@ -314,10 +314,11 @@ class Workspace:
         Returns
         -------
         pandas.DataFrame
-            Its `labelled` rows, and how many are `calibrating`. Its `threshold` is "own", "shared",
-            or "none" if it has too few rows to be a class. `labels_needed` estimates how many more
-            labels from `to_label` would give it its own. `drifted_in` names the batch before which
-            its rows no longer calibrate.
+            Its `labelled` rows, and how many are `calibrating`. Its `threshold` is its "own"; or
+            "shared", which covers some classes on average; or "borrowed" from others, with no
+            promise; or "none" if it has too few rows to be a class. `labels_needed` estimates how
+            many more labels from `to_label` would give it its own. `drifted_in` names the batch
+            before which its rows no longer calibrate.
         """
         setup, state = self._records.setup, self._records.state()
         coverage = setup.stored["parameters"]["coverage"]

@@ -1,6 +1,6 @@
 """The tables that the command writes: the results, also into AnnData, and the sheet to label."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -50,6 +50,27 @@ def unused_name(name: str, taken: Container[str], prefix: str) -> str:
     return name
 
 
+def with_ids(
+    ids: pd.DataFrame,
+    table: pd.DataFrame,
+    later: Iterable[str] = (),
+    first_row: int = 1,
+    group_column: object = None,
+    keyed: bool | None = None,
+) -> pd.DataFrame:
+    """Put the id columns, or else the row number, in front. `later` names are kept free too."""
+    lead = {}
+    is_group = (
+        group_column is not None and folded(name) == folded(str(group_column)) for name in ids
+    )
+    if all(is_group) or not (are_keys(ids) if keyed is None else keyed):
+        lead["row"] = row_names(ids[[]], first_row)
+    for original, column in ids.items():
+        taken = {*_OUR_COLUMNS, *table.columns, *later, *lead, *ids.columns.drop(original)}
+        lead[unused_name(original, taken, "id_")] = column.array
+    return pd.concat([pd.DataFrame(lead), table.reset_index(drop=True)], axis=1)
+
+
 def result_table(
     ids: pd.DataFrame,
     result: Prediction,
@@ -66,16 +87,8 @@ def result_table(
     and the column of groups, do not replace the numbers. For a stream, `keyed` settles that.
     The first of `more` holds results too, and any others the batch's own columns.
     """
-    lead, details = {}, () if not more or more[0] is None else more[0].columns
-    is_group = (
-        group_column is not None and folded(name) == folded(str(group_column)) for name in ids
-    )
-    if all(is_group) or not (are_keys(ids) if keyed is None else keyed):
-        lead["row"] = row_names(ids[[]], first_row)
-    for original, column in ids.items():
-        taken = {*_OUR_COLUMNS, *details, *lead, *ids.columns.drop(original)}
-        lead[unused_name(original, taken, "id_")] = column.array
-    table = pd.concat([pd.DataFrame(lead), result.to_frame().reset_index(drop=True)], axis=1)
+    details = () if not more or more[0] is None else more[0].columns
+    table = with_ids(ids, result.to_frame(), details, first_row, group_column, keyed)
     if groups is not None:
         table["group"] = pd.arrays.IntegerArray(groups.labels, groups.labels == UNGROUPED)
     if discoveries is not None:

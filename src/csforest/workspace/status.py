@@ -1,0 +1,28 @@
+"""Gather all that `csforest status` shows, for the terminal, for scripts and for the page."""
+
+from typing import Any
+
+from csforest.workspace import history
+from csforest.workspace.space import Workspace
+
+
+def status_of(space: Workspace) -> dict[str, Any]:
+    """Describe the batches, classes and groups. Nothing is scored again."""
+    state, stored = space._records.state(), space._records.setup.stored
+    latest = None
+    if state.periods:
+        period = state.periods[-1]
+        shown = "verdict", "reliable", "findings", "counts", "accepted", "novel_count"
+        latest = {"batch": period.entry.name} | {
+            name: period.latest.summary[name] for name in shown
+        }
+        latest["knows_all_labels"] = period.latest.revision == state.revision
+    return {
+        "alpha": stored["alpha"],
+        "max_error": stored["max_error"],
+        "promise": space.promise,
+        "latest": latest,
+        "batches": history.batch_lines(state),
+        "classes": space.classes().reset_index().to_dict("records"),
+        "groups": space.groups().reset_index().to_dict("records"),
+    }
