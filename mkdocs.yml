@@ -29,6 +29,7 @@ nav:
       - Text: text.md
       - Images: images.md
       - Single cells: cells.md
+      - Batch after batch: workspace.md
       - Production: production.md
       - In Python: library.md
   - Reference:

@@ -129,7 +129,7 @@ def export(
     from csforest.runtime.progress import showing
     from csforest.runtime.text import counted
     from csforest.workflows.batches import delivered_results, own_paths, results_of
-    from csforest.workflows.labelling import IS_JUNK, LABEL, write_sheet
+    from csforest.workflows.labelling import IS_JUNK, LABEL, check_spent, write_sheet
     from csforest.workspace.space import Workspace
 
     if (max_error is not None) + delivered + (to_label is not None) > 1:
@@ -147,6 +147,7 @@ def export(
         )
         next_step(words, "label", folder, output or "SHEET")
         return
+    check_spent(space, output, only_sheets=True)
     with showing():
         write_table(delivered_results(own) if delivered else results_of(own, max_error), output)
     if not delivered:

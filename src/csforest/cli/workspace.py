@@ -95,10 +95,12 @@ def add(
     from csforest.runtime.atomic import check_writable
     from csforest.runtime.progress import showing
     from csforest.workflows.batches import add_file, own_paths, results_of
+    from csforest.workflows.labelling import check_spent
     from csforest.workspace.space import Workspace
 
     space, used = Workspace(folder), [batch, *own_paths(folder)]
     check_output(output, used)
+    check_spent(space, output, only_sheets=True)
     check_writable(verdict.summary, [*used, output])
     transcript.is_holding = True
     reading = replace(reading_from(files), sheets=[sheet] if sheet else ())

@@ -15,6 +15,7 @@ from csforest.data.table import Table
 from csforest.data.training import Training
 from csforest.diagnostics.count import FEWEST_IN_A_GROUP, far_rows, novel_count
 from csforest.diagnostics.losses import explained_classes
+from csforest.diagnostics.remedies import is_of_a_workspace
 from csforest.diagnostics.units import REPEATS
 from csforest.discovery.communities import communities
 from csforest.discovery.maps import Files, Map
@@ -258,6 +259,8 @@ def _weighed(place: Map, result: Prediction) -> list[_Cluster]:
     worth = _most_rows(result) / np.bincount(labels) * len(labels) / counts.n_known
     worth = worth[labels] * _subgroup_growth(place, result)
     most_known = _most_known(result)
+    # A workspace tests again and again, so it asks for more unless the count shows new rows too.
+    is_wary = is_of_a_workspace(result) and not novel_count(result, 0.95)
     found = []
     tested = np.flatnonzero(np.bincount(clusters + 1)[1:] >= _FEWEST_ROWS).tolist()
     for at in tested:
@@ -268,9 +271,9 @@ def _weighed(place: Map, result: Prediction) -> list[_Cluster]:
         ]
         near = nearest_rows(place.known, 3, place.points[members[:100]])[1]
         votes = np.bincount(labels[near].ravel(), minlength=len(result.classes))
-        n_found, expected, _ = counts.weigh(at, max(worth[near].mean(), 1e-3))
-        # Between two classes, all of the rows may be of the one that has grown more.
-        chance = counts.weigh(at, max(worth[near].max(), 1e-3))[2]
+        n_found, expected, chance = counts.weigh(at, max(worth[near].mean(), 1e-3))
+        if is_wary:  # a place between two classes may hold only rows of the one that has grown
+            chance = counts.weigh(at, max(worth[near].max(), 1e-3))[2]
         is_new = chance < _LEVEL / len(tested) and n_found >= _EXCESS * expected
         # A class with no centre is nowhere dense, but the count shows most of its group to be new.
         is_new = is_new or counts.n_units(own) > 2 * most_known

@@ -6,6 +6,7 @@ lines and columns, and may come back in any format.
 
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ import pandas as pd
 
 from csforest.data.kinds import Column, Images
 from csforest.errors import InputError
+from csforest.findings import listening
 from csforest.io.grid import Grid, Reading
 from csforest.io.opening import read_grids
 from csforest.io.output.results import unguarded, unused_name
@@ -89,18 +91,24 @@ def _open(space: Workspace, path: Path, encoding: str | None) -> Grid:
     return unguarded(grid)
 
 
+def check_spent(space: Workspace, path: Path | None, only_sheets: bool = False) -> None:
+    """Refuse to replace a sheet with labels that the workspace lacks, or else any other file."""
+    if path is None or not path.is_file() or not path.stat().st_size:
+        return
+    is_spent = only_sheets
+    with suppress(InputError), listening(lambda _: None):
+        grid, is_spent = _open(space, path, None), False
+        is_spent = not _answers(space, grid)
+    if not is_spent:
+        raise InputError(
+            f"{path} holds something that the workspace lacks, which would be lost. If it is a "
+            "filled sheet, give it to `csforest label`. Otherwise choose another name."
+        )
+
+
 def write_sheet(space: Workspace, batch: Batch, n_rows: int, path: Path | None) -> int:
     """Write a sheet, unless that would lose anything. Return the number of its rows."""
-    if path is not None and path.is_file() and path.stat().st_size:
-        try:
-            is_spent = not any(_answers(space, _open(space, path, None)))
-        except InputError:
-            is_spent = False
-        if not is_spent:
-            raise InputError(
-                f"{path} holds something that the workspace lacks, which would be lost. Read it in "
-                "with `csforest label`, or choose another name."
-            )
+    check_spent(space, path)
     write_table(sheet := sheet_to_label(batch, n_rows), path)
     return len(sheet)
 

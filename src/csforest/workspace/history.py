@@ -10,7 +10,7 @@ import pandas as pd
 from csforest.diagnostics.count import FEWEST_IN_A_GROUP
 from csforest.errors import listing
 from csforest.workspace.actions import Renames, unspelt
-from csforest.workspace.labels import JUNK
+from csforest.workspace.labels import JUNK, RANDOM
 from csforest.workspace.state import Period, State
 from csforest.workspace.training import SPREAD, Ledger
 from csforest.workspace.windows import GIVEN
@@ -118,13 +118,14 @@ def groups_table(state: State, dismissed: list[int]) -> pd.DataFrame:
             groups[at].size if at in groups else 0 for at in range(min(groups), len(state.periods))
         ]
         labels = [text for text, _ in named.get(number, Counter()).most_common() if text != JUNK]
+        trend = _trend(sizes, [own.entry.n_rows for own in since])
         lines[number] = {
             "name": groups[max(groups)].name,
             "first_seen": since[0].entry.name,
             "last_seen": state.periods[max(groups)].entry.name,
             "rows": sum(sizes),
             "sizes": sizes,
-            "trend": _trend(sizes, [own.entry.n_rows for own in since]),
+            "trend": "learned" if trend == "gone" and labels else trend,
             "labels": list(map(unspelt, labels)),
             "dismissed": number in dismissed,
         }
@@ -136,7 +137,8 @@ def classes_table(state: State, ledger: Ledger, coverage: str, enough: int) -> p
     """Describe each name. A class with `enough` calibration rows has a threshold of its own."""
     lines = ledger.lines[ledger.lines["label"] != JUNK]
     shares = class_shares(state.periods[-1], state.renames) if state.periods else {}
-    found = {}
+    is_last = (ledger.lines["place"] == ledger.sampled) & (ledger.lines["how"] == RANDOM)
+    sample, found = ledger.lines["label"][is_last], {}
     for text, own in lines.groupby("label", sort=False):
         name, n_calibrating = unspelt(text), int(own["calibrates"].sum())
         start = ledger.windows.span(text, len(state.periods))[0]
@@ -147,7 +149,8 @@ def classes_table(state: State, ledger: Ledger, coverage: str, enough: int) -> p
             threshold = "none"
         lacking = max(enough - n_calibrating, 0) * (coverage != "overall")
         # One row in two that `to_label` offers is a random one.
-        needed = 2 * lacking / shares[name] if shares.get(name) else math.nan if lacking else 0
+        share = shares.get(name) or ((sample == text).sum() + 1) / (len(sample) + 2)
+        needed = 2 * lacking / share if shares.get(name) or len(sample) or not lacking else math.nan
         found[name] = {
             "labelled": int((own["how"] != SPREAD).sum()),
             "calibrating": n_calibrating,
