@@ -80,6 +80,7 @@ def test_a_sheet_may_come_back_as_a_spreadsheet_leaves_it(run, truth):
     sheet["junk"] = "FALSE"
     sheet.loc[39, ["label", "junk"]] = "", "TRUE"
     changed = sheet.drop(columns="rate").rename(columns=str.upper).sort_values("FLOW")
+    changed = changed.rename(columns={"ROW_KEY": "Row Key"})
     changed.to_csv("back.csv", sep=";", index=False, encoding="cp1252")
     ok(run("label", "ws", "back.csv"))
     batch = Workspace("ws")[0]

@@ -7,6 +7,7 @@ lines and columns, and may come back in any format.
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -83,6 +84,8 @@ def _are_junk(grid: Grid) -> Array:
 def _open(space: Workspace, path: Path, encoding: str | None) -> Grid:
     encoding = as_remembered(space, Reading(encoding=encoding)).encoding
     (grid,) = read_grids([path], Reading(encoding=encoding), [LABEL, KEY])
+    names = [KEY if re.sub(r"[\s_.-]", "", folded(own)) == "rowkey" else own for own in grid.names]
+    grid = replace(grid, names=names)
     if lacking := [name for name in (KEY, LABEL) if grid.find(name) is None]:
         raise InputError(
             f"{grid.source} lacks the column {lacking[0]!r}. Give a sheet from `csforest export "

@@ -27,7 +27,8 @@ from csforest.scorers.trees import LEAF_FLOOR, SupervisedBaseline
 
 _SHRINKAGE, _SHARPNESS = 3, 25  # towards equal variances; and from cosines to logits
 _LOOSENESS, _ROWS_OF_A_NAME = 10, 200  # the regression's C; and the most that it is given
-_BALANCE, _EVIDENCE = 0.3, 0.25  # the weights of a name's size and of the fit, beside the chances
+# The weights, beside the chances, of a name's size and of the fit. Trees favour large classes more.
+_VECTORS_BALANCE, _TREES_BALANCE, _EVIDENCE = 0.3, 0.45, 0.25
 
 
 class Opinion(NamedTuple):
@@ -100,10 +101,11 @@ def opinion_of(training: Training, batch: Table, result: Prediction, threads: Th
     has_few = training.learned is not None or len(everyone.classes) > len(training.classes)
     if result.settings.get("estimator") is not None or not (is_embedding or has_few):
         return Opinion(result.classes, result._guesses.classes, result._guesses.margin)
+    sizes = np.log(np.bincount(everyone.labels))
     if is_embedding and len(everyone.classes) > 1:
-        support = _by_vectors(everyone, batch, columns)
+        support = _by_vectors(everyone, batch, columns) - _VECTORS_BALANCE * sizes
     else:
-        support = np.log(SupervisedBaseline.fit(everyone, threads).scores(batch) + LEAF_FLOOR)
-    support -= _BALANCE * np.log(np.bincount(everyone.labels))
+        chances = SupervisedBaseline.fit(everyone, threads).scores(batch)
+        support = np.log(chances + LEAF_FLOOR) - _TREES_BALANCE * sizes
     support[:, positions_in(everyone.classes, result.classes)] += _EVIDENCE * result.fit
     return Opinion(everyone.classes, support.argmax(axis=1), margins(softmax(support, axis=1)))
