@@ -28,7 +28,7 @@ from csforest.scorers.trees import LEAF_FLOOR, SupervisedBaseline
 _SHRINKAGE, _SHARPNESS = 3, 25  # towards equal variances; and from cosines to logits
 _LOOSENESS, _ROWS_OF_A_NAME = 10, 200  # the regression's C; and the most that it is given
 # The weights, beside the chances, of a name's size and of the fit. Trees favour large classes more.
-_VECTORS_BALANCE, _TREES_BALANCE, _EVIDENCE = 0.3, 0.45, 0.25
+_VECTORS_BALANCE, _TREES_BALANCE, _EVIDENCE = 0.3, 0.375, 0.25
 
 
 class Opinion(NamedTuple):

@@ -30,6 +30,7 @@ from csforest.workspace.windows import GIVEN, Windows
 
 SPREAD = "spread"  # a further way to be labelled: by the labelled rows of one's group
 _MOST_OF_A_GROUP = 300  # rows that are learned from, beside those with labels of their own
+_MOST_OF_A_NAME = 3_000  # the same, for all groups of a batch that were given one name
 
 
 def spread_labels(period: Period) -> pd.Series:
@@ -58,10 +59,13 @@ def spread_labels(period: Period) -> pd.Series:
 
 def _entries(period: Period) -> pd.DataFrame:
     """Return the rows to learn from. Junk is kept only as part of the random sample."""
-    spread = pd.DataFrame({"label": spread_labels(period), "how": SPREAD}, dtype=object)
-    table = pd.concat([period.labels.table[["label", "how"]], spread]).sort_index()
-    is_many = table.groupby(["label", "how"]).cumcount() >= 10 * _MOST_OF_A_GROUP
-    table = table[~(is_many & table["how"].isin([GROUP, SPREAD]))]
+    table = period.labels.table[["label", "how"]]
+    if len(spread := spread_labels(period)):
+        more = pd.DataFrame({"label": spread, "how": SPREAD}, dtype=object)
+        table = pd.concat([table, more]).sort_index()
+    if len(table) > _MOST_OF_A_NAME:
+        is_many = table.groupby(["label", "how"]).cumcount() >= _MOST_OF_A_NAME
+        table = table[~(is_many & table["how"].isin([GROUP, SPREAD]))]
     return table[(table["label"] != JUNK) | (table["how"] == RANDOM)]
 
 
