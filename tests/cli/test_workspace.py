@@ -1,6 +1,7 @@
 """The commands of a workspace, and its sheet."""
 
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 
 import csforest
 from csforest import Workspace
-from tests.helpers import cells, tickets, traffic
+from tests.helpers import cells, pictures, tickets, traffic
 
 KNOWN = ["web", "mail", "scan"]
 
@@ -223,3 +224,25 @@ def test_the_command_takes_a_workspace_that_python_made(run):
     assert ok(run("export", "ws")).out.startswith("flow,status")
     batch[:100].to_csv("batch.csv", index=False)
     assert ok(run("add", "ws", "batch.csv")).err.startswith("No check found a problem")
+
+
+@pytest.mark.slow
+def test_the_sheet_shows_the_workspaces_own_copies_of_images(run):
+    rng = np.random.default_rng(0)
+    for folder, counts in (("train", [50, 50]), ("batch", [30, 30, 30])):
+        for at, (image, k) in enumerate(zip(*pictures(counts, rng), strict=True)):
+            place = Path(folder, f"class {k}" if folder == "train" else "")
+            place.mkdir(parents=True, exist_ok=True)
+            image.save(place / f"{at:02}.png")
+    ok(run("init", "ws", "train", "--trees", 100))
+    ok(run("add", "ws", "batch"))
+    for folder in ("train", "batch"):
+        shutil.rmtree(folder)
+    ok(run("export", "ws", "--to-label", 30, "-o", "sheet.csv"))
+    sheet = read("sheet.csv")
+    assert [Path(own).name for own in sheet["image"] if Path(own).is_file()] == list(sheet["path"])
+    sheet["label"] = [f"class {int(name[:2]) // 30}" for name in sheet["path"]]
+    sheet.to_csv("sheet.csv", index=False)
+    ok(run("label", "ws", "sheet.csv"))
+    ok(run("export", "ws", "-o", "out.csv"))
+    assert (read("out.csv")["best_guess"][60:] == "class 2").mean() > 0.9

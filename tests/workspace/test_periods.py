@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from sklearn.linear_model import LogisticRegression
 
 from csforest import CSForest, Workspace
 from csforest.workspace.history import _trend
@@ -141,3 +142,30 @@ def test_a_frozen_model_knows_the_learned_classes(space, draw, tmp_path):
     X, y = draw(50, 50, 50, 50)
     result = csforest.load(tmp_path / "model").predict_batch(X)
     assert (result.best_guess == y).mean() > 0.95
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        {"calibration": "exact"},
+        {"coverage": "overall"},
+        {"coverage": "pooled"},
+        {"evidence": "forest"},
+        {"n_neighbors": 5},
+        {"align": True},
+        {"estimator": LogisticRegression()},
+    ],
+    ids=str,
+)
+def test_each_parameter_of_the_model_serves_over_batches(tmp_path, parameters):
+    rng, model = np.random.default_rng(0), CSForest(100, random_state=0, **parameters)
+    space = Workspace.create(tmp_path, *blobs([100] * 3, rng, gap=6), model)
+    for _ in range(3):
+        X, y = blobs([50] * 4, rng, gap=6)
+        batch, rest = labelled(space, X, y, 40)
+    decided = batch.decide()
+    assert missed(batch, y, rest) < 0.15
+    assert (decided["accepted"] & (decided["best_guess"] == y)).mean() > 0.8
+    assert space.promise
+    assert len(space.history()) == 3

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from csforest.conformal.pools import DEFAULT_ALPHA, check_level
 from csforest.data.annotated import is_anndata
 from csforest.data.labels import label_array, positions_in
+from csforest.diagnostics.remedies import with_suited_remedies
 from csforest.errors import InputError
 from csforest.findings import FINDING_KINDS, announce
 from csforest.prediction import Prediction
@@ -19,7 +20,7 @@ from csforest.runtime.arrays import Array, Floats, Mask
 
 def told(result: Prediction, *kinds: str) -> Prediction:
     """Issue the warnings of a new result. Of what the scores show, `kinds` may choose some."""
-    announce(result.raised)
+    announce(with_suited_remedies(result, result.raised))
     return result.announced(*kinds)
 
 

@@ -1,6 +1,6 @@
 """Keep a batch's result, so that it can be read again without a forest."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,8 @@ _VALUES = "alpha", "may_align", "n_new_groups", "supervised_share", "n_independe
 
 def write_result(folder: Path, token: str, result: Prediction, more: dict[str, Array]) -> None:
     """Write a result, and `more` arrays that go with it."""
+    if (estimator := result.settings.get("estimator")) is not None:  # a workspace holds no code
+        result = replace(result, settings={**result.settings, "estimator": repr(estimator)})
     description, arrays = describe_record(result)
     description |= {name: plain(getattr(result, name)) for name in _VALUES}
     description |= {
