@@ -30,7 +30,8 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
 
 
-@pytest.mark.findings("encoder", "known_only", "learned", "new_classes", "new_value", "recent")
+@pytest.mark.findings("aligned", "encoder", "known_only", "learned", "new_classes")
+@pytest.mark.findings("new_value", "recent")
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks(p, "python") or blocks(p, "console")], ids=lambda p: p.name

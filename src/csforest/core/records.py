@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from csforest.conformal.pools import DEFAULT_ALPHA
 from csforest.conformal.record import CalibrationRecord, own_score
 from csforest.conformal.rows import ScoredRows, Subgroups
 from csforest.conformal.split import LabelledScores
@@ -56,7 +55,7 @@ def blank_record(
 def _lifts(
     record: CalibrationRecord, scored: LabelledScores, chances: Floats, has_grown: Mask
 ) -> Floats | None:
-    """Return what puts the lowest labelled rows of a grown class on its pool's threshold.
+    """Return what makes the lowest labelled rows of a grown class score as its pool's do.
 
     The batch's rows outvote such a class's few labelled ones. All its rows then score low, its
     labelled rows too, and the pool's threshold alone would miss them. Other classes get NaN.
@@ -64,12 +63,12 @@ def _lifts(
     if not record.pool or not (has_grown := has_grown & record.pool.classes).any():
         return None
     pooled = scored.of_own_class()[np.flatnonzero(record.pool.rows)]
-    threshold = np.quantile(pooled, DEFAULT_ALPHA, method="higher")
+    usual = np.quantile(pooled, _LOW, method="higher")
     labelled = LabelledScores(own_score(scored.scores, chances), scored.labels)
     lifts = np.full(len(record.classes), np.nan)
     for k in np.flatnonzero(has_grown).tolist():
         if len(own := labelled.own(k)):
-            lifts[k] = threshold - own[int(_LOW * len(own))]
+            lifts[k] = usual - np.quantile(own, _LOW, method="lower")
     return lifts
 
 
