@@ -107,6 +107,14 @@ def test_a_sheet_that_is_amiss_records_nothing(run, truth, harm, message):
     assert Workspace("ws")[0].labels.count() == 0
 
 
+def test_a_sheet_does_not_fit_the_same_rows_in_another_order(run, truth):
+    filled(run, truth).to_csv("sheet.csv", index=False)
+    read("march.csv")[::-1].to_csv("sorted.csv", index=False)
+    ok(run("edit", "ws", "--remove", "2026-03"))
+    ok(run("add", "ws", "sorted.csv"))
+    assert "names no row" in run("label", "ws", "sheet.csv").err
+
+
 def test_a_filled_sheet_is_replaced_only_once_it_has_been_read(run, truth):
     filled(run, truth).to_csv("sheet.csv", index=False)
     for path in ("sheet.csv", "march.csv"):

@@ -39,8 +39,8 @@ _MOST_COLUMNS = 200  # nobody labels by reading more; the ids then have to do
 
 
 def _mark(batch: Batch) -> str:
-    """Return what tells a batch from all others, in every copy of its workspace."""
-    return batch._entry.digest[:10]
+    """Return what tells a batch from all others, even from its own rows in another order."""
+    return batch._entry.token[:10]
 
 
 def _shown(column: Column) -> list[str]:
