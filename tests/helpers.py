@@ -1,5 +1,6 @@
 """Synthetic data and Monte Carlo bounds."""
 
+from pathlib import Path
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -195,3 +196,13 @@ def pictures(counts, rng):
         pixels[k // 2 * 4 :, k % 2 * 4 :][:4, :4] += 100
         images.append(Image.fromarray(pixels))
     return Dataset(images, y)
+
+
+def write_image_folders(second_name="01.png"):
+    """Write `train`, with a subfolder for each of two classes, and `batch`, with three classes."""
+    rng = np.random.default_rng(0)
+    for folder, counts in (("train", [50, 50]), ("batch", [30, 30, 30])):
+        for at, (image, k) in enumerate(zip(*pictures(counts, rng), strict=True)):
+            place = Path(folder, f"class {k}" if folder == "train" else "")
+            place.mkdir(parents=True, exist_ok=True)
+            image.save(place / (second_name if at == 1 else f"{at:02}.png"))

@@ -79,6 +79,11 @@ def kind_of(finding: Finding) -> FindingKind:
     return FINDING_KINDS.get(finding.kind, OTHER_KIND)
 
 
+def any_unreliable(findings: Iterable[Finding]) -> bool:
+    """Say whether, by these findings, the sets should not be used."""
+    return any(found.severity == "unreliable" for found in findings)
+
+
 def worst_first(findings: Iterable[Finding]) -> list[Finding]:
     """Sort by severity, and drop repeats."""
     return sorted(dict.fromkeys(findings), key=lambda found: SEVERITIES.index(found.severity))

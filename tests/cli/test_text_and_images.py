@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.helpers import onnx_text_model, pictures, tickets
+from tests.helpers import onnx_text_model, tickets, write_image_folders
 
 PAIR, FEW = ("train.csv", "batch.csv"), ("--trees", 80)
 
@@ -88,12 +88,7 @@ def test_embed_takes_text(run, files):
 
 @pytest.mark.slow
 def test_folders_of_images(run):
-    rng = np.random.default_rng(0)
-    for folder, counts in (("train", [50, 50]), ("batch", [30, 30, 30])):
-        for at, (image, k) in enumerate(zip(*pictures(counts, rng), strict=True)):
-            place = Path(folder, f"class {k}" if folder == "train" else "")
-            place.mkdir(parents=True, exist_ok=True)
-            image.save(place / f"{at:02}\udcff.png" if at == 1 else place / f"{at:02}.png")
+    write_image_folders("01\udcff.png")
     outcome = run("predict", "train", "batch", *FEW, "--details", "--report", "r.html")
     table = table_of(outcome)
     assert table["path"][0] == "00.png" and (table["status"][60:] == "novel").mean() > 0.9

@@ -10,7 +10,7 @@ import pytest
 
 import csforest
 from csforest import Workspace
-from tests.helpers import cells, pictures, tickets, traffic
+from tests.helpers import cells, tickets, traffic, write_image_folders
 
 KNOWN = ["web", "mail", "scan"]
 
@@ -236,12 +236,7 @@ def test_the_command_takes_a_workspace_that_python_made(run):
 
 @pytest.mark.slow
 def test_the_sheet_shows_the_workspaces_own_copies_of_images(run):
-    rng = np.random.default_rng(0)
-    for folder, counts in (("train", [50, 50]), ("batch", [30, 30, 30])):
-        for at, (image, k) in enumerate(zip(*pictures(counts, rng), strict=True)):
-            place = Path(folder, f"class {k}" if folder == "train" else "")
-            place.mkdir(parents=True, exist_ok=True)
-            image.save(place / f"{at:02}.png")
+    write_image_folders()
     ok(run("init", "ws", "train", "--trees", 100))
     ok(run("add", "ws", "batch"))
     for folder in ("train", "batch"):

@@ -15,6 +15,7 @@ from csforest.diagnostics.mix import changed_mix
 from csforest.diagnostics.result import Inputs, Mix
 from csforest.diagnostics.testable import FEWEST_ROWS
 from csforest.discovery.groups import Clustering
+from csforest.findings import any_unreliable
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import sample_rows
 from csforest.runtime.parallel import Threads
@@ -56,7 +57,7 @@ def with_causes(
     """Try the causes in turn: a column, a changed mix, new groups nearby, and clusters of rows."""
     if len(result) < FEWEST_ROWS:
         return result
-    is_unreliable = any(finding.severity == "unreliable" for finding in result.raised)
+    is_unreliable = any_unreliable(result.raised)
     losses = Losses.of(result)
     if not is_unreliable and result.proof != ALIGNED_FILES:  # or else the cause is known
         if mix := mix_behind(result, losses, inputs, batch):

@@ -21,6 +21,7 @@ from csforest.diagnostics.promise import is_in_doubt
 from csforest.diagnostics.result import class_names
 from csforest.diagnostics.testable import untested_classes
 from csforest.discovery.groups import CAVEAT, NovelGroups
+from csforest.findings import any_unreliable
 from csforest.metrics import Rates, evaluate
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import Mask
@@ -82,7 +83,7 @@ class Summary:
     @property
     def is_unreliable(self) -> bool:
         """Whether the sets should not be used."""
-        return any(found.severity == "unreliable" for found in self.result.all_findings())
+        return any_unreliable(self.result.all_findings())
 
     def show(self) -> None:
         """Print the verdict, and then what it rests on."""

@@ -12,11 +12,12 @@ from csforest.data.labels import is_blank, label_array, positions_in
 from csforest.decisions.guessing import Guesses, check_guesses
 from csforest.diagnostics.estimates import batch_shares
 from csforest.diagnostics.recent import NEW_CLASSES
+from csforest.diagnostics.remedies import is_of_a_workspace
 from csforest.diagnostics.result import Result
 from csforest.diagnostics.shares import estimate_shares
 from csforest.diagnostics.testable import exceeds_chance, why_batch_is_untested
 from csforest.errors import InputError, suggestion
-from csforest.findings import Finding
+from csforest.findings import Finding, any_unreliable
 from csforest.runtime.arrays import Array, Floats, Mask
 
 
@@ -80,7 +81,7 @@ def _are_recent_rows_like_the_batch(result: Result) -> bool:
 def _basis(result: Result) -> Basis:
     if result.n_sampled and not (result.is_frozen or why_batch_is_untested(result)):
         return Basis.PERIODS
-    if result.n_sampled is None and _are_recent_rows_like_the_batch(result):
+    if not is_of_a_workspace(result) and _are_recent_rows_like_the_batch(result):
         return Basis.RECENT
     if result.is_frozen or why_batch_is_untested(result):
         return Basis.TRAINING
@@ -166,7 +167,7 @@ def decide(
     if basis.covers_new_classes:
         least_p = min(least_p, 1.5 / (result.n_calibration.min() + 1))
         is_new = is_new & (guesses.novelty_p < least_p)
-    is_unreliable = any(finding.severity == "unreliable" for finding in findings)
+    is_unreliable = any_unreliable(findings)
     confidence = guesses.confidence
     if labels is None or not is_unreliable:  # after drift, every row looks new
         confidence = np.where(is_new, 0, confidence)

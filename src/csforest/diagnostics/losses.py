@@ -19,7 +19,7 @@ from csforest.diagnostics.testable import (
     why_batch_is_untested,
 )
 from csforest.errors import listing
-from csforest.findings import Finding, FindingKind, Severity
+from csforest.findings import Finding, FindingKind, Severity, any_unreliable
 from csforest.runtime.arrays import Floats, Indices, Mask
 from csforest.runtime.text import percent
 
@@ -194,7 +194,7 @@ def _on_changed_mix(result: Result, mix: Mix, losses: Losses) -> Finding:
 
 def on_losses(result: Result) -> Iterator[Finding]:
     """Name the cause, if known rows are being lost; and the classes that seem absent."""
-    if any(found.severity == "unreliable" for found in result.raised):
+    if any_unreliable(result.raised):
         return  # a column, or clusters of rows
     losses = Losses.of(result)
     if result.mix:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from csforest.diagnostics.remedies import is_of_a_workspace
 from csforest.diagnostics.result import Inputs, Result
 from csforest.diagnostics.testable import FEWEST_ROWS
 from csforest.errors import listing
@@ -76,7 +77,7 @@ def on_recent_mix(result: Result) -> Iterator[Finding]:
     """Point out the classes that a pool serves though no recent row is of them."""
     if not result.pool or not result.n_recent or len(result) < FEWEST_ROWS:
         return
-    if result.n_sampled is not None:  # a workspace drew the rows itself
+    if is_of_a_workspace(result):  # a workspace drew the rows itself
         return
     lacking = result.pool.classes & (result.reference.counts() == 0)
     share = float(lacking[result.fit.argmax(axis=1)][~result.is_novel].sum() / len(result))

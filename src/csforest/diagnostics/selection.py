@@ -11,6 +11,7 @@ import numpy as np
 
 from csforest.data.keys import find_rows
 from csforest.diagnostics.recent import RECENT
+from csforest.diagnostics.remedies import is_of_a_workspace
 from csforest.diagnostics.result import Inputs, Result
 from csforest.diagnostics.testable import FEWEST_ROWS
 from csforest.findings import Finding
@@ -57,7 +58,7 @@ def _excess(own: Floats, batch: Floats, own_worth: float, batch_worth: float) ->
 
 def on_selection(result: Result, inputs: Inputs) -> Iterator[Finding]:
     """Warn if the recent rows fit the known classes worse than the batch's known rows do."""
-    if not result.n_recent or result.n_sampled is not None:  # a workspace drew the rows itself
+    if not result.n_recent or is_of_a_workspace(result):  # a workspace drew the rows itself
         return
     reference, sizes = result.reference_fit, result.sample_sizes
     # A class with a threshold of its own may have any share, so its scores get their own origin.

@@ -7,7 +7,7 @@ import pandas as pd
 
 from csforest.decisions.guessing import Guesses
 from csforest.diagnostics.older_names import OlderNames
-from csforest.findings import FindingKind, announce
+from csforest.findings import FindingKind, announce, any_unreliable
 from csforest.labelling.clusters import label_clusters
 from csforest.labelling.parents import Parents
 from csforest.runtime.arrays import Array, Indices
@@ -43,7 +43,7 @@ class Labels(OlderNames):
     def _clusters(self, clusters: Any, parents: Any) -> tuple[pd.DataFrame, Indices]:
         self._check_order(getattr(clusters, "index", None))
         is_flagged = self.is_unmatched
-        if any(found.severity == "unreliable" for found in self.all_findings()):
+        if any_unreliable(self.all_findings()):
             is_flagged = np.zeros(len(self), bool)
             text = (
                 "These sets should not be used, so the clusters are labelled by the best guesses "

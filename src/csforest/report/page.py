@@ -22,7 +22,7 @@ from csforest.discovery.examples import Examples
 from csforest.discovery.groups import CAVEAT, NovelGroups
 from csforest.discovery.importance import short_lists
 from csforest.discovery.review import Review
-from csforest.findings import Finding
+from csforest.findings import Finding, any_unreliable
 from csforest.metrics import Rates, evaluate
 from csforest.prediction import Prediction
 from csforest.report import plots
@@ -231,7 +231,7 @@ def write_batch_page(result: Prediction, path: PathLike, rows: Described, extras
         new=result.prevalence().iloc[-1],
         warnings=[found for found in findings if found.severity != "note"],
         remarks=[found for found in findings if found.severity == "note"],
-        unreliable=any(found.severity == "unreliable" for found in findings),
+        unreliable=any_unreliable(findings),
         truth=truth,
         decisions=decisions,
         groups=groups,

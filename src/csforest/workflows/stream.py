@@ -19,7 +19,7 @@ from csforest.diagnostics.result import class_names
 from csforest.diagnostics.testable import FEWEST_ROWS, UNCHECKED
 from csforest.discovery.reasons import find_reasons
 from csforest.estimators.frozen import FrozenCSForest
-from csforest.findings import Finding, kind_of, listening, worst_first
+from csforest.findings import Finding, any_unreliable, kind_of, listening, worst_first
 from csforest.io.grid import Grid, Reading
 from csforest.io.options import ReadingOptions
 from csforest.io.output.results import joined_details, result_table
@@ -164,7 +164,7 @@ class Stream:
     def summary(self, findings: Sequence[Finding]) -> dict[str, Any]:
         """Sum the stream up for programs to read, with all the `findings` of its run."""
         errors = self.class_errors
-        is_unreliable = any(finding.severity == "unreliable" for finding in findings)
+        is_unreliable = any_unreliable(findings)
         return {
             "reliable": not (is_unreliable or self.watch.warned_at),
             "findings": [finding._asdict() for finding in worst_first(findings)],

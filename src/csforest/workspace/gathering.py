@@ -18,6 +18,7 @@ from csforest.analysis.batch import Analysis
 from csforest.data.keys import joined
 from csforest.data.table import Table
 from csforest.discovery.groups import UNGROUPED, Clustering, Group, NovelGroups
+from csforest.findings import any_unreliable
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import Indices, Mask, Matrix
 from csforest.workspace.following import earlier_rows
@@ -69,7 +70,7 @@ def stacked_result(results: Sequence[Prediction]) -> Prediction:
 def _comparable(analysis: Analysis, earlier: Sequence[Period]) -> list[Period]:
     """Return the last few batches that were scored against the same classes, without drift."""
     result, found = analysis.ungrouped, list[Period]()
-    is_unreliable = any(own.severity == "unreliable" for own in result.all_findings())
+    is_unreliable = any_unreliable(result.all_findings())
     if analysis.alignment or result.mix or is_unreliable:
         return []
     for period in earlier[: -_BATCHES - 1 : -1]:

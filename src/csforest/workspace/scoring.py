@@ -13,7 +13,7 @@ from csforest.data.table import Table
 from csforest.diagnostics.losses import Losses
 from csforest.diagnostics.result import class_names
 from csforest.discovery.groups import NovelGroups
-from csforest.findings import Finding
+from csforest.findings import Finding, any_unreliable
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import Array, Matrix
 from csforest.runtime.blas import blas_threads
@@ -55,13 +55,12 @@ def _summary(result: Prediction, accepted: float) -> dict[str, Any]:
     }
     return {
         "verdict": result.verdict,
-        "reliable": not any(found.severity == "unreliable" for found in findings),
+        "reliable": not any_unreliable(findings),
         "is_plain": not (losses.is_general or result.mix or result.proof.lacking),
         "findings": [found._asdict() for found in findings],
         "promise": result.promise,
         "counts": result.counts(),
         "novel_count": result.novel_count(),
-        "new_share": shares[-1],
         "accepted": accepted,
         "classes": [
             dict(zip(columns, own, strict=True)) for own in zip(*columns.values(), strict=True)
