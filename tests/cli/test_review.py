@@ -140,7 +140,7 @@ def test_the_report_gives_the_same_sheet_with_names(run, truth):
         page.goto(Path("page.html").resolve().as_uri())
         card = page.locator("article").first
         card.locator("input[type=text]").fill('=a "worm", 虫')
-        card.locator("summary").click()
+        card.get_by_text("Strike out rows").click()
         card.locator("input[type=checkbox]").nth(1).check()
         with page.expect_download() as download:
             page.click("#sheet")

@@ -196,7 +196,7 @@ def test_reasons_and_traits_give_training_examples():
         train, batch = task(draw)
         model = CSForest(100, random_state=0).fit(*train)
         result = model.predict_batch(batch.X)
-        traits = [t.text for g in model.novel_groups(batch.X, result).groups for t in g.traits]
+        traits = [g.traits[-1].text for g in model.novel_groups(batch.X, result).groups]
         said = [*model.explain(batch.X, result)["reason"][result.is_novel], *traits]
         assert traits and all(f"nearest in training: {example}" in text for text in said)
         assert not any("column" in text or "derived" in text for text in said)

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -38,6 +40,32 @@ def test_reasons_are_in_the_users_terms():
     assert usual[0] == "port is 49152; in training it is always 8080"
     assert usual[1].startswith("city is 'Oslo'; in training it is most often")
     assert usual[2].startswith("rate is missing; in training it is usually")
+
+
+def contradictions(reasons):
+    """Return the reasons whose value is among those that they call usual."""
+    ranges = reasons.str.extract(r" is (\S+); .* usually (\S+) to (\S+)$").dropna().astype(float)
+    found = reasons[ranges.index[ranges[0].between(ranges[1], ranges[2])]].tolist()
+    return found + [own for own in reasons if re.search(r" is (\S+); .* \1( or .*)?$", own)]
+
+
+def test_a_reason_never_gives_a_usual_value():
+    train, batch = (traffic(400, ["web", "mail", "scan"], seed) for seed in range(2))
+    model = CSForest(100, random_state=0).fit(train.drop(columns="label"), train["label"])
+    reasons = model.explain(batch, model.predict_batch(batch, 0.9))["reason"]
+    assert contradictions(pd.Series(["a is 0.26; in class b it is usually 0.25 to 1"]))
+    assert contradictions(reasons) == []
+    assert reasons.str.contains("usually").sum() > 100
+    assert (reasons == "no single value explains it").sum() > 10
+
+
+@pytest.mark.slow
+def test_no_reason_contradicts_itself_on_the_intrusions(data_folder):
+    train, batch = (pd.read_csv(data_folder / f"intrusion_{own}.csv") for own in ("train", "batch"))
+    model = CSForest(300, random_state=0).fit(train.drop(columns="label"), train["label"])
+    reasons = model.explain(batch, model.predict_batch(batch))["reason"]
+    assert reasons.str.contains("usually").sum() > 100
+    assert contradictions(reasons) == []
 
 
 @pytest.mark.filterwarnings("ignore::csforest.CSForestWarning")

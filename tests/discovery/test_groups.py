@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -100,13 +102,34 @@ def test_many_new_classes_come_as_one_group_each_and_are_met_in_few_looks():
 
 
 @pytest.mark.findings("encoder")
-def test_groups_of_texts_are_named_by_their_words():
+@pytest.mark.parametrize("greeting", ["", "Dear team, I hope that this finds you well. " * 5])
+def test_groups_of_texts_are_named_by_a_typical_text(greeting):
     rng = np.random.default_rng(0)
     train, batch = tickets([100, 100], rng), tickets([50] * 4, rng)
-    model = CSForest(100, random_state=0).fit(*train)
-    for group in model.novel_groups(batch.X, model.predict_batch(batch.X)).groups[:2]:
+    known, texts = ([greeting + text for text in own.X] for own in (train, batch))
+    model = CSForest(100, random_state=0).fit(known, train.y)
+    groups = model.novel_groups(texts, model.predict_batch(texts))
+    assert len(groups) >= 2
+    for group in groups.groups[:2]:
         topic = batch.y[group.typical[0]]
-        assert topic > 1 and set(group.name.replace(",", "").split()) <= set(TOPICS[topic].split())
+        members = np.array(batch.X)[(groups.labels == group.number) & (batch.y == topic)]
+        assert topic > 1 and any(text.startswith(group.name.strip("“…”")) for text in members)
+        words = re.findall(r"'(\w+)'", group.traits[0].text)
+        assert len(words) == 3 and set(words) <= set(TOPICS[topic].split())
+        assert "Dear" not in group.traits[1].text
+
+
+def test_a_group_is_not_called_low_where_its_trait_says_high():
+    """A long tail puts the training rows' mean above the group, though most of them are below."""
+    rng = np.random.default_rng(0)
+    y = np.arange(600) % 2
+    train = pd.DataFrame({"size": rng.normal(10, 1, 600), "kind": rng.normal(6 * y)})
+    train.loc[:5, "size"] = 1e7
+    new = pd.DataFrame({"size": rng.normal(40, 1, 60), "kind": rng.normal(size=60)})
+    model, batch = CSForest(100, random_state=0), pd.concat([train[400:], new], ignore_index=True)
+    model.fit(train[:400], y[:400])
+    group = model.novel_groups(batch, model.predict_batch(batch)).groups[0]
+    assert group.name.startswith("high size")
 
 
 def test_the_graph_equals_the_jaccard_index_of_plain_neighbourhoods():

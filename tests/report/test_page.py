@@ -13,7 +13,7 @@ from playwright.sync_api import expect, sync_playwright
 from csforest import CSForest
 from csforest.estimators.catalogue import PAPER_METHODS, make_method
 from csforest.report import write_report
-from tests.helpers import blob_task, traffic
+from tests.helpers import blob_task, tickets, traffic
 
 AWKWARD = {"web": "<img src=x onerror=a()>", "mail": r"$\bad{1}$ & $2", "scan": "[red]東京[/x]"}
 COLUMN = "</td><script>b()</script>"
@@ -62,13 +62,14 @@ def test_the_page_in_a_browser(summary):
             return page.locator(f"#review tbody tr:visible td:nth-child({at})").all_inner_texts()
 
         table = pd.read_csv("out.csv")
-        assert page.inner_text("h1").startswith(f"{(table['status'] == 'novel').sum()} of 400")
+        assert page.inner_text("h1") == "Something is new"
+        assert page.inner_text(".tiles .novel b") == str((table["status"] == "novel").sum())
         assert all(name in page.text_content("main") for name in [*AWKWARD.values(), COLUMN])
         assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
         assert page.evaluate("document.documentElement.scrollWidth") <= 390
 
         assert list(map(int, column("novelty rank"))) == sorted(map(int, column("novelty rank")))
-        assert set(page.locator("#review th").all_inner_texts()[1:3]) == {COLUMN, "bytes"}
+        assert set(page.locator("#review th").all_inner_texts()[2:4]) == {COLUMN, "bytes"}
         roles = page.locator("#columns tbody tr").all_inner_texts()
         assert [row.split()[:2] for row in roles[-1:]] == [["label", "label"]]
 
@@ -80,7 +81,20 @@ def test_the_page_in_a_browser(summary):
         assert column("status") == ["novel"] * (table["status"] == "novel").sum()
         page.fill("#review input", "group=1")
         assert column("group") == ["1"] * (table["group"] == 1).sum()
+        listed = str(expected[0])
+        assert sum(listed in str(row) for row in expected) > 1
+        page.fill("#review input", listed)
+        assert column("row")[0] == listed
+        status = page.locator("#review tbody tr:visible td").nth(1)
+        assert status.inner_text() in ("novel", "multiple")
+        assert status.bounding_box()["x"] + status.bounding_box()["width"] < 390
+        single = table[table["status"] == "single"].iloc[0]
+        page.fill("#review input", str(single["row"]))
+        expect(page.locator("#review .unlisted")).to_contain_text(
+            f"Its status is single: it fits {single['labels']!r}"
+        )
         page.fill("#review input", "no such row")
+        expect(page.locator("#review .unlisted")).to_contain_text("The file of results")
         link = page.locator("#groups article a").first
         link.click()
         assert page.locator("tr:target td").first.inner_text() == link.inner_text()
@@ -96,6 +110,73 @@ def test_the_page_in_a_browser(summary):
         browser.close()
     assert problems == []
     assert [url for url in requests if not url.startswith("data:")] == [address]
+
+
+def text_of(page, start="<h1>", end='<div class="tiles">'):
+    part = Path(page).read_text("utf-8").partition(start)[2].partition(end)[0]
+    return " ".join(re.sub("<[^>]*>", " ", part).split())
+
+
+@pytest.mark.parametrize(
+    ("n_new", "heading", "step"),
+    [
+        (0, "There is no clear sign of a new class", "take the rows"),
+        (72, "Something is new", "look"),
+    ],
+)
+def test_the_top_gives_the_answer_and_then_the_next_step(n_new, heading, step, tmp_path):
+    train, batch = blob_task([150, 150], [200, 200, n_new], gap=7)
+    model = CSForest(150, random_state=0).fit(*train)
+    write_report(model.predict_batch(batch.X), tmp_path / "p", model=model, X=batch.X)
+    top = text_of(tmp_path / "p")
+    assert top.startswith(heading) and f"Next, {step}" in top
+    assert len(re.findall(r"\d+", top)) <= 2
+    said = re.search(
+        r"Only 50 of its (\d+) rows are listed", text_of(tmp_path / "p", end="</main>")
+    )
+    assert bool(said) == bool(n_new)
+
+
+@pytest.mark.findings("drift")
+def test_a_verdict_is_said_once_and_its_commands_are_code(tmp_path):
+    train, batch = blob_task([100, 100], [100, 100])
+    write_report(
+        CSForest(60, random_state=0).fit(*train).predict_batch(batch.X + 2), tmp_path / "p"
+    )
+    text = text_of(tmp_path / "p", end="</main>")
+    assert text.count("These sets should not be used") == 1
+    assert "`" not in text and "<code>csforest sample</code>" in (tmp_path / "p").read_text("utf-8")
+
+
+@pytest.mark.findings("encoder")
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+def test_names_outlast_a_reload_and_long_texts_can_be_read(tmp_path):
+    rng, greeting = np.random.default_rng(0), "Dear team, I hope that this finds you well. " * 5
+    train, batch = tickets([100, 100], rng), tickets([50] * 4, rng)
+    known, texts = ([greeting + text for text in own.X] for own in (train, batch))
+    model = CSForest(100, random_state=0).fit(known, train.y)
+    write_report(model.predict_batch(texts), tmp_path / "p.html", model=model, X=texts)
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
+        page.goto((tmp_path / "p.html").as_uri())
+        card = page.locator("article").first
+        quotes = card.locator("blockquote summary").all_inner_texts()
+        assert len(set(quotes)) == 3 and {own.lstrip("…") for own in quotes} <= set(batch.X)
+        card.locator("blockquote summary").first.click()
+        assert card.locator("blockquote .whole").first.inner_text() in texts
+
+        page.get_by_label("Name of group 1", exact=True).fill("parcels")
+        card.get_by_text("Strike out rows").click()
+        card.get_by_role("checkbox").nth(1).check()
+        page.reload()
+        assert page.locator("#classes option").first.get_attribute("value") == "parcels"
+        assert "once 5 rows have it" in page.inner_text("#naming-hint")
+        with page.expect_download() as download:
+            page.click("#sheet")
+        sheet = pd.read_csv(download.value.path())
+    assert sheet["review_name"].dropna().to_dict() == {0: "parcels"}
+    assert sheet["review_skip"].dropna().to_dict() == {2: "x"}
 
 
 def test_warnings_come_before_the_findings(tmp_path):
@@ -126,7 +207,8 @@ def test_the_size_is_bounded_for_a_million_rows(tmp_path):
     arrays = {name: np.tile(getattr(small, name), (1000, 1)) for name in ("p_values", "scores")}
     write_report(replace(small, index=pd.RangeIndex(10**6), **arrays), tmp_path / "page.html")
     assert (tmp_path / "page.html").stat().st_size < 400_000
-    assert "of 1,000,000 rows" in (tmp_path / "page.html").read_text("utf-8")
+    page = (tmp_path / "page.html").read_text("utf-8")
+    assert f"<b>{1000 * small.counts()['single']:,}</b> single" in page
 
 
 def test_demo_and_compare_write_pages(run):

@@ -1,6 +1,7 @@
 """Sum a result up in words. The verdict follows from what was found, and from nothing else."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from csforest.diagnostics.result import Result
 from csforest.diagnostics.sizes import SMALL_CLASS
 from csforest.diagnostics.testable import UNCHECKED, untested_classes, why_batch_is_untested
 from csforest.errors import listing
-from csforest.findings import Finding, kind_of
+from csforest.findings import Finding, any_unreliable, kind_of
 from csforest.runtime.arrays import Mask
 from csforest.runtime.text import counted, percent
 
@@ -66,29 +67,89 @@ def _on_drifted_rows(result: Result, moved: Mask) -> str:
     return text
 
 
+class _News(NamedTuple):
+    """The signs of a new class, less those that a drift would explain."""
+
+    count: int
+    n_far: int
+    n_groups: int
+    moved: Mask  # the classes that have drifted
+    is_from_drift: bool  # there were signs, before that was allowed for
+
+    @classmethod
+    def of(cls, result: Result) -> "_News":
+        # The count allows for a changed mix.
+        moved = Losses.of(result).moved & (result.mix is None)
+        whole_count = novel_count(result, 0.95)
+        count = max(whole_count - _explained_by_drift(result, moved), 0)
+        n_far = int((far_rows(result) & ~moved[result._batch.resembled]).sum())
+        n_groups = (result.n_new_groups or 0) if count or not moved.any() else 0
+        return cls(count, n_far, n_groups, moved, bool(whole_count or result.n_new_groups))
+
+    @property
+    def is_sure(self) -> bool:
+        """Whether there is more than groups, which alone prove nothing."""
+        return bool(self.count) or self.n_far >= FEWEST_IN_A_GROUP
+
+    def claim(self, result: Result) -> str | None:
+        """Say that something is new, or may be; None if nothing shows that."""
+        if not (self.is_sure or self.n_groups):
+            return None
+        is_unchecked = self.moved.any() or why_batch_is_untested(result)
+        start = "Unless the known classes have changed, something" if is_unchecked else "Something"
+        return f"{start} {'is' if self.is_sure else 'may be'} new"
+
+
 def _sign_of_news(result: Result) -> str | None:
     """Give one answer from the count, the rows that are far out, and any groups."""
-    moved = Losses.of(result).moved & (result.mix is None)  # the count allows for a changed mix
-    whole_count = novel_count(result, 0.95)
-    count = max(whole_count - _explained_by_drift(result, moved), 0)
-    n_far = int((far_rows(result) & ~moved[result._batch.resembled]).sum())
-    n_groups = result.n_new_groups if count or not moved.any() else 0
+    news = _News.of(result)
     signs = []
-    if count:
-        signs.append(_counted_rows(result, count, bool(moved.any())))
-    if n_far:
-        signs.append(f"{counted(n_far, 'row lies', 'rows lie')} far beyond all training rows")
-    if n_groups:
-        signs.append(f"{counted(n_groups, 'group of rows is', 'groups of rows are')} likely new")
+    if news.count:
+        signs.append(_counted_rows(result, news.count, bool(news.moved.any())))
+    if news.n_far:
+        signs.append(f"{counted(news.n_far, 'row lies', 'rows lie')} far beyond all training rows")
+    if news.n_groups:
+        groups = counted(news.n_groups, "group of rows is", "groups of rows are")
+        signs.append(f"{groups} likely new")
     if not signs:
-        return _on_drifted_rows(result, moved) if whole_count or result.n_new_groups else None
-    is_sure = count or n_far >= FEWEST_IN_A_GROUP  # groups alone prove nothing
-    if not (is_sure or n_groups):
-        return f"There is no clear sign of a new class, but {signs[0]}."
-    is_unchecked = moved.any() or why_batch_is_untested(result)
-    start = "Unless the known classes have changed, something" if is_unchecked else "Something"
-    verb = "is" if is_sure else "may be"
-    return f"{start} {verb} new: {'; '.join(signs)}."
+        return _on_drifted_rows(result, news.moved) if news.is_from_drift else None
+    if claim := news.claim(result):
+        return f"{claim}: {'; '.join(signs)}."
+    return f"There is no clear sign of a new class, but {signs[0]}."
+
+
+class Answer(NamedTuple):
+    """The verdict in brief, for the top of a page."""
+
+    trust: str  # "sound", "unchecked", "care" or "unusable"
+    heading: str  # whether anything is new, unless the sets cannot tell
+    extent: str  # how much is, in one sentence; empty if the heading says it all
+    is_new: bool
+
+    @classmethod
+    def of(cls, result: Result, findings: Sequence[Finding]) -> "Answer":
+        """Answer as `verdict` does."""
+        if any_unreliable(findings):
+            return cls("unusable", "These sets should not be used", "", False)
+        trust = "unchecked" if _caveats(findings) else "sound"
+        if any(found.severity == "warning" for found in findings):
+            trust = "care"
+        news = _News.of(result)
+        if claim := news.claim(result):
+            return cls(trust, claim, _extent(news), True)
+        if not result.can_flag:
+            return cls(trust, "Nothing can be flagged as new", "", False)
+        return cls(trust, "There is no clear sign of a new class", "", False)
+
+
+def _extent(news: _News) -> str:
+    groups = f"{counted(news.n_groups, 'group is', 'groups are')} likely new"
+    if not news.is_sure:
+        return f"{groups}."
+    rows = f"{counted(news.n_far, 'row lies', 'rows lie')} far beyond all training rows"
+    if news.count:
+        rows = f"At least {counted(news.count, 'row is', 'rows are')} of no known class"
+    return f"{rows}, and {groups}." if news.n_groups else f"{rows}."
 
 
 def _caveats(findings: Sequence[Finding]) -> list[str]:

@@ -9,23 +9,23 @@ from csforest.data.table import Table
 from csforest.data.training import Training
 from csforest.data.vectors import encodable
 from csforest.diagnostics.result import class_names
+from csforest.discovery.excerpts import Excerpts
 from csforest.runtime.arrays import Indices, Matrix, distinct_rows, sample_rows
 from csforest.runtime.neighbours import nearest_rows
-from csforest.runtime.text import visible
 from csforest.scorers.coordinates import Embedding
 
 _MOST_ROWS, _N_EXAMPLES = 20_000, 2
 _LONGEST = 70
 
 
-def quoted_row(table: Table, row: int) -> str:
+def quoted_row(table: Table, row: int, excerpts: Excerpts) -> str:
     """Show a row by its text or its image's file; or else by its index."""
     for _, column in encodable(table):
         if not column.missing[row]:
             value = column.levels[column.codes[row]]
             if isinstance(column, Images):
                 return "/".join(value.replace("\\", "/").split("/")[-2:])
-            return f"“{visible(' '.join(value.split()), _LONGEST)}”"
+            return f"“{excerpts.quote(value, _LONGEST)}”"
     return f"the row with index {table.index[row]}"
 
 
@@ -36,6 +36,7 @@ class Examples(NamedTuple):
     embedding: Embedding
     rows: Indices
     vectors: Matrix
+    excerpts: Excerpts
 
     @classmethod
     def of(cls, training: Training) -> "Examples | None":
@@ -45,7 +46,7 @@ class Examples(NamedTuple):
             return None
         vectors = embedding.directions(table)
         first = np.sort(distinct_rows(vectors)[0])
-        return cls(training, embedding, rows[first], vectors[first])
+        return cls(training, embedding, rows[first], vectors[first], Excerpts.of_table(table))
 
     def nearest(self, table: Table) -> Indices:
         """Return the positions of each row's nearest few, the nearest first."""
@@ -54,14 +55,13 @@ class Examples(NamedTuple):
 
     def phrases(self, table: Table) -> list[str]:
         """Name each row's nearest examples, with their classes."""
-        known, labels, names = (
-            self.training.table,
-            self.training.labels,
-            class_names(self.training.classes),
-        )
+        known = self.training.table
+        labels = self.training.labels
+        names = class_names(self.training.classes)
         nearest = self.nearest(table)
         shown = {
-            row: f"{quoted_row(known, row)} ({names[labels[row]]})" for row in np.unique(nearest)
+            row: f"{quoted_row(known, row, self.excerpts)} ({names[labels[row]]})"
+            for row in np.unique(nearest)
         }
         return [
             "the nearest in training: " + "; ".join(shown[row] for row in own) for own in nearest

@@ -14,7 +14,7 @@ from csforest.data.vectors import encodable
 from csforest.diagnostics.result import class_names
 from csforest.discovery.examples import Examples
 from csforest.prediction import Prediction
-from csforest.runtime.arrays import Floats, Indices
+from csforest.runtime.arrays import Floats, Indices, Mask
 from csforest.runtime.parallel import blocks
 from csforest.runtime.progress import stage
 from csforest.runtime.text import percent
@@ -24,6 +24,7 @@ _MOST_TRAITS, _SHORTLIST = 3, 40
 _RARE = 0.1  # a trait that is commoner than this in training is set against the nearest class
 _SMALLEST_GAP, _COMMON = 0.25, 0.35
 _MILD = "no one value is extreme, but "
+_NO_REASON = "no single value explains it"
 _VALUES_AT_ONCE = 20_000_000
 _MOST_IN_PROFILE, _OF_A_CLASS = 300_000, (20, 200)  # values: in all; at least and at most
 _STANDS_OUT = np.log(50)  # a value that one row in fifty has, or exceeds
@@ -118,34 +119,58 @@ def _surprise(known: Column, new: Column) -> Floats:
     return known.surprise(new)
 
 
+def _strike_usual(are_chosen: Mask, rows: Indices, known: Column, new: Column) -> None:
+    """Unchoose those of some `rows` whose values `usual` would give as those of `known`."""
+    if len(rows := rows[are_chosen[rows]]):
+        own = new.take(rows)
+        are_chosen[rows] = ~(own.missing if known.missing.mean() > 0.5 else known.are_typical(own))
+
+
+def _reason(name: str, value: str, contrast: str, stands_out: bool) -> str:
+    return f"{'' if stands_out else _MILD}{name} is {value}; {contrast}"
+
+
 def find_reasons(
     train: Table, labels: Indices, names: Sequence[str], rows: Table, guesses: Indices
 ) -> list[str]:
-    """Compare each of `rows` with all training rows, and with those of the class in `guesses`."""
+    """Compare each of `rows` with all training rows, and with those of the class in `guesses`.
+
+    A value is only given as a reason if it is unusual among the rows that it is set against.
+    """
     strata = [
         (np.flatnonzero(labels == k), np.flatnonzero(guesses == k)) for k in np.unique(guesses)
     ]
-    best, columns, in_all, in_class = np.full((4, len(rows)), -np.inf)
+    best, in_all, in_class = np.full((3, len(rows)), -np.inf)
+    columns = np.full(len(rows), -1)
     for at, (known, new) in enumerate(zip(train, rows, strict=True)):
-        overall, within = _surprise(known, new), np.empty(len(rows))
+        overall = _surprise(known, new)
+        within = np.empty(len(rows))
         for own, asked in strata:
             within[asked] = _surprise(known.take(own), new.take(asked))
         better = overall + within > best
-        best[better], columns[better] = (overall + within)[better], at
-        in_all[better], in_class[better] = overall[better], within[better]
+        is_rare = overall >= _STANDS_OUT
+        _strike_usual(better, np.flatnonzero(is_rare), known, new)
+        for own, asked in strata if better.any() else ():
+            _strike_usual(better, asked[~is_rare[asked]], known.take(own), new)
+        best[better] = (overall + within)[better]
+        columns[better] = at
+        in_all[better] = overall[better]
+        in_class[better] = within[better]
 
-    reasons, rare = np.empty(len(rows), object), in_all >= _STANDS_OUT
-    for at in np.unique(columns).astype(int):
-        known, new, name = train.columns[at], rows.columns[at], column_name(train.names[at])
-        described: dict[int, str] = {}
-        for row in np.flatnonzero(columns == at):
-            k = -1 if rare[row] else int(guesses[row])
-            if k not in described:
+    reasons = np.full(len(rows), _NO_REASON, object)
+    is_rare = in_all >= _STANDS_OUT
+    stands_out = is_rare | (in_class >= _STANDS_OUT)
+    for at in np.unique(columns[columns >= 0]).tolist():
+        known, new = train.columns[at], rows.columns[at]
+        name = column_name(train.names[at])
+        contrasts: dict[int, str] = {}
+        for row in np.flatnonzero(columns == at).tolist():
+            k = -1 if is_rare[row] else int(guesses[row])
+            if k not in contrasts:
                 place = "training" if k < 0 else f"class {names[k]}"
                 some = known if k < 0 else known.take(np.flatnonzero(labels == k))
-                described[k] = f"in {place} it is {usual(some, hedged=True)}"
-            mild = "" if rare[row] or in_class[row] >= _STANDS_OUT else _MILD
-            reasons[row] = f"{mild}{name} is {new.quoted(int(row))}; {described[k]}"
+                contrasts[k] = f"in {place} it is {usual(some, hedged=True)}"
+            reasons[row] = _reason(name, new.quoted(row), contrasts[k], stands_out[row])
     return list(reasons)
 
 
@@ -189,7 +214,7 @@ def explain_rows(training: Training, batch: RowSource, result: Prediction) -> pd
             reasons[rows] = find_reasons(*known, table.select(columns), guesses[rows])
         if examples:  # they come first, and a value is added only if it stands out
             values = [
-                "" if not own or own.startswith(_MILD) else f". Also, {own}"
+                "" if not own or own.startswith((_MILD, _NO_REASON)) else f". Also, {own}"
                 for own in reasons[rows]
             ]
             reasons[rows] = list(map(str.__add__, examples.phrases(table), values))

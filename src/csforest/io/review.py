@@ -42,6 +42,8 @@ def review_sheet(review: Review, features: pd.DataFrame) -> pd.DataFrame:
             f"{counted(group.size, 'row')}, {group.standing}; the most similar known class is "
             f"{group.nearest_class}"
         )
+        if len(rows) < group.size:
+            about += f"; only the {len(rows)} below are learned"
         lines.append(("group", group.number, f"Name this group here: {group.name} ({about})"))
         lines += [("example", group.number, "")] * len(rows)
     for part, rows, note in (

@@ -1,5 +1,6 @@
 """What a page needs so that its reader can name the groups, and download the review sheet."""
 
+import hashlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,15 @@ class Naming(NamedTuple):
     cells: list[list[str]]  # with the header; empty if the sheet is too large for a page
     lines: dict[int, int]
     examples: dict[int, list[Example]]
+
+    @property
+    def digest(self) -> str:
+        """What tells this sheet from those of other pages, in the browser's storage."""
+        return hashlib.sha256(ascii(self.cells).encode()).hexdigest()[:16]
+
+    def typical(self, number: int) -> list[Shown]:
+        """Return the values of a group's most typical rows."""
+        return [value for example in self.examples[number][:3] for value in example.values]
 
     @classmethod
     def of(cls, review: Review, rows: Table, sheet: pd.DataFrame | None) -> "Naming":

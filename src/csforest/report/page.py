@@ -18,6 +18,7 @@ from csforest.data.table import RowSource
 from csforest.decisions.summary import DEFAULT_MAX_ERROR
 from csforest.diagnostics.losses import new_rows_name
 from csforest.diagnostics.promise import is_in_doubt
+from csforest.diagnostics.verdict import Answer
 from csforest.discovery.examples import Examples
 from csforest.discovery.groups import CAVEAT, NovelGroups
 from csforest.discovery.importance import short_lists
@@ -29,8 +30,9 @@ from csforest.report import plots
 from csforest.report.decisions import plot_decisions
 from csforest.report.naming import Naming
 from csforest.report.plots import plot_map
-from csforest.report.rendering import MOST_CLASSES, height_for, picture, write_page
+from csforest.report.rendering import MOST_CLASSES, height_for, picture
 from csforest.report.rows import Reviewer, in_order
+from csforest.report.templating import write_page
 from csforest.runtime.arrays import Array, Mask
 from csforest.runtime.atomic import PathLike, check_writable
 from csforest.runtime.progress import stage
@@ -61,6 +63,22 @@ def _columns(ratings: pd.DataFrame | None, others: Mapping[str, str]) -> list[li
         [str(name), kind, "feature", percent(classes), percent(batch)]
         for name, kind, classes, batch in ratings.iloc[order[:_MOST_COLUMNS]].itertuples()
     ] + [[name, "", role, "", ""] for name, role in list(others.items())[:_MOST_COLUMNS]]
+
+
+def _further_lists(top: pd.DataFrame, groups: NovelGroups | None, batch: Any) -> dict[Any, str]:
+    """List each group's telling columns, but for those and the words that its traits give."""
+    if not groups or batch is None:
+        return {}
+    names = batch.take(np.zeros(1, np.intp)).names
+    told = {
+        (group.number, names[trait.column])
+        for group in groups.groups
+        for trait in group.traits
+        if trait.column >= 0
+    }
+    is_fresh = [pair not in told for pair in zip(top["name"], top["column"], strict=True)]
+    is_word = top["pattern"].str.startswith("has ")
+    return short_lists(top[np.array(is_fresh, bool) & ~is_word], "group")
 
 
 def _pictures(
@@ -218,6 +236,7 @@ def write_batch_page(result: Prediction, path: PathLike, rows: Described, extras
         naming = Naming.of(rows.review, in_order(batch, rows.review.rows), extras.sheet)
     further = _further_columns(result, truth, extras.discoveries, rows.reasons)
     reviewer = Reviewer(result, names, batch, groups, further, ratings, rows.is_embedding)
+    listing = reviewer.table()
     findings = result.all_findings()
     decisions = result._decision_summary(extras.max_error, truth)
     pictures = _pictures(result, batch, truth, groups)
@@ -227,6 +246,7 @@ def write_batch_page(result: Prediction, path: PathLike, rows: Described, extras
         "batch.html",
         path,
         result=result,
+        answer=Answer.of(result, findings),
         counts=result.counts(),
         new=result.prevalence().iloc[-1],
         warnings=[found for found in findings if found.severity != "note"],
@@ -248,8 +268,9 @@ def write_batch_page(result: Prediction, path: PathLike, rows: Described, extras
         in_doubt=is_in_doubt(findings),
         new_rows=new_rows_name(result, "new"),
         class_columns={} if top is None else short_lists(top, "class"),
-        group_columns={} if top is None else short_lists(top, "group"),
-        review=reviewer.table(),
+        group_columns={} if top is None else _further_lists(top, groups, batch),
+        review=listing,
+        unlisted=reviewer.unlisted(listing),
         download=reviewer.download(),
         columns=_columns(ratings, extras.other_columns or {}),
         n_features=0 if ratings is None else len(ratings),

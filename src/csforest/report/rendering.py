@@ -1,4 +1,4 @@
-"""Draw figures in one style, and put them into a self-contained page."""
+"""Draw figures in one style, as images that a page can hold."""
 
 import base64
 import io
@@ -7,13 +7,10 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import matplotlib as mpl
-from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from csforest.runtime.atomic import PathLike, replacing
-from csforest.runtime.text import counted, percent, rate, visible
-from csforest.version import __version__
+from csforest.runtime.text import visible
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
@@ -81,14 +78,3 @@ def picture(draw: Callable[[Axes], object], height: float) -> str:
         draw(figure.add_subplot())
         figure.savefig(buffer, format="svg", dpi=200, metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
-
-
-def write_page(template: str, path: PathLike, **values: Any) -> None:
-    """Fill a template, escaping every value, and write it atomically."""
-    loader = PackageLoader("csforest.report")
-    pages = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    pages.filters |= {"percent": percent, "rate": rate, "counted": counted, "count": "{:,}".format}
-    pages.filters["text"] = lambda value, longest=80: visible(value, longest)
-    page = pages.get_template(template).render(version=__version__, **values)
-    with replacing(path) as draft:
-        draft.write_text(page, encoding="utf-8", errors="backslashreplace")

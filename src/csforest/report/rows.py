@@ -13,14 +13,16 @@ from csforest.data.kinds import Column
 from csforest.data.table import RowSource, Table
 from csforest.diagnostics.result import class_names
 from csforest.discovery.groups import NovelGroups
+from csforest.errors import listing
 from csforest.io.output.results import unused_name
 from csforest.io.output.writing import write_text
 from csforest.prediction import Prediction
 from csforest.report.items import Shown, items_of
-from csforest.runtime.arrays import Array, Indices
+from csforest.runtime.arrays import Array, Indices, distinct_rows
 
 _MOST_ROWS, _PLACES_FOR_MULTIPLE, _MOST_FEATURES = 1_000, 250, 3
 _MOST_DOWNLOADED, _MOST_CELLS = 20_000, 400_000
+_MOST_UNLISTED, _LONGEST_ID = 20_000, 100  # rows; characters
 
 
 class Listing(NamedTuple):
@@ -100,7 +102,12 @@ class Reviewer(NamedTuple):
     def table(self) -> Listing:
         """Return a bounded table of the novel and ambiguous rows, the strangest first."""
         rows = self._chosen(ranks := self.result.novelty_rank)
-        columns: list[tuple[str, Any]] = [(str(self.names.name or "row"), self.names[rows])]
+        answers = self._answers(rows, ranks)
+        # The status comes next to the id, so that a phone shows both.
+        columns: list[tuple[str, Any]] = [
+            (str(self.names.name or "row"), self.names[rows]),
+            ("status", answers.pop("status")),
+        ]
         if self.batch is not None and len(rows):
             table = in_order(self.batch, rows)
             items = items_of(table)
@@ -111,10 +118,7 @@ class Reviewer(NamedTuple):
             telling = [] if self.is_embedding else [at for at in self._telling() if at not in items]
             columns += [(str(table.names[at]), table.columns[at].texts()) for at in telling]
         sorted_by = len(columns)
-        answers, labels = (
-            self._answers(rows, ranks),
-            np.array(class_names(self.result.classes), object),
-        )
+        labels = np.array(class_names(self.result.classes), object)
         sets = [", ".join(labels[own]) for own in self.result.sets[rows]]
         if (reasons := answers.pop("reason", None)) is None:
             answers["plausible classes"] = sets
@@ -125,6 +129,22 @@ class Reviewer(NamedTuple):
         cells = zip(*shown, strict=True)
         total = int((self._sizes() != 1).sum())
         return Listing([name for name, _ in columns], list(cells), rows.tolist(), total, sorted_by)
+
+    def unlisted(self, table: Listing) -> dict[str, list[Any]] | None:
+        """Return the id of each row that the `table` lacks, and its answer; None if too many."""
+        rows = np.setdiff1d(np.arange(len(self.result)), table.positions)
+        if len(rows) > _MOST_UNLISTED:
+            return None
+        if not len(rows):
+            return {"ids": [], "of": [], "answers": []}
+        sets = self.result.sets[rows]
+        examples, places = distinct_rows(np.packbits(sets, axis=1))
+        answers = [
+            f"Its status is {status}: it fits {listing(self.result.classes[own]) or 'no class'}."
+            for status, own in zip(self.result.status[rows[examples]], sets[examples], strict=True)
+        ]
+        ids = [str(name)[:_LONGEST_ID] for name in self.names[rows]]
+        return {"ids": ids, "of": places.tolist(), "answers": answers}
 
     def download(self) -> Download | None:
         """Return the strangest of the flagged rows, with their features if the batch is at hand."""

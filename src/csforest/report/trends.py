@@ -17,8 +17,8 @@ from csforest.report.rendering import (
     legend_above,
     literal,
     picture,
-    write_page,
 )
+from csforest.report.templating import write_page
 from csforest.runtime.atomic import PathLike
 from csforest.workspace.space import Workspace
 from csforest.workspace.status import status_of

@@ -202,6 +202,10 @@ class Column(ABC):
     def likeness(self, other: Any) -> tuple[float, str]:
         """Return the share of `other` that is like most of these rows, and in what way."""
 
+    def are_typical(self, new: Any) -> Mask:
+        """Mark the values of `new` that the words of `typical` cover."""
+        return np.zeros(len(new.missing), bool)
+
     # How it is described.
 
     @property

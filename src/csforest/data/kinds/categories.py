@@ -122,6 +122,14 @@ class Coded(Column):
     def likeness(self, other: "Coded") -> tuple[float, str]:
         return other.counts().get(self.commonest()[0], 0) / len(other.codes), "the same"
 
+    def _typical_levels(self) -> list[str]:
+        """Return the level of most rows, or else the two commonest."""
+        levels = self.commonest()
+        return levels[: 1 if 2 * self.counts()[levels[0]] >= len(self.codes) else 2]
+
+    def are_typical(self, new: "Coded") -> Mask:
+        return new.recoded(_places(self._typical_levels()), -1) >= 0
+
     def texts(self, exact: bool = False) -> list[str]:
         return ["" if code < 0 else self.levels[code] for code in self.codes]
 
@@ -132,10 +140,10 @@ class Coded(Column):
         return f"is {listing(self.commonest(), 3)}"
 
     def typical(self, hedged: bool) -> tuple[str, float | None]:
-        levels = self.commonest()
+        levels = self._typical_levels()
         if (share := self.counts()[levels[0]] / len(self.codes)) < 0.5:
-            return "most often " + " or ".join(listing([level]) for level in levels[:2]), None
-        return listing(levels[:1]), share
+            return "most often " + " or ".join(listing([level]) for level in levels), None
+        return listing(levels), share
 
 
 class Categories(Coded):

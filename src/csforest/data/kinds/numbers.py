@@ -190,11 +190,32 @@ class Numbers(Column):
         values = np.sort(self.present())
         return values[[len(values) // 10, -1 - len(values) // 10]]
 
+    def _as_far_out(self, other: Any) -> dict[str, int]:
+        """Count the rows of `other` that are as high as most of these, and those as low."""
+        low, high = self._middle()
+        values = other.present()
+        return {"high": int((values >= low).sum()), "low": int((values <= high).sum())}
+
+    def direction(self, other: Any) -> str:
+        """Say whether most of these rows are "high" or "low" beside those of `other`."""
+        counts = self._as_far_out(other)
+        return min(counts, key=counts.__getitem__)
+
     def likeness(self, other: "Numbers") -> tuple[float, str]:
-        (low, high), values = self._middle(), other.present()
-        n_high, n_low = (values >= low).sum(), (values <= high).sum()
-        share = float(min(n_high, n_low) / len(other.values))
-        return share, "that high" if n_high <= n_low else "that low"
+        share = min(self._as_far_out(other).values()) / len(other.values)
+        return share, f"that {self.direction(other)}"
+
+    def are_typical(self, new: "Numbers") -> Mask:
+        middle = self._middle()
+        (low, high), asked = comparable(middle, new.values)
+        is_typical = np.asarray((low <= asked) & (asked <= high), bool)
+        # A value just outside is written as one of the ends is.
+        ends = [self.show(end) for end in middle]
+        with np.errstate(over="ignore"):
+            is_close = np.isclose(asked.astype(float)[:, None], middle.astype(float), 1e-3, 0)
+        for row in np.flatnonzero(is_close.any(axis=1) & ~is_typical & ~new.missing):
+            is_typical[row] = new.show(new.values[row]) in ends
+        return is_typical & ~new.missing
 
     @property
     def reads_as(self) -> str:
