@@ -44,7 +44,9 @@ def test_reasons_are_in_the_users_terms():
 
 def contradictions(reasons):
     """Return the reasons whose value is among those that they call usual."""
-    ranges = reasons.str.extract(r" is (\S+); .* usually (\S+) to (\S+)$").dropna().astype(float)
+    ranges = (
+        reasons.str.extract(r" is (-?\d\S*); .* usually (\S+) to (\S+)$").dropna().astype(float)
+    )
     found = reasons[ranges.index[ranges[0].between(ranges[1], ranges[2])]].tolist()
     return found + [own for own in reasons if re.search(r" is (\S+); .* \1( or .*)?$", own)]
 

@@ -7,9 +7,11 @@ from matplotlib.text import Text
 from sklearn.neighbors import NearestNeighbors
 
 from csforest import CSForest, metrics, report
+from csforest.data.table import read_table
+from csforest.discovery import maps
 from csforest.discovery.groups import NovelGroups
-from csforest.report.plots import _flat
-from tests.helpers import blob_task
+from csforest.discovery.maps import _flat, flat_map
+from tests.helpers import blob_task, blobs
 
 pytestmark = pytest.mark.findings("unexplained")
 
@@ -67,3 +69,12 @@ def test_the_numbers_on_the_map_do_not_collide(case):
     boxes = [Text.get_window_extent(label) for label in ax.texts]
     assert len(boxes) == 8
     assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+
+
+def test_rows_beyond_the_sample_are_mapped_beside_their_own_class(monkeypatch):
+    monkeypatch.setattr(maps, "_LAID_OUT", 500)
+    X, y = blobs([400] * 4, np.random.default_rng(0), gap=9)
+    places = flat_map(read_table(X))
+    nearest = NearestNeighbors(n_neighbors=1).fit(places).kneighbors(return_distance=False)[:, 0]
+    assert (y[nearest] == y).mean() > 0.9
+    assert len(np.unique(places, axis=0)) > 1500

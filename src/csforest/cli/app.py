@@ -16,6 +16,7 @@ from csforest.cli.examples import demo, reproduce
 from csforest.cli.freeze import freeze
 from csforest.cli.options import flattened
 from csforest.cli.predict import predict
+from csforest.cli.review import review
 from csforest.cli.sample import sample
 from csforest.cli.score import score
 from csforest.cli.status import export, status
@@ -39,7 +40,7 @@ app = typer.Typer(
 )
 _COMMANDS: tuple[Callable[..., None], ...] = (
     *(predict, sample, demo, compare),
-    *(init, add, status, export, label, edit),
+    *(init, add, review, status, export, label, edit),
     *(freeze, score, embed, reproduce),
 )
 for command in _COMMANDS:

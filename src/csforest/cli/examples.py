@@ -9,14 +9,27 @@ from typer import Argument, Option
 from csforest.cli import options
 from csforest.cli.terminal import say, show_frame, show_table
 from csforest.cli.transcript import Transcript
+from csforest.cli.workspace import next_step
 from csforest.errors import InputError, suggestion
-from csforest.findings import warn
+from csforest.findings import listening, warn
 
 _QUICK_TREES, _QUICK_REPEATS = 200, 2
+_WORKSPACE_TREES = 600  # so that the app scores a batch again in a moment
 _NAMES = (
     "example1, table1, randomized, intrusion, xray, per-class, set-length, sizes, five-rows, w, "
     "or all."
 )
+
+
+def _leave_workspace(folder: Path, n_trees: int, seed: int, alpha: float) -> None:
+    from csforest.experiments.tickets import demo_workspace
+    from csforest.runtime.progress import showing
+
+    say("Making a workspace of made-up support tickets, with a batch for each of three months.")
+    with showing(), listening(lambda _: None):  # the app shows what was found
+        space = demo_workspace(folder, n_trees, seed, alpha)
+    say(f"{space[-1].name}: {space[-1].result.verdict}")
+    next_step("To open it:", "review", folder)
 
 
 def demo(
@@ -25,6 +38,10 @@ def demo(
     alpha: options.Alpha = 0.05,
     trees: options.Trees = None,
     seed: options.Seed = 0,
+    workspace: Annotated[
+        Path | None,
+        Option(metavar="FOLDER", help="Make a workspace of made-up tickets here instead."),
+    ] = None,
 ) -> None:
     """Train on the handwritten digits 0 to 6, and catch 7, 8 and 9. Needs no download."""
     from csforest.cli.summary import Summary, say_written
@@ -36,6 +53,11 @@ def demo(
     from csforest.runtime.text import percent
 
     check_level(alpha, "--alpha")
+    if workspace:
+        if report:
+            raise InputError("--report is for the digits. Give it without --workspace.")
+        _leave_workspace(workspace, trees or _WORKSPACE_TREES, seed, alpha)
+        return
     check_writable(report)
     transcript.is_holding = True
     train, batch = held_out_digits(seed)
@@ -60,6 +82,7 @@ def demo(
         command = transcript.command
         write_report(result, report, model=model, X=batch.X, y_true=batch.y, command=command)
         say_written(report=report)
+    next_step("To try the app, on a workspace of support tickets:", "demo", "--workspace", "demo")
 
 
 def reproduce(

@@ -96,6 +96,7 @@ def add(
     from csforest.runtime.progress import showing
     from csforest.workflows.batches import add_file, own_paths, results_of
     from csforest.workflows.labelling import check_spent
+    from csforest.workspace.asking import ENOUGH_LABELS, LABELS_AFTER_DRIFT
     from csforest.workspace.space import Workspace
 
     space, used = Workspace(folder), [batch, *own_paths(folder)]
@@ -116,8 +117,10 @@ def add(
     if verdict.summary:
         summary.write(verdict.summary)
     say_written(results=output, summary=verdict.summary)
-    asking = "--to-label", 150 if summary.is_unreliable else 40, "-o", "to-label.xlsx"
-    next_step("To label some of its rows:", "export", folder, *asking)
+    n_rows = LABELS_AFTER_DRIFT if summary.is_unreliable else ENOUGH_LABELS
+    next_step(f"To look at it, and label {n_rows} of its rows:", "review", folder)
+    asking = "--to-label", n_rows, "-o", "to-label.xlsx"
+    next_step("Or to label them in a spreadsheet:", "export", folder, *asking)
     if verdict.strict and summary.is_unreliable:
         raise Exit(options.UNRELIABLE)
 
@@ -167,6 +170,7 @@ def edit(
     """Make one change to a workspace, or take one back. Without an option, list the changes."""
     import sys
 
+    from csforest.workflows.answering import rename_typed
     from csforest.workflows.labelling import name_meant
     from csforest.workspace.space import Workspace
 
@@ -183,15 +187,12 @@ def edit(
         say(f"Took back: {space.undo()}.")
         return
     if rename:
-        old = name_meant(space, rename[0])
-        if (new := name_meant(space, rename[1], exact=True)) == old:
-            raise InputError(f"The class is called {new!r} already.")
-        space.rename(old, new)
+        rename_typed(space, name_meant(space, rename[0]), rename[1])
     elif name_group:
         space[batch or -1].name_group(name_group[0], name_meant(space, name_group[1]))
     elif dismiss_group is not None:
         own = space[batch or -1]
-        own.dismiss(own._members(dismiss_group))
+        own._dismiss_members(dismiss_group, own._members(dismiss_group))
     elif remove is not None:
         space.remove(remove)
     say(f"{space.changes()['change'].iloc[-1]}. To take that back, use --undo.")

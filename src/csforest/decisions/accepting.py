@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from csforest.conformal.pools import DEFAULT_ALPHA, rows_needed
 from csforest.conformal.selection import CheckedGuesses, ErrorCurve
 from csforest.data.labels import is_blank, label_array, positions_in
 from csforest.decisions.guessing import Guesses, check_guesses
@@ -79,7 +80,9 @@ def _are_recent_rows_like_the_batch(result: Result) -> bool:
 
 
 def _basis(result: Result) -> Basis:
-    if result.n_sampled and not (result.is_frozen or why_batch_is_untested(result)):
+    # A handful of random rows would put the share of new rows at none, or at nearly all.
+    is_sampled = (result.n_sampled or 0) >= rows_needed(DEFAULT_ALPHA)
+    if is_sampled and not (result.is_frozen or why_batch_is_untested(result)):
         return Basis.PERIODS
     if not is_of_a_workspace(result) and _are_recent_rows_like_the_batch(result):
         return Basis.RECENT

@@ -6,9 +6,9 @@ from csforest.diagnostics.result import Result
 from csforest.findings import Finding
 
 _FOR_FILES = "csforest sample", "--calibrate-on", "--learn"
-_ASKING = "`csforest export FOLDER --to-label N`"
-_IN_A_WORKSPACE = (
-    f"Label the rows that the workspace asks for: {_ASKING}, then `csforest label` (in Python, "
+ASKING = "`csforest export FOLDER --to-label N`"
+IN_A_WORKSPACE = (
+    f"Label the rows that the workspace asks for: {ASKING}, then `csforest label` (in Python, "
     "`to_label`, then `label`)."
 )
 
@@ -20,13 +20,13 @@ def is_of_a_workspace(result: Result) -> bool:
 
 def sampling_command(result: Result) -> str:
     """Return the command that chooses random rows of this result's batch."""
-    return _ASKING if is_of_a_workspace(result) else "`csforest sample`"
+    return ASKING if is_of_a_workspace(result) else "`csforest sample`"
 
 
 def suited_remedy(result: Result, remedy: str) -> str:
     """Replace advice about sheets and files, if a workspace has no use for it."""
     is_about_files = any(words in remedy for words in _FOR_FILES)
-    return _IN_A_WORKSPACE if is_about_files and is_of_a_workspace(result) else remedy
+    return IN_A_WORKSPACE if is_about_files and is_of_a_workspace(result) else remedy
 
 
 def with_suited_remedies(result: Result, findings: Iterable[Finding]) -> list[Finding]:

@@ -70,7 +70,7 @@ def _on_drifted_rows(result: Result, moved: Mask) -> str:
 class _News(NamedTuple):
     """The signs of a new class, less those that a drift would explain."""
 
-    count: int
+    n_rows: int  # at least so many are of no known class
     n_far: int
     n_groups: int
     moved: Mask  # the classes that have drifted
@@ -89,7 +89,7 @@ class _News(NamedTuple):
     @property
     def is_sure(self) -> bool:
         """Whether there is more than groups, which alone prove nothing."""
-        return bool(self.count) or self.n_far >= FEWEST_IN_A_GROUP
+        return bool(self.n_rows) or self.n_far >= FEWEST_IN_A_GROUP
 
     def claim(self, result: Result) -> str | None:
         """Say that something is new, or may be; None if nothing shows that."""
@@ -104,8 +104,8 @@ def _sign_of_news(result: Result) -> str | None:
     """Give one answer from the count, the rows that are far out, and any groups."""
     news = _News.of(result)
     signs = []
-    if news.count:
-        signs.append(_counted_rows(result, news.count, bool(news.moved.any())))
+    if news.n_rows:
+        signs.append(_counted_rows(result, news.n_rows, bool(news.moved.any())))
     if news.n_far:
         signs.append(f"{counted(news.n_far, 'row lies', 'rows lie')} far beyond all training rows")
     if news.n_groups:
@@ -147,8 +147,8 @@ def _extent(news: _News) -> str:
     if not news.is_sure:
         return f"{groups}."
     rows = f"{counted(news.n_far, 'row lies', 'rows lie')} far beyond all training rows"
-    if news.count:
-        rows = f"At least {counted(news.count, 'row is', 'rows are')} of no known class"
+    if news.n_rows:
+        rows = f"At least {counted(news.n_rows, 'row is', 'rows are')} of no known class"
     return f"{rows}, and {groups}." if news.n_groups else f"{rows}."
 
 

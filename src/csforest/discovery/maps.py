@@ -11,13 +11,17 @@ from csforest.data.geometry import LAYOUT_COMPONENTS, directions, layout
 from csforest.data.table import RowSource, Table
 from csforest.data.training import Training
 from csforest.prediction import Prediction
-from csforest.runtime.arrays import Indices, Mask, Matrix
+from csforest.runtime.arrays import Floats, Indices, Mask, Matrix, sample_rows
+from csforest.runtime.neighbours import nearest_rows
+from csforest.runtime.progress import stage
 from csforest.scorers.components import components_of
 from csforest.scorers.wide import wide_columns
 
 # Flagged rows times columns. Any rows beyond these stay ungrouped.
 _MOST_VALUES, _MOST_CODES = 10_000_000, 50_000_000
 _TRAINING_ROWS, _OTHER_ROWS = 12_000, 6_000  # the second of the batch, and not flagged
+_LAID_OUT, _BETWEEN = 2_500, 3  # rows
+_SAME_PLACE = 0.05  # of the map's width
 
 
 class Aligning(Protocol):
@@ -82,3 +86,42 @@ def placed(tables: Sequence[Table], seed: int) -> list[Matrix]:
         return [own.values for own in layout(tables, seed)]
     points = components_of(tables, wide, np.random.default_rng(seed))[:, :LAYOUT_COMPONENTS]
     return np.split(directions(points), np.cumsum(list(map(len, tables)))[:-1])
+
+
+def _flat(points: Matrix) -> Floats:
+    """Return the points in the unit square."""
+    from sklearn.manifold import TSNE
+
+    if points.shape[1] > 2 and len(points) > 10:
+        # With long steps and a mild exaggeration, each of the two phases has settled by its first
+        # check, after 50 steps; no gradient is too large to stop there.
+        flatten = TSNE(
+            perplexity=min(30, len(points) / 4),
+            early_exaggeration=4,
+            learning_rate=max(len(points) / 5, 50),
+            min_grad_norm=1e9,
+            angle=0.8,
+            random_state=0,
+        )
+        points = flatten.fit_transform(points)
+    flat = np.pad(points, ((0, 0), (0, 1)))[:, :2].astype(np.float64)
+    return np.asarray((flat - flat.min(axis=0)) / np.maximum(np.ptp(flat, axis=0), 1e-12))
+
+
+@stage("Drawing the map")
+def flat_map(table: Table) -> Floats:
+    """Place rows in the unit square, with similar ones close together.
+
+    A sample is laid out by t-SNE. Each other row goes between the nearest rows of that sample.
+    """
+    points = placed([table], seed=0)[0]
+    some = sample_rows(len(points), _LAID_OUT, np.random.default_rng(0))
+    if len(some) == len(points) or points.shape[1] <= 2:
+        return _flat(points)
+    anchors = _flat(points[some])
+    distances, nearest = nearest_rows(points[some], _BETWEEN, points)
+    # A neighbour that the map has put elsewhere would pull the row into an empty space.
+    apart = np.linalg.norm(anchors[nearest] - anchors[nearest[:, :1]], axis=2)
+    weights = (apart < _SAME_PLACE) / (distances + 1e-9)
+    total = (weights[:, :, None] * anchors[nearest]).sum(axis=1)
+    return np.asarray(total / weights.sum(axis=1, keepdims=True))

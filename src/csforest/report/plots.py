@@ -10,12 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import PercentFormatter
 from numpy.typing import ArrayLike
-from sklearn.manifold import TSNE
 
 from csforest.core.inputs import batch_rows
-from csforest.data.geometry import layout
 from csforest.data.vectors import Vectorizer
 from csforest.discovery.groups import NovelGroups
+from csforest.discovery.maps import flat_map
 from csforest.metrics import HEADINGS, Rates, evaluate, per_class
 from csforest.prediction import Prediction
 from csforest.report.rendering import (
@@ -32,7 +31,7 @@ from csforest.report.rendering import (
     literal,
     name_rows,
 )
-from csforest.runtime.arrays import Array, Floats, Indices, Matrix
+from csforest.runtime.arrays import Array, Indices
 from csforest.runtime.text import percent
 
 _LARGEST_SIZE = 6  # larger sets share one bar
@@ -235,24 +234,6 @@ def plot_methods(rates: Mapping[str, Sequence[Rates]], ax: Axes | None = None) -
     return ax
 
 
-def _flat(points: Matrix) -> Floats:
-    """Return the points in the unit square."""
-    if points.shape[1] > 2 and len(points) > 10:
-        # With long steps and a mild exaggeration, each of the two phases has settled by its first
-        # check, after 50 steps; no gradient is too large to stop there.
-        flatten = TSNE(
-            perplexity=min(30, len(points) / 4),
-            early_exaggeration=4,
-            learning_rate=max(len(points) / 5, 50),
-            min_grad_norm=1e9,
-            angle=0.8,
-            random_state=0,
-        )
-        points = flatten.fit_transform(points)
-    flat = np.pad(points, ((0, 0), (0, 1)))[:, :2].astype(np.float64)
-    return np.asarray((flat - flat.min(axis=0)) / np.maximum(np.ptp(flat, axis=0), 1e-12))
-
-
 def _free_place(beside: Array, taken: list[Array]) -> Array:
     """Return the nearest place for a label that is inside the square, and clear of the others."""
     steps = np.mgrid[-5:6, -5:6].reshape(2, -1).T
@@ -285,7 +266,7 @@ def plot_map(
     table = batch_rows(X, result).take(rows)
     if not table.n_encoded and (vectorizer := Vectorizer.fit(table, None, [table])):
         table = vectorizer(table)
-    points = _flat(layout([table], seed=0)[0].values)
+    points = flat_map(table)
     ax, status, sets = axes_or_new(ax, 4.5), result.status[rows], result.sets[rows]
     single = sets & (status == "single")[:, None]
     largest = np.sort(np.argsort(-single.sum(axis=0), kind="stable")[: len(CLASS_COLOURS)])

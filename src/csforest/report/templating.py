@@ -12,7 +12,7 @@ from csforest.runtime.atomic import PathLike, replacing
 from csforest.runtime.text import counted, percent, rate, visible
 from csforest.version import __version__
 
-_CODE = re.compile(r"`(csforest [^`]*|[\w.=()-]+)`")  # as messages mark a command or a name
+_CODE = re.compile(r"`((?:csforest |--)[^`]*|[\w.=()-]+)`")  # as messages mark a command or a name
 
 
 def _words(message: object, longest: int = 1_200) -> Markup:

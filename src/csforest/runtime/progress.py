@@ -1,10 +1,11 @@
-"""Progress bars and the notice of a first-run compile, on standard error."""
+"""Progress: bars and the notice of a first-run compile on standard error, or calls to a page."""
 
 import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import count
 from typing import TYPE_CHECKING
 
 from numba.core import event
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
 
 _TERMINAL_SETTINGS = {"FORCE_COLOR", "TTY_COMPATIBLE"}  # Rich takes these for a terminal
 _display: ContextVar["Progress | None"] = ContextVar("display", default=None)
+Follower = Callable[[str, float | None], None]  # is told the stage, and any share that is done
+_follower: ContextVar[Follower | None] = ContextVar("follower", default=None)
 _is_showing = ContextVar("is_showing", default=False)
 
 
@@ -69,9 +72,24 @@ def showing(enabled: bool = True, bars: bool = True) -> Iterator[None]:
 
 
 @contextmanager
+def followed(follower: Follower) -> Iterator[None]:
+    """Tell `follower` of each step of the work in this block, from whichever thread takes it."""
+    token = _follower.set(follower)
+    try:
+        yield
+    finally:
+        _follower.reset(token)
+
+
+@contextmanager
 def stage(description: str | None, total: int | None = None) -> Iterator[Callable[[], None]]:
     """Add a bar of `total` steps, if that is known, and give the function that takes one."""
     display = _display.get()
+    if description is not None and (follower := _follower.get()):
+        steps = count(1)
+        follower(description, 0 if total else None)
+        yield lambda: follower(description, next(steps) / total if total else None)
+        return
     if display is None or description is None:
         yield lambda: None
         return

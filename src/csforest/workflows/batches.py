@@ -1,5 +1,6 @@
 """Take a workspace's batches from files, and write their results as tables."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from csforest.data.kinds import Categories, Column
-from csforest.io.grid import Reading
+from csforest.io.grid import Grid, Reading
 from csforest.io.opening import read_grids
 from csforest.io.options import ReadingOptions
 from csforest.io.output.results import result_table, with_ids
@@ -66,14 +67,20 @@ class Added(NamedTuple):
 
 
 def add_file(
-    space: Workspace, path: Path, name: str | None, reading: Reading, ids: list[str]
+    space: Workspace,
+    path: Path,
+    name: str | None,
+    reading: Reading,
+    ids: list[str],
+    checked: Callable[[Grid], Grid] | None = None,
 ) -> Added:
-    """Read a file as the training file was read, and add its rows."""
+    """Read a file as the training file was read, and add its rows, once they are `checked`."""
     how = _reading_options(space, reading, ids)
     with stage("Reading the batch"):
         expected = [how.label, *how.ids] if how.reading.transpose else how.features
         (grid,) = read_grids([path], how.reading, expected)
         grid = how.named(grid)
+        grid = checked(grid) if checked else grid
         for column in ids:
             grid.require(column, "--id")
         rows = how.frame(grid, space._records.setup.training.schema.names)

@@ -10,7 +10,8 @@ from csforest.errors import InputError, listing, suggestion
 from csforest.storage.schema import plain, restored
 from csforest.workspace.tables import as_unicode
 
-ADD, REMOVE, LABEL, SKIP, RENAME = "add", "remove", "label", "skip", "rename"
+ADD, REMOVE, RENAME = "add", "remove", "rename"
+LABEL, SKIP, STRIKE = "label", "skip", "strike"
 
 
 def now() -> str:
@@ -41,13 +42,45 @@ def revision(db: Connection) -> int:
     return int(next(iter(db.execute(query, (ADD, SKIP))), [0])[0])
 
 
-def undo_last(db: Connection) -> str:
-    """Take back the last action that stands, and say what it was."""
-    last = db.execute("SELECT * FROM done ORDER BY id DESC LIMIT 1").fetchone()
-    if last is None:
+def changes_since(db: Connection, known: int) -> int:
+    """Count the actions that bear on results since the revision `known`. Undoing it is one."""
+    query = "SELECT count(*) FROM done WHERE kind NOT IN (?, ?) AND id > ?"
+    is_undone = known and not db.execute("SELECT 1 FROM done WHERE id = ?", (known,)).fetchone()
+    return int(db.execute(query, (ADD, SKIP, known)).fetchone()[0]) + bool(is_undone)
+
+
+class Action(NamedTuple):
+    """One change."""
+
+    id: int
+    kind: str
+    time: str
+    text: str
+    undone: bool
+
+
+def last_action(db: Connection) -> Action | None:
+    """Return the last action that stands."""
+    line = db.execute("SELECT * FROM done ORDER BY id DESC LIMIT 1").fetchone()
+    return line and Action(*line)
+
+
+def all_actions(db: Connection) -> list[Action]:
+    """Return them in order, with those that were undone."""
+    return [Action(*line) for line in db.execute("SELECT * FROM actions ORDER BY id")]
+
+
+def undo_last(db: Connection, meant: int | None = None) -> str:
+    """Take back the last action that stands, unless another is `meant`. Say what it was."""
+    if (last := last_action(db)) is None:
         raise InputError("There is nothing to undo: the workspace is as it was made.")
-    db.execute("UPDATE actions SET undone = 1 WHERE id = ?", (last["id"],))
-    return str(last["text"])
+    if meant not in (None, last.id):
+        raise InputError(
+            f"Nothing was undone, because the last change is now another: {last.text}. It may "
+            "come from another tab or program."
+        )
+    db.execute("UPDATE actions SET undone = 1 WHERE id = ?", (last.id,))
+    return last.text
 
 
 class Entry(NamedTuple):

@@ -1,14 +1,15 @@
 """Choose the rows to label: random ones, which keep the promises, and those that teach most."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import zip_longest
 
 import numpy as np
 
-from csforest.runtime.arrays import Indices, Mask, Matrix
-from csforest.workspace.labels import GROUP, BatchLabels
-from csforest.workspace.store import Scoring
+from csforest.discovery.groups import Group
+from csforest.runtime.arrays import Array, Indices, Mask, Matrix
+from csforest.workspace.labels import BatchLabels
 
+ENOUGH_LABELS, LABELS_AFTER_DRIFT = 40, 150  # for one batch
 _OF_A_GROUP, _MOST_UNSURE = 3, 2_000  # rows
 
 
@@ -28,29 +29,20 @@ def _in_turn(*sources: Iterable[int]) -> Iterator[int]:
     return (row for rows in zip_longest(*sources) for row in rows if row is not None)
 
 
-def teaching_order(scoring: Scoring, hidden: Iterable[int]) -> Indices:
-    """Return rows of each likely-new group, other novel rows, and the least certain, in turn.
-
-    The groups with the `hidden` numbers are left out.
-    """
-    places, arrays = scoring.table["group"].to_numpy(), scoring.arrays
+def teaching_order(
+    groups: Sequence[Group], places: Indices, arrays: Mapping[str, Array]
+) -> Indices:
+    """Return rows of each likely-new group, other novel rows, and the least certain, in turn."""
     of_groups = [
         np.flatnonzero(places == place)[far_apart(arrays[f"points{place}"], _OF_A_GROUP)].tolist()
-        for place, group in enumerate(scoring.groups, start=1)
+        for place, group in enumerate(groups, start=1)
         if group.likely_new
     ]
-    is_likely = np.array([False, *(group.likely_new for group in scoring.groups)])[places]
+    is_likely = np.array([False, *(group.likely_new for group in groups)])[places]
     novel = arrays["to_review"][~is_likely[arrays["to_review"]]]
     unsure = np.argsort(arrays["margin"], kind="stable")[:_MOST_UNSURE]
-    rows = np.array(
-        [
-            *_in_turn(
-                _in_turn(*of_groups), novel.tolist(), unsure[::2].tolist(), unsure[1::2].tolist()
-            )
-        ],
-        np.intp,
-    )
-    return rows[~np.isin(scoring.numbers[rows], list(hidden))]
+    sources = _in_turn(*of_groups), novel.tolist(), unsure[::2].tolist(), unsure[1::2].tolist()
+    return np.array(list(_in_turn(*sources)), np.intp)
 
 
 def choose(
@@ -62,9 +54,9 @@ def choose(
     """
     table = labels.table
     is_done: Mask = np.zeros(len(order), bool)
-    is_done[table.index[table["how"] != GROUP]] = True
+    is_done[labels.answered] = True
     is_done[labels.passed] = True
-    random = iter(np.flatnonzero(~is_done[order]).tolist())
+    random = map(int, np.flatnonzero(~is_done[order]))
     is_taken = is_done.copy()
     is_taken[table.index] = is_taken[order[:n_drawn]] = True
     # The turns depend on the answers so far, so asking for one row at a time gives the same rows.

@@ -19,12 +19,17 @@ from csforest.runtime.parameters import check_count
 from csforest.runtime.text import counted
 from csforest.workspace import actions, labels
 from csforest.workspace.actions import Entry, spelt, unspelt
-from csforest.workspace.asking import choose, teaching_order
+from csforest.workspace.asking import choose
 from csforest.workspace.database import transaction
 from csforest.workspace.labels import CLEARED, GROUP, JUNK, PICKED, RANDOM, SKIPPED, BatchLabels
 from csforest.workspace.names import on_near_names
 from csforest.workspace.records import Records
 from csforest.workspace.store import Scoring
+
+
+def _check_name(name: Any) -> None:
+    if is_blank(label_array([name]))[0]:
+        raise InputError("Rows need a name that is not blank. For junk, use `dismiss`.")
 
 
 class Batch:
@@ -53,7 +58,7 @@ class Batch:
         """Return the last scoring, which may not know the last labels; and those."""
         with transaction(self._folder) as db:
             actions.require_present(db, self._entry)
-            own = BatchLabels.of(db, self._entry, self._records.seed)
+            own = self._records.log.of_batch(db, self._entry)
             return self._records.scorings.latest(db, self._entry), own
 
     @property
@@ -127,10 +132,28 @@ class Batch:
         """
         return self._groups(self._records.current(self._entry))
 
+    def explain(self) -> pd.DataFrame:
+        """Say why each flagged row fits no class, as `CSForest.explain` does.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `novelty_rank`, `best_guess` and `reason`, on the batch's index.
+        """
+        scoring, reasons = self._records.explained(self._entry)
+        opinion = scoring.opinion
+        columns = {
+            "novelty_rank": scoring.result.novelty_rank,
+            "best_guess": opinion.names[opinion.guesses],
+            "reason": reasons,
+        }
+        return pd.DataFrame(columns, scoring.ids.index)
+
     def _groups(self, scoring: Scoring) -> NovelGroups:
         numbers = scoring.numbers
+        own_labels = self._read()[1]
         numbers[np.isin(numbers, self._records.dismissed_groups())] = UNGROUPED
-        numbers[self._read()[1].junk] = UNGROUPED
+        numbers[own_labels.junk] = numbers[own_labels.struck] = UNGROUPED
         sizes = pd.Series(numbers).value_counts()
         kept = (
             own._replace(size=int(sizes[own.number]))
@@ -158,10 +181,11 @@ class Batch:
         """
         n = check_count("n", n)
         scoring, _ = self._read()
-        teaching = teaching_order(scoring, self._records.dismissed_groups())
+        is_hidden = np.isin(scoring.numbers[scoring.teaching], self._records.dismissed_groups())
+        teaching = scoring.teaching[~is_hidden]
         order = labels.random_order(self._entry, self._records.seed)
         with transaction(self._folder, writing=True) as db:
-            own = BatchLabels.of(db, self._entry, self._records.seed)
+            own = self._records.log.of_batch(db, self._entry)
             n_drawn = labels.n_drawn(db, self._entry)
             rows, n_drawn = choose(
                 n, order, teaching, own, n_drawn, not scoring.summary["reliable"]
@@ -207,9 +231,8 @@ class Batch:
         """Save some answers as one action, and then ask about any name that looks like a slip."""
         if not len(rows):
             return
-        given = self._records.setup.given[0]
         with transaction(self._folder, writing=True) as db:
-            names = list(map(unspelt, labels.names_in_use(db, given)))
+            names = self._records.names(db)
             self._insert(db, rows, texts, words, as_group)
         fresh = (unspelt(text) for text in dict.fromkeys(texts) if text not in labels.NO_LABELS)
         announce(on_near_names(fresh, names))
@@ -255,11 +278,55 @@ class Batch:
         without : array-like of int, optional
             The positions of rows that do not belong.
         """
-        if is_blank(label_array([name]))[0]:
-            raise InputError("A group needs a name that is not blank. For junk, use `dismiss`.")
-        rows = np.setdiff1d(self._members(number), self._positions(without))
-        words = f"Named group {number} ({counted(len(rows), 'row')}) {str(name)!r}"
-        self._record(rows, [spelt(name)] * len(rows), words, as_group=True)
+        _check_name(name)
+        members = np.setdiff1d(self._members(number), self._positions(without))
+        self._name_members(number, members, name)
+
+    def _name_members(self, number: int, members: Indices, name: Any) -> None:
+        rows = np.setdiff1d(members, self._read()[1].struck)
+        self._name_all(rows, name, f"Named group {number} ({counted(len(rows), 'row')})")
+
+    def _name_all(self, rows: Indices, name: Any, words: str) -> None:
+        self._record(rows, [spelt(name)] * len(rows), f"{words} {str(name)!r}", as_group=True)
+
+    def name_rows(self, rows: Any, name: Any) -> None:
+        """Give one name to rows that you chose together, and did not read one by one.
+
+        They train, and never calibrate. A row's own label outranks this one.
+
+        Parameters
+        ----------
+        rows : int, or array-like of int
+        name : label
+        """
+        _check_name(name)
+        rows = np.unique(self._positions(rows))
+        self._name_all(rows, name, f"Named a selection of {counted(len(rows), 'row')}")
+
+    def strike(self, rows: Any, out: bool = True) -> None:
+        """Strike rows out of their group. They lose any name that came from it, and get no other.
+
+        Parameters
+        ----------
+        rows : int, or array-like of int
+        out : bool
+            False puts them back.
+        """
+        if not len(rows := self._positions(rows)):
+            return
+        words = "Struck {} out of a group" if out else "Put {} back into a group"
+        with transaction(self._folder, writing=True) as db:
+            actions.require_present(db, self._entry)
+            text = f"{words.format(counted(len(rows), 'row'))} in {self.name!r}"
+            action = actions.begin_action(db, actions.STRIKE, text)
+            labels.insert_strikes(db, action, self._entry, rows, out)
+
+    def _dismiss_members(self, number: int, members: Indices) -> None:
+        """Dismiss a group, but for the rows that were struck out or have a label of their own."""
+        own = self._read()[1]
+        rows = np.setdiff1d(members, np.union1d(own.struck, own.answered))
+        words = f"Dismissed group {number} ({counted(len(rows), 'row')}) as junk"
+        self._record(rows, [JUNK] * len(rows), words, as_group=True)
 
     def _members(self, number: int) -> Indices:
         """Find a group in the last scoring that had it, as it may have been learned since."""

@@ -12,7 +12,7 @@ from pathlib import Path
 from csforest.errors import InputError
 
 FILE = "workspace.sqlite"
-VERSION = 1
+VERSION = 2
 _APPLICATION = int.from_bytes(b"csfw")
 _WAIT = 60  # seconds, for another process to finish writing
 _TABLES = """
@@ -49,6 +49,12 @@ CREATE VIEW present AS
     SELECT batches.*, done.time FROM batches JOIN done USING (id)
     WHERE id NOT IN (SELECT batch FROM removals JOIN done ON done.id = action);
 """
+# Version 2 adds this. An older workspace gets it when a row is first struck out of a group.
+_STRIKES = """
+CREATE TABLE strikes (
+    action INTEGER REFERENCES actions, batch INTEGER REFERENCES batches, row INTEGER NOT NULL,
+    is_struck INTEGER NOT NULL
+)"""
 
 
 def damaged(folder: Path, cause: object) -> InputError:
@@ -74,10 +80,22 @@ def create_database(folder: Path) -> None:
         with closing(sqlite3.connect(folder / FILE)) as db:
             db.executescript(
                 f"BEGIN; PRAGMA application_id = {_APPLICATION}; PRAGMA user_version = {VERSION};"
-                f"{_TABLES} COMMIT;"
+                f"{_TABLES} {_STRIKES}; COMMIT;"
             )
     except sqlite3.Error as error:
         raise _in_words(folder, error) from error
+
+
+def version_of(db: sqlite3.Connection) -> int:
+    """Return the version of the workspace's format."""
+    return int(db.execute("PRAGMA user_version").fetchone()[0])
+
+
+def upgrade(db: sqlite3.Connection) -> None:
+    """Bring the tables to this release's version, within a transaction that writes."""
+    if version_of(db) < VERSION:
+        db.execute(_STRIKES)
+        db.execute(f"PRAGMA user_version = {VERSION}")
 
 
 @contextmanager
@@ -108,7 +126,7 @@ def check_database(folder: Path) -> None:
     with transaction(folder) as db:
         if db.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION:
             raise damaged(folder, f"{FILE} is empty, or another program's")
-        if (version := db.execute("PRAGMA user_version").fetchone()[0]) > VERSION:
+        if (version := version_of(db)) > VERSION:
             raise InputError(
                 f"The workspace {folder} is in format version {version}, which is newer than this "
                 f"release reads ({VERSION}). Upgrade csforest."

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from csforest.conformal.pools import DEFAULT_ALPHA, ENOUGH_ROWS, rows_needed
 from csforest.diagnostics.count import FEWEST_IN_A_GROUP
 from csforest.errors import listing
 from csforest.workspace.actions import Renames, unspelt
 from csforest.workspace.labels import JUNK, RANDOM
+from csforest.workspace.settings import Setup
 from csforest.workspace.state import Period, State
 from csforest.workspace.training import SPREAD, Ledger
 from csforest.workspace.windows import GIVEN
@@ -18,7 +20,7 @@ from csforest.workspace.windows import GIVEN
 _ERRORS = 2  # standard ones, by which a group must have grown or shrunk
 
 
-def _checked(period: Period, renames: Renames) -> tuple[int, int]:
+def checked_rows(period: Period, renames: Renames) -> tuple[int, int]:
     """Count the random rows that were accepted on delivery, and those that proved wrong."""
     scoring, sample = period.delivered, period.labels.sample
     if not len(sample):
@@ -48,7 +50,7 @@ def batch_lines(state: State) -> list[dict[str, Any]]:
     lines = []
     for period in state.periods:
         entry, summary = period.entry, period.delivered.summary
-        n_checked, n_wrong = _checked(period, state.renames)
+        n_checked, n_wrong = checked_rows(period, state.renames)
         groups = (own for own in period.delivered.groups if own.likely_new)
         lines.append(
             {
@@ -105,10 +107,9 @@ def groups_table(state: State, dismissed: list[int]) -> pd.DataFrame:
             for group in scoring.groups:
                 seen.setdefault(group.number, {})[place] = group
             if len(labels) and scoring.groups:
-                for number, label in zip(
-                    scoring.numbers[labels.index].tolist(), labels, strict=True
-                ):
-                    named.setdefault(number, Counter())[label] += 1
+                pairs = zip(scoring.numbers[labels.index].tolist(), labels.tolist(), strict=True)
+                for (number, label), n_rows in Counter(pairs).items():
+                    named.setdefault(number, Counter())[label] += n_rows
     lines = {}
     for number, groups in sorted(seen.items()):
         if not any(own.likely_new for own in groups.values()):
@@ -133,8 +134,11 @@ def groups_table(state: State, dismissed: list[int]) -> pd.DataFrame:
     return pd.DataFrame(list(lines.values()), pd.Index(list(lines), name="number"), columns)
 
 
-def classes_table(state: State, ledger: Ledger, coverage: str, enough: int) -> pd.DataFrame:
-    """Describe each name. A class with `enough` calibration rows has a threshold of its own."""
+def classes_table(setup: Setup, state: State) -> pd.DataFrame:
+    """Describe each name, as it stands for the next batch."""
+    coverage = setup.stored["parameters"]["coverage"]
+    enough = ENOUGH_ROWS if coverage == "pooled" else rows_needed(DEFAULT_ALPHA)  # for a threshold
+    ledger = Ledger.of(setup, state, len(state.periods))
     lines = ledger.lines[ledger.lines["label"] != JUNK]
     shares = class_shares(state.periods[-1], state.renames) if state.periods else {}
     is_last = (ledger.lines["place"] == ledger.sampled) & (ledger.lines["how"] == RANDOM)
@@ -162,7 +166,7 @@ def classes_table(state: State, ledger: Ledger, coverage: str, enough: int) -> p
     return pd.DataFrame(list(found.values()), index)
 
 
-def promise_in_force(classes: pd.DataFrame, alpha: float, n_skipped: int) -> str:
+def promise_in_force(classes: pd.DataFrame, alpha: float, state: State) -> str:
     """Say what the next result will promise, and how many labels would strengthen that."""
     level = f"About {100 * (1 - alpha):g}%"
     own, shared, borrowed, unlearned = (
@@ -191,7 +195,7 @@ def promise_in_force(classes: pd.DataFrame, alpha: float, n_skipped: int) -> str
         parts.append(_on_steadiness(own))
     if len(unlearned):
         parts.append(f"{listing(unlearned.index, 5)} will be learned at {FEWEST_IN_A_GROUP} rows.")
-    if n_skipped:
+    if n_skipped := sum(len(period.labels.skipped) for period in state.periods):
         parts.append(f"Random rows that were skipped put this in doubt: {n_skipped:,} of them.")
     return " ".join(parts)
 

@@ -11,14 +11,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from csforest.runtime.arrays import Indices, Mask
+from csforest.runtime.arrays import Array, Indices, Mask
 from csforest.workspace.actions import Entry, Renames
+from csforest.workspace.database import upgrade, version_of
 
-# How a row was chosen: offered in the random order; picked; or named with its whole group.
-RANDOM, PICKED, GROUP = "random", "picked", "group"
+# How a row was chosen: offered in the random order; picked; or named with many others.
+RANDOM, PICKED, GROUP = WAYS = "random", "picked", "group"
+_GROUP = WAYS.index(GROUP)
 # In place of a label. None of these is JSON, as a label is.
 JUNK, SKIPPED, CLEARED = "junk", "skipped", "cleared"
 NO_LABELS = JUNK, SKIPPED, CLEARED
+# One line of the database's labels, with codes for the last two.
+LINE = np.dtype([(name, np.intp) for name in ("action", "batch", "row", "label", "how")])
 
 
 def random_order(entry: Entry, seed: int) -> Indices:
@@ -35,9 +39,8 @@ def n_drawn(db: Connection, entry: Entry) -> int:
 
 def note_drawn(db: Connection, entry: Entry, n_rows: int) -> None:
     """Remember that so many have been offered, at least."""
-    db.execute(
-        "INSERT OR REPLACE INTO draws VALUES (?, ?)", (entry.id, max(n_rows, n_drawn(db, entry)))
-    )
+    if n_rows > n_drawn(db, entry):
+        db.execute("INSERT OR REPLACE INTO draws VALUES (?, ?)", (entry.id, n_rows))
 
 
 def insert_labels(
@@ -48,58 +51,86 @@ def insert_labels(
     db.executemany("INSERT INTO labels VALUES (?, ?, ?, ?, ?)", values)
 
 
-def names_in_use(db: Connection, given: Iterable[object]) -> list[str]:
-    """Return each name that labels were given under, as it is now; the `given` ones first."""
-    renames = Renames.of(db)
+def insert_strikes(db: Connection, action: int, entry: Entry, rows: Indices, out: bool) -> None:
+    """Strike some rows out of their groups, or put them back."""
+    upgrade(db)
+    values = ((action, entry.id, row, out) for row in rows.tolist())
+    db.executemany("INSERT INTO strikes VALUES (?, ?, ?, ?)", values)
+
+
+def strikes_of(db: Connection, entry: Entry) -> dict[int, int]:
+    """Return the rows that are struck out, each with the action that did it."""
+    if version_of(db) < 2:
+        return {}
     query = (
-        "SELECT DISTINCT label, action FROM labels JOIN done ON done.id = action "
-        "WHERE batch IN (SELECT id FROM present)"
+        "SELECT row, action * is_struck FROM strikes JOIN done ON id = action WHERE batch = ? "
+        "ORDER BY action"
     )
-    later = (renames.latest(label, at) for label, at in db.execute(query) if label not in NO_LABELS)
-    return list(dict.fromkeys([*renames.of_classes(given), *later]))
+    latest = dict(map(tuple, db.execute(query, (entry.id,))))
+    return {row: action for row, action in latest.items() if action}
+
+
+def _latest_lines(lines: Array, counts: Mask, n_rows: int) -> Array:
+    """Return each row's last line that `counts`. Its own label outranks that of its group."""
+    at = np.flatnonzero(counts)
+    ranks = np.full(n_rows, -1)
+    np.maximum.at(ranks, lines["row"][at], at + len(lines) * (lines["how"][at] != _GROUP))
+    return lines.take(ranks[ranks >= 0] % max(len(lines), 1))
+
+
+def _as_named_now(lines: Array, texts: Array, renames: Renames) -> Array:
+    pairs, places = np.unique(lines["action"] * len(texts) + lines["label"], return_inverse=True)
+    given = (divmod(pair, len(texts)) for pair in pairs.tolist())
+    return np.array([renames.latest(texts[code], at) for at, code in given], object)[places]
 
 
 class BatchLabels(NamedTuple):
     """What has been said of one batch's rows."""
 
-    table: pd.DataFrame  # by row: the latest `label`, `how` the row was chosen, and the `time`
+    table: pd.DataFrame  # by row: the latest `label`, and `how` the row was chosen
     sample: Indices  # the answered rows that are a random sample, in their order
     skipped: Indices  # the rows before the last of those that were given no answer
     passed: Indices  # all rows that the user has chosen not to answer
+    answered: Indices  # the rows with a label of their own
+    junk: Indices  # the rows that were dismissed
+    struck: Indices  # the rows that belong to no group
 
     @classmethod
-    def of(cls, db: Connection, entry: Entry, seed: int) -> "BatchLabels":
-        """Read them. A row's own label outranks that of its group, whichever came first."""
-        query = (
-            "SELECT row, label, how, time, action FROM labels JOIN done ON done.id = action "
-            "WHERE batch = ? ORDER BY how != ?, action, labels.rowid"
-        )
-        cursor = db.execute(query, (entry.id, GROUP))
-        cursor.row_factory = None
-        lines = pd.DataFrame(
-            cursor.fetchall(), columns=["row", "label", "how", "time", "action"], dtype=object
-        )
-        lines = lines.astype({"row": np.intp})
-        was_offered = lines["row"][lines["how"] == RANDOM].to_numpy()
-        is_skip = lines["label"] == SKIPPED
-        table = lines[~is_skip].drop_duplicates("row", keep="last").set_index("row").sort_index()
-        table = table[table["label"] != CLEARED]
-        if (renames := Renames.of(db)).changes:
-            pairs = list(zip(table["label"], table["action"], strict=True))
-            latest = {pair: renames.latest(*pair) for pair in set(pairs)}
-            table["label"] = pd.Series([latest[pair] for pair in pairs], table.index, object)
-        answered = table.index[table["how"] != GROUP].to_numpy()
-        drawn = _drawn(entry, seed, answered, np.intersect1d(was_offered, answered))
-        is_answered: Mask = np.isin(drawn, answered)
-        table.loc[table["how"] == RANDOM, "how"] = PICKED
-        table.loc[drawn[is_answered], "how"] = RANDOM
-        passed = np.setdiff1d(lines["row"][is_skip].to_numpy(), answered)
-        return cls(table.drop(columns="action"), drawn[is_answered], drawn[~is_answered], passed)
+    def of(
+        cls,
+        lines: Array,
+        texts: Array,
+        strikes: dict[int, int],
+        renames: Renames,
+        entry: Entry,
+        seed: int,
+    ) -> "BatchLabels":
+        """Work it out from the batch's `lines`, whose labels are positions in `texts`."""
+        struck_by = np.zeros(entry.n_rows, np.intp)
+        struck_by[list(strikes)] = list(strikes.values())
+        is_skip = (texts == SKIPPED)[lines["label"]]
+        is_void = (lines["how"] == _GROUP) & (lines["action"] < struck_by[lines["row"]])
+        latest = _latest_lines(lines, ~is_skip & ~is_void, entry.n_rows)
+        latest = latest.compress((texts != CLEARED)[latest["label"]])
+        rows = latest["row"]
+        is_own = latest["how"] != _GROUP
 
-    @property
-    def junk(self) -> Indices:
-        """The rows that were dismissed."""
-        return np.asarray(self.table.index[self.table["label"] == JUNK], np.intp)
+        answered = rows[is_own]
+        was_offered = lines["row"][lines["how"] == WAYS.index(RANDOM)]
+        drawn = _drawn(entry, seed, answered, np.intersect1d(was_offered, answered))
+        is_answered = np.isin(drawn, answered)
+        how = np.array([GROUP, PICKED], object)[is_own.astype(np.intp)]
+        how[rows.searchsorted(drawn[is_answered])] = RANDOM
+        columns = {"label": _as_named_now(latest, texts, renames), "how": how}
+        return cls(
+            pd.DataFrame(columns, pd.Index(rows, name="row"), dtype=object),
+            sample=drawn[is_answered],
+            skipped=drawn[~is_answered],
+            passed=np.setdiff1d(lines["row"][is_skip], answered),
+            answered=answered,
+            junk=rows[(texts == JUNK)[latest["label"]]],
+            struck=np.flatnonzero(struck_by),
+        )
 
 
 def _drawn(entry: Entry, seed: int, answered: Indices, offered: Indices) -> Indices:

@@ -7,18 +7,21 @@ makes them part of the workspace. A kill at any point leaves the workspace as it
 from collections.abc import Iterator
 from contextlib import contextmanager
 from sqlite3 import Connection
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from csforest.data.table import Table
 from csforest.findings import Finding
+from csforest.runtime.arrays import Array
 from csforest.runtime.text import counted
-from csforest.workspace import actions
-from csforest.workspace.actions import Entry
+from csforest.workspace import actions, details
+from csforest.workspace.actions import Entry, unspelt
 from csforest.workspace.database import transaction
 from csforest.workspace.files import new_token, remove_files, sweep
-from csforest.workspace.labels import JUNK, BatchLabels
+from csforest.workspace.labels import JUNK
+from csforest.workspace.log import LabelLog
 from csforest.workspace.scoring import Scored, score
 from csforest.workspace.settings import Setup
 from csforest.workspace.state import Scorings, State
@@ -33,12 +36,17 @@ class Records:
         self.setup = setup
         self.seed: int = setup.stored["seed"]
         self.scorings = Scorings(setup)
+        self.log = LabelLog(self.seed)
         self._dismissed: tuple[object, list[int]] = None, []
 
     def state(self) -> State:
         """Read all that the database holds now."""
         with transaction(self.setup.folder) as db:
-            return State.of(db, self.setup)
+            return State.of(db, self.scorings, self.log)
+
+    def names(self, db: Connection) -> list[Any]:
+        """Return every name in use, those of the first training rows first."""
+        return list(map(unspelt, self.log.names_in_use(db, self.setup.given[0])))
 
     @contextmanager
     def _new_files(self) -> Iterator[str]:
@@ -92,7 +100,7 @@ class Records:
             scoring = self.scorings.latest(db, entry)
             if scoring.revision == actions.revision(db):
                 return scoring
-            state = State.of(db, self.setup)
+            state = State.of(db, self.scorings, self.log)
         with self._new_files() as token:
             scored = score(self.setup, state, entry, read_rows(folder, entry.token), token)
             with transaction(folder, writing=True) as db:
@@ -100,6 +108,15 @@ class Records:
                 scoring = self.scorings.last(db, entry)
         sweep(folder, tokens)
         return scoring
+
+    def explained(self, entry: Entry) -> tuple[Scoring, Array]:
+        """Return the batch's scoring with today's labels, and each row's reason."""
+        while True:
+            scoring = self.current(entry)
+            if (reasons := details.kept_reasons(scoring)) is not None:
+                return scoring, reasons
+            if (state := self.state()).revision == scoring.revision:  # else a label came between
+                return scoring, details.find_reasons(self.setup, state, scoring)
 
     def dismissed_groups(self) -> list[int]:
         """Return the numbers of the groups of which most rows were dismissed, in some batch."""
@@ -115,7 +132,7 @@ class Records:
                 return self._dismissed[1]
             found = [
                 (
-                    BatchLabels.of(db, own, self.seed).junk,
+                    self.log.of_batch(db, own).junk,
                     self.scorings.delivered(db, own),
                     self.scorings.latest(db, own),
                 )

@@ -12,6 +12,7 @@ from csforest.analysis.runs import analyse
 from csforest.data.table import Table
 from csforest.diagnostics.losses import Losses
 from csforest.diagnostics.result import class_names
+from csforest.diagnostics.verdict import Answer
 from csforest.discovery.groups import NovelGroups
 from csforest.findings import Finding, any_unreliable
 from csforest.prediction import Prediction
@@ -55,6 +56,7 @@ def _summary(result: Prediction, accepted: float) -> dict[str, Any]:
     }
     return {
         "verdict": result.verdict,
+        "answer": Answer.of(result, findings),
         "reliable": not any_unreliable(findings),
         "is_plain": not (losses.is_general or result.mix or result.proof.lacking),
         "findings": [found._asdict() for found in findings],
@@ -117,11 +119,13 @@ def score(
     result = replace(analysis.ungrouped, n_new_groups=sum(own.likely_new for own in groups.groups))
     assert isinstance(analysis.batch, Table)
     opinion = opinion_of(analysis.training, analysis.batch, result, Threads(analysis.n_jobs))
-    decided = opinion.applied_to(result._decisions(stored["max_error"]).to_frame(result.index))
+    decisions = result._decisions(stored["max_error"])
+    decided = opinion.applied_to(decisions.to_frame(result.index))
     write_result(setup.folder, token, result, _arrays(analysis, opinion, points))
     write_parquet(
         setup.folder, f"{RESULTS}/{token}.table", _table(result, groups, decided, opinion)
     )
     summary = _summary(result, float(decided["accepted"].mean()))
     summary["names"] = list(map(spelt, opinion.names.tolist()))
+    summary["covers_new_classes"] = bool(decisions.basis.covers_new_classes)
     return Scored(result, summary, groups, numbers)

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from csforest.analysis import runs
-from csforest.conformal.pools import DEFAULT_ALPHA, ENOUGH_ROWS, check_level, rows_needed
+from csforest.conformal.pools import DEFAULT_ALPHA, check_level
 from csforest.core.inputs import matched_to, read_training
 from csforest.core.partitions import Partitions
 from csforest.core.settings import Settings
@@ -24,11 +24,10 @@ from csforest.estimators.predicting import told
 from csforest.findings import announce
 from csforest.runtime.atomic import PathLike, checked_path
 from csforest.workspace import actions, history
-from csforest.workspace.actions import spelt, unspelt
+from csforest.workspace.actions import spelt
 from csforest.workspace.batch import Batch
 from csforest.workspace.database import FILE, check_database, create_database, transaction
 from csforest.workspace.files import new_token, sync_folder
-from csforest.workspace.labels import names_in_use
 from csforest.workspace.names import on_near_names
 from csforest.workspace.records import Records
 from csforest.workspace.settings import Setup, store_settings
@@ -235,9 +234,8 @@ class Workspace:
             db.execute("INSERT INTO removals VALUES (?, ?)", (action, entry.id))
 
     def _names(self) -> list[Any]:
-        given = self._records.setup.given[0]
         with transaction(self.folder) as db:
-            return list(map(unspelt, names_in_use(db, given)))
+            return self._records.names(db)
 
     def rename(self, old: Any, new: Any) -> None:
         """Give a class another name, in all labels so far. If that name is in use, they merge.
@@ -278,9 +276,7 @@ class Workspace:
             The `time` in UTC, the `change` in words, and whether it was `undone`.
         """
         with transaction(self.folder) as db:
-            lines = list(
-                map(tuple, db.execute("SELECT time, text, undone FROM actions ORDER BY id"))
-            )
+            lines = [(own.time, own.text, own.undone) for own in actions.all_actions(db)]
         return pd.DataFrame(lines, columns=["time", "change", "undone"]).astype({"undone": bool})
 
     def history(self) -> pd.DataFrame:
@@ -320,19 +316,14 @@ class Workspace:
             many more labels from `to_label` would give it its own. `drifted_in` names the batch
             before which its rows no longer calibrate.
         """
-        setup, state = self._records.setup, self._records.state()
-        coverage = setup.stored["parameters"]["coverage"]
-        enough = ENOUGH_ROWS if coverage == "pooled" else rows_needed(DEFAULT_ALPHA)
-        ledger = Ledger.of(setup, state, len(state.periods))
-        return history.classes_table(state, ledger, coverage, enough)
+        return history.classes_table(self._records.setup, self._records.state())
 
     @property
     def promise(self) -> str:
         """What the labels so far promise for the next batch, and how many more would add to it."""
-        n_skipped = sum(len(period.labels.skipped) for period in self._records.state().periods)
-        return history.promise_in_force(
-            self.classes(), self._records.setup.stored["alpha"], n_skipped
-        )
+        setup, state = self._records.setup, self._records.state()
+        classes = history.classes_table(setup, state)
+        return history.promise_in_force(classes, setup.stored["alpha"], state)
 
     def freeze(self, batch: str | int = -1) -> FrozenCSForest:
         """Return a model that scores rows one by one, with all that has been labelled so far.

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from csforest.workspace.actions import Entry, Renames, entries, revision
 from csforest.workspace.labels import BatchLabels
+from csforest.workspace.log import LabelLog
 from csforest.workspace.settings import Setup
 from csforest.workspace.store import Scoring, scoring_line
 
@@ -29,6 +30,11 @@ class Scorings:
             if len(self._kept) > _KEPT:
                 self._kept.popitem(last=False)
         return found
+
+    def passing(self, db: Connection, entry: Entry, order: str) -> Scoring:
+        """Return the first in some order, without keeping it at the cost of another."""
+        line = scoring_line(db, self._folder, entry, order)
+        return self._kept.get(line["id"]) or Scoring(db, self._folder, entry, line)
 
     def latest(self, db: Connection, entry: Entry) -> Scoring:
         """Return the one that knows today's labels, if any does, and otherwise the last."""
@@ -67,17 +73,14 @@ class State(NamedTuple):
     periods: list[Period]
 
     @classmethod
-    def of(cls, db: Connection, setup: Setup) -> "State":
+    def of(cls, db: Connection, scorings: Scorings, log: LabelLog) -> "State":
         """Read it in one transaction."""
         periods = []
         for entry in entries(db):
-            first, last = (scoring_line(db, setup.folder, entry, own) for own in ("id", "id DESC"))
-            delivered = Scoring(db, setup.folder, entry, first)
-            latest = (
-                delivered if last["id"] == first["id"] else Scoring(db, setup.folder, entry, last)
-            )
-            labels = BatchLabels.of(db, entry, setup.stored["seed"])
-            periods.append(Period(entry, labels, delivered, latest))
+            first = scorings.passing(db, entry, "id")
+            last = scorings.passing(db, entry, "id DESC")
+            latest = first if last.id == first.id else last
+            periods.append(Period(entry, log.of_batch(db, entry), first, latest))
         return cls(revision(db), Renames.of(db), periods)
 
     def place(self, entry: Entry | None) -> int:

@@ -8,7 +8,11 @@ from csforest.workspace.space import Workspace
 
 def status_of(space: Workspace) -> dict[str, Any]:
     """Describe the batches, classes and groups. Nothing is scored again."""
-    state, stored = space._records.state(), space._records.setup.stored
+    records = space._records
+    stored = records.setup.stored
+    state = records.state()
+    classes = history.classes_table(records.setup, state)
+    groups = history.groups_table(state, records.dismissed_groups())
     latest = None
     if state.periods:
         period = state.periods[-1]
@@ -20,9 +24,9 @@ def status_of(space: Workspace) -> dict[str, Any]:
     return {
         "alpha": stored["alpha"],
         "max_error": stored["max_error"],
-        "promise": space.promise,
+        "promise": history.promise_in_force(classes, stored["alpha"], state),
         "latest": latest,
         "batches": history.batch_lines(state),
-        "classes": space.classes().reset_index().to_dict("records"),
-        "groups": space.groups().reset_index().to_dict("records"),
+        "classes": classes.reset_index().to_dict("records"),
+        "groups": groups.reset_index().to_dict("records"),
     }

@@ -11,12 +11,15 @@ import numpy as np
 import pandas as pd
 
 from csforest.data.labels import label_array
+from csforest.diagnostics.verdict import Answer
 from csforest.discovery.groups import UNGROUPED, Group, NovelGroups
 from csforest.discovery.reasons import Trait
+from csforest.findings import Finding
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import Array, Indices
 from csforest.storage.schema import plain, restored
 from csforest.workspace.actions import Entry, now, unspelt
+from csforest.workspace.asking import teaching_order
 from csforest.workspace.database import damaged
 from csforest.workspace.files import RESULTS, read_parquet
 from csforest.workspace.opinion import Opinion
@@ -72,11 +75,33 @@ class Scoring:
         """Each row's answer, as it was given then. `group` holds places, and not yet numbers."""
         return read_parquet(self.folder, f"{RESULTS}/{self.token}.table")[0].to_pandas()
 
+    @cached_property
+    def places(self) -> Indices:
+        """Each row's group, by its place among `groups` from 1."""
+        return np.asarray(self.table["group"].to_numpy())
+
+    @cached_property
+    def teaching(self) -> Indices:
+        """The rows whose labels would teach most, in order."""
+        return teaching_order(self.groups, self.places, self.arrays)
+
+    @cached_property
+    def answer(self) -> Answer:
+        """The verdict in brief. The first format did not store it."""
+        if stored := self.summary.get("answer"):
+            return Answer(*stored)
+        return Answer.of(self.result, self.findings)
+
+    @property
+    def findings(self) -> list[Finding]:
+        """What the checks found, the worst first."""
+        return [Finding(**own) for own in self.summary["findings"]]
+
     @property
     def numbers(self) -> Indices:
         """Each row's group."""
         numbers = np.array([UNGROUPED, *(group.number for group in self.groups)])
-        return np.asarray(numbers[self.table["group"].to_numpy()])
+        return np.asarray(numbers[self.places])
 
     @property
     def novel_groups(self) -> NovelGroups:

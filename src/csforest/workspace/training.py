@@ -44,11 +44,11 @@ def spread_labels(period: Period) -> pd.Series:
     found = [pd.Series([], np.zeros(0, np.intp), object)]
     if not len(labels) or not any(group.likely_new for group in scoring.groups):
         return found[0]
-    places = scoring.table["group"].to_numpy()
     for place, group in enumerate(scoring.groups, start=1):
-        rows = np.flatnonzero(places == place)
-        is_picked = np.isin(rows, labels.index)
-        others = np.flatnonzero(~np.isin(rows, table.index))[:_MOST_OF_A_GROUP]
+        rows = np.flatnonzero(scoring.places == place)
+        belongs = ~np.isin(rows, period.labels.struck)
+        is_picked = belongs & np.isin(rows, labels.index)
+        others = np.flatnonzero(belongs & ~np.isin(rows, table.index))[:_MOST_OF_A_GROUP]
         if group.likely_new and is_picked.any() and len(others):
             points = scoring.arrays[f"points{place}"]
             nearest = nearest_rows(points[is_picked], 1, points[others])[1][:, 0]

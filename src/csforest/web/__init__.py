@@ -1,0 +1,1 @@
+"""What answers over HTTP. It only calls the workflows."""
