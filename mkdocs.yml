@@ -30,6 +30,7 @@ nav:
       - Images: images.md
       - Single cells: cells.md
       - Batch after batch: workspace.md
+      - The review app: review.md
       - Production: production.md
       - In Python: library.md
   - Reference:

@@ -35,6 +35,12 @@ def test_a_struck_row_gets_no_name_from_its_group(space, batch):
     assert space.undo().startswith("Put 1 row back") and batch.labels[rows[3]] is None
 
 
+def test_a_name_for_many_rows_is_not_spread_to_those_that_were_left_out(space, batch):
+    batch.name_rows(members(batch)[:2], "ant")
+    batch.name_group(1, "dog", without=members(batch)[:5])
+    assert spread_labels(space._records.state().periods[0]).empty
+
+
 def test_a_struck_row_is_in_no_group(batch):
     batch.strike(row := members(batch)[0])
     numbers = batch.novel_groups().labels

@@ -10,6 +10,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
+from importlib import import_module
 from pathlib import Path
 from threading import Lock
 from typing import IO, Any, NamedTuple
@@ -136,6 +137,7 @@ class Reviewing:
 
     def warm(self, batch: Batch) -> None:
         """Read now what the batch's pages will need."""
+        import_module("sklearn.neighbors")  # the table of classes needs it once there are labels
         view = self.view(batch)
         view.contents.with_words("a")
         view.answer(0)

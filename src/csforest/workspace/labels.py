@@ -5,6 +5,7 @@ last one that was answered are a random sample, whatever else was labelled, unle
 """
 
 from collections.abc import Iterable
+from functools import lru_cache
 from sqlite3 import Connection
 from typing import NamedTuple
 
@@ -25,9 +26,12 @@ NO_LABELS = JUNK, SKIPPED, CLEARED
 LINE = np.dtype([(name, np.intp) for name in ("action", "batch", "row", "label", "how")])
 
 
+@lru_cache(maxsize=2)
 def random_order(entry: Entry, seed: int) -> Indices:
     """Return the batch's rows in the order in which they are drawn."""
-    return np.random.default_rng([seed, int(entry.digest[:15], 16)]).permutation(entry.n_rows)
+    order = np.random.default_rng([seed, int(entry.digest[:15], 16)]).permutation(entry.n_rows)
+    order.flags.writeable = False  # all callers share it
+    return order
 
 
 def n_drawn(db: Connection, entry: Entry) -> int:

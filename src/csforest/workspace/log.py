@@ -26,6 +26,7 @@ class LabelLog:
         self._texts: dict[str, int] = {}
         self._last: tuple[object, ...] = (0,)
         self._worked_out: dict[int, tuple[object, BatchLabels]] = {}  # with the last action it knew
+        self._names: tuple[object, list[str]] = None, []  # likewise
 
     def _catch_up(self, db: Connection) -> None:
         query = "SELECT rowid, action, batch, row, label, how FROM labels WHERE rowid >= ?"
@@ -66,12 +67,18 @@ class LabelLog:
             self._worked_out[entry.id] = last, found
         return found
 
-    def names_in_use(self, db: Connection, given: Iterable[object]) -> list[str]:
-        """Return each name that labels were given under, as it is now; the `given` ones first."""
+    def _later_names(self, db: Connection) -> list[str]:
         lines, texts = self._standing(db)
         is_present = np.isin(lines["batch"], [entry.id for entry in actions.entries(db)])
         pairs = pd.unique((lines["action"] * len(texts) + lines["label"])[is_present]).tolist()
         renames = Renames.of(db)
         used = ((texts[pair % len(texts)], pair // len(texts)) for pair in pairs)
-        later = (renames.latest(text, action) for text, action in used if text not in NO_LABELS)
-        return list(dict.fromkeys([*renames.of_classes(given), *later]))
+        return [renames.latest(text, action) for text, action in used if text not in NO_LABELS]
+
+    def names_in_use(self, db: Connection, given: Iterable[object]) -> list[str]:
+        """Return each name that labels were given under, as it is now; the `given` ones first."""
+        action, later = self._names
+        if action != (last := actions.last_action(db)):
+            later = self._later_names(db)
+            self._names = last, later
+        return list(dict.fromkeys([*Renames.of(db).of_classes(given), *later]))

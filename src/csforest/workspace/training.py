@@ -22,7 +22,7 @@ from csforest.findings import Finding
 from csforest.runtime.neighbours import nearest_rows
 from csforest.runtime.text import counted
 from csforest.workspace.actions import unspelt
-from csforest.workspace.labels import GROUP, JUNK, RANDOM
+from csforest.workspace.labels import GROUP, JUNK, PICKED, RANDOM
 from csforest.workspace.settings import Setup
 from csforest.workspace.state import Period, State
 from csforest.workspace.tables import read_rows
@@ -38,22 +38,24 @@ def spread_labels(period: Period) -> pd.Series:
 
     So labels part a group that holds two classes, and join the groups of one class. A random row's
     label is never spread: its neighbours would train on it, and it would then calibrate too well.
+    Nor is a name that was given to many rows at once, since the others were left out on purpose.
     """
     table, scoring = period.labels.table, period.delivered
     labels = table["label"][table["how"] != RANDOM]
+    picked = table.index[table["how"] == PICKED]
     found = [pd.Series([], np.zeros(0, np.intp), object)]
-    if not len(labels) or not any(group.likely_new for group in scoring.groups):
-        return found[0]
-    for place, group in enumerate(scoring.groups, start=1):
+    for place, group in enumerate(scoring.groups if len(picked) else (), start=1):
         rows = np.flatnonzero(scoring.places == place)
+        if not group.likely_new or not np.isin(rows, picked).any():
+            continue
         belongs = ~np.isin(rows, period.labels.struck)
-        is_picked = belongs & np.isin(rows, labels.index)
+        is_named = belongs & np.isin(rows, labels.index)
         others = np.flatnonzero(belongs & ~np.isin(rows, table.index))[:_MOST_OF_A_GROUP]
-        if group.likely_new and is_picked.any() and len(others):
+        if is_named.any() and len(others):
             points = scoring.arrays[f"points{place}"]
-            nearest = nearest_rows(points[is_picked], 1, points[others])[1][:, 0]
-            given = labels[rows[is_picked][nearest]].to_numpy()
-            found.append(pd.Series(given, rows[others], object))
+            nearest = rows[is_named][nearest_rows(points[is_named], 1, points[others])[1][:, 0]]
+            given = pd.Series(labels[nearest].to_numpy(), rows[others], object)
+            found.append(given[np.isin(nearest, picked)])
     return pd.concat(found)
 
 
