@@ -5,14 +5,12 @@ Usage: python tools/screenshots.py
 It needs the extra `test`, and `chromium` on the path.
 """
 
-import io
 import shutil
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
-from PIL import Image
 from playwright.sync_api import Page, expect, sync_playwright
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
@@ -22,16 +20,15 @@ PATIENCE = 120_000  # milliseconds
 
 
 def save(page: Page, name: str, height: int) -> None:
-    """Keep the top of the page, in few colours so that the file is small."""
+    """Keep the top of the page."""
     page.set_viewport_size({"width": WIDTH, "height": height})
     expect(page.locator("#work")).to_be_hidden(timeout=PATIENCE)
-    image = Image.open(io.BytesIO(page.screenshot())).convert("RGB")
-    image.quantize(256, Image.Quantize.FASTOCTREE).save(FIGURES / f"app-{name}.png", optimize=True)
+    page.screenshot(path=FIGURES / f"app-{name}.png")
 
 
 def tour(page: Page) -> None:
     """Look at the latest batch, name its first group, and go on to labelling and the rows."""
-    save(page, "overview", 800)
+    save(page, "overview", 890)
     page.get_by_role("link", name="See the groups").click()
     page.locator("article h3 a").first.click()
     page.get_by_role("combobox").fill("gift card")

@@ -90,6 +90,8 @@ class Prediction(Estimates, Labels):
         The subgroups within which coverage is promised, and those of the calibration rows.
     subgroups : ndarray of shape (n_rows,), or None
         The name of each row's subgroup.
+    subjects : ndarray of shape (n_rows,), or None
+        The name of each row's subject, if a frozen model was given any.
     older : ScoredRows or None
         The scores of the labelled rows that do not calibrate, but may serve the checks.
     lifts : ndarray of shape (n_classes,), or None

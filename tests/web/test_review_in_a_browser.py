@@ -103,6 +103,7 @@ def test_from_a_new_batch_to_a_learned_class_and_a_download(kind, run, new_tab):
         assert labels.count() == n_named and (truth[labels.notna()] == new).mean() > 0.9
 
         go(page, "Label")
+        expect(page.locator("#undo-label")).to_be_disabled()  # U must not take the name back
         given = {}
         for turn in range(12):
             if turn == 6:  # a kill loses nothing, and the old key is refused

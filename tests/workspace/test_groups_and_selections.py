@@ -47,6 +47,20 @@ def test_a_struck_row_is_in_no_group(batch):
     assert numbers[row] == 0 and (numbers == 1).sum() > 20
 
 
+def test_a_group_has_its_number_again_when_its_name_is_taken_back(space, batch):
+    batch.name_group(1, "dog")
+    assert not any(own.number == 1 for own in batch.novel_groups().groups)
+    space.undo()
+    space.rename("ant", "asp")
+    assert (batch.novel_groups().labels[members(batch)] == 1).mean() > 0.9
+
+
+def test_a_dismissed_group_is_no_news_in_a_later_batch(space, batch, draw):
+    assert "likely new" in batch.result.verdict
+    batch.dismiss(members(batch))
+    assert "likely new" not in space.add(draw(40, 40, 40, 30)[0]).result.verdict
+
+
 def test_rows_that_are_named_together_never_calibrate(space, batch):
     offered = batch.to_label(30)
     batch.name_rows(np.arange(len(batch)), "ant")

@@ -3,6 +3,7 @@
 import atexit
 import gc
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Callable
@@ -19,6 +20,7 @@ from csforest.cli.predict import predict
 from csforest.cli.review import review
 from csforest.cli.sample import sample
 from csforest.cli.score import score
+from csforest.cli.serve import serve
 from csforest.cli.status import export, status
 from csforest.cli.terminal import say, show_finding
 from csforest.cli.transcript import Transcript
@@ -41,7 +43,7 @@ app = typer.Typer(
 _COMMANDS: tuple[Callable[..., None], ...] = (
     *(predict, sample, demo, compare),
     *(init, add, review, status, export, label, edit),
-    *(freeze, score, embed, reproduce),
+    *(freeze, score, serve, embed, reproduce),
 )
 for command in _COMMANDS:
     app.command()(flattened(command))
@@ -106,6 +108,8 @@ def _run_tuned(work: Callable[[], None]) -> None:
     """Call `work` in a process that is ours alone, and whose short runs are mostly imports."""
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
+    # Ending by an exception removes the draft of any file that is being written.
+    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
 
     def with_room() -> None:
         work()

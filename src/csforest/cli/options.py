@@ -14,6 +14,11 @@ from csforest.cli.transcript import Transcript
 UNRELIABLE = 3  # an exit status
 
 Train = Annotated[Path, Argument(help="Labelled rows, or a folder of images; - is standard input.")]
+Model = Annotated[Path, Argument(help="A file that `freeze` wrote.")]
+OwnEncoder = Annotated[
+    str | None,
+    Option(metavar="NAME", help="The model's own encoder, if it has moved or needs downloading."),
+]
 Folder = Annotated[Path, Argument(help="A workspace, as `init` made it.")]
 BatchName = Annotated[
     str | None, Option("--batch", metavar="NAME", help="Which batch; the latest by default.")

@@ -1,28 +1,44 @@
 """`csforest score`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
 from csforest.cli import options
 from csforest.cli.transcript import Transcript
+from csforest.errors import InputError
+
+
+def _answer_a_pipe(stream: Any, grids: Any, output: Path | None) -> int | None:
+    """Keep the answers however the stream ends, as it cannot be read again. Return any signal."""
+    from csforest.io.output.writing import write_and_keep
+    from csforest.runtime.progress import showing
+    from csforest.runtime.signals import interruptible
+    from csforest.runtime.text import counted
+
+    with showing(bars=False), interruptible() as interruption:
+        try:
+            write_and_keep(stream.answers(interruption.until(grids)), output)
+        except InputError as error:
+            if not (n_rows := stream.counts.total()) and interruption.signal:
+                raise Exit(128 + interruption.signal) from error
+            if not (n_rows and output and output.exists()) or str(output) in str(error):
+                raise
+            kept = f"{output} has the answers for the {counted(n_rows, 'row')} before that."
+            raise InputError(f"{error} {kept}") from error
+    return interruption.signal
 
 
 def score(
     transcript: Transcript,
-    model: Annotated[Path, Argument(help="A file that `freeze` wrote.")],
+    model: options.Model,
     files: options.FileOptions,
     verdict: options.VerdictOptions,
     rows: Annotated[Path, Argument(help="Rows to score; standard input if not given.")] = Path("-"),
     output: options.Output = None,
     ids: options.Ids = None,
-    encoder: Annotated[
-        str | None,
-        Option(
-            metavar="NAME", help="The model's own encoder, if it has moved or needs downloading."
-        ),
-    ] = None,
+    encoder: options.OwnEncoder = None,
     details: Annotated[
         bool, Option("--details", help="Add each row's novelty, best guess and reason.")
     ] = False,
@@ -55,8 +71,12 @@ def score(
     how = ReadingOptions.for_model(frozen, reading_from(files), ids or [])
     stream = Stream(frozen, how, alpha, ids or [], details, max_error)
     grids = stream_grids(rows, how.reading, list(how.features), [how.label, *how.ids])
-    with showing(bars=False):
-        write_pieces(map(stream.answer, grids), output)
+    if str(rows) != "-" and (rows.is_file() or rows.is_dir()):
+        with showing(bars=False):
+            write_pieces(stream.answers(grids), output)
+        ended_by = None
+    else:
+        ended_by = _answer_a_pipe(stream, grids, output)
     counts = (f"{n:,} {status}" for status, n in stream.counts.items())
     say(", ".join([counted(stream.counts.total(), "row"), *counts]))
     if decisions := stream.decision_summary():
@@ -69,5 +89,7 @@ def score(
     if verdict.summary:
         write_json(summary, verdict.summary)
         say_written(summary=verdict.summary)
+    if ended_by:
+        raise Exit(128 + ended_by)
     if verdict.strict and not summary["reliable"]:
         raise Exit(options.UNRELIABLE)

@@ -90,6 +90,7 @@ class Model:
             is_frozen=is_frozen,
             n_calibration=n_votes.min(axis=0),
             subgroups=scored.subgroups,
+            subjects=scored.subjects if is_frozen else None,
             n_independent=n_independent,
             near_copies=near_copies,
             raised=self.findings,

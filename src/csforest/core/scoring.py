@@ -45,17 +45,19 @@ class Scored(NamedTuple):
     kinds: Bytes  # these two are as in `Lookup`
     kin: Keys
     subgroups: Array | None = None  # their names
+    subjects: Array | None = None  # likewise
 
     @classmethod
     def stacked(cls, parts: Sequence["Scored"]) -> "Scored":
         """Join consecutive blocks of rows."""
-        indexes, scores, kinds, kin, subgroups = zip(*parts, strict=True)
+        indexes, scores, kinds, kin, subgroups, subjects = zip(*parts, strict=True)
         return cls(
             indexes[0].append(list(indexes[1:])),
             np.concatenate(scores, axis=1),
             np.vstack(kinds),
             np.concatenate(kin),
             None if subgroups[0] is None else np.concatenate(subgroups),
+            None if subjects[0] is None else np.concatenate(subjects),
         )
 
     @classmethod
@@ -167,7 +169,8 @@ class Batch(NamedTuple):
         scores = np.concatenate(parts, axis=1)[:, self.position]
         given = self.coded.given
         subgroups = None if given.subgroups is None else given.subgroups.cells()
-        return Scored(given.index, scores, self.found.kinds, self.found.kin, subgroups)
+        subjects = None if given.groups is None else given.groups.cells()
+        return Scored(given.index, scores, self.found.kinds, self.found.kin, subgroups, subjects)
 
 
 def score_as_grown(

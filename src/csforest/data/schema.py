@@ -10,7 +10,9 @@ from scipy import sparse
 from csforest.data.annotated import Annotated, is_anndata
 from csforest.data.forms import Form
 from csforest.data.kinds import KINDS, Categories, Column, Images, Numbers, Texts
+from csforest.data.labels import is_column_name
 from csforest.data.names import Aliases
+from csforest.data.records import as_records, columns_of
 from csforest.data.subgroups import read_subgroups
 from csforest.data.table import (
     Table,
@@ -79,6 +81,8 @@ class Schema:
 
     def read(self, X: Any, owner: str, groups: Any = None) -> Table:
         """Read a batch: frames and cells are matched by name, anything else by position."""
+        if table := self._of_records(X, groups):
+            return self._conformed(table)
         X = self.as_rows(X)
         subgroups = read_subgroups(X, self.within)
         if groups is None and isinstance(X, pd.DataFrame | Annotated) and self.group_column in X:
@@ -103,7 +107,25 @@ class Schema:
         table = replace(table, names=self.names, named=self.named, subgroups=subgroups)
         if table.matrix is not None and set(self.kinds) <= {Numbers.kind, None}:
             return table
-        table = replace(table, columns=[self._conform(at, c) for at, c in enumerate(table)])
+        return self._conformed(table)
+
+    def _of_records(self, X: Any, groups: Any) -> Table | None:
+        """Read dicts that have all columns. None leaves anything else to be read as a frame."""
+        is_plain = self.named and not self.within and not is_column_name(groups)
+        if not (records := as_records(X) if is_plain else None):
+            return None
+        if not (columns := columns_of(records, self.names, self.kinds)):
+            return None
+        if groups is None and any(self.group_column in row for row in records):
+            groups = [row.get(self.group_column) for row in records]
+        return with_groups(Table(self.names, columns, pd.RangeIndex(len(records)), True), groups)
+
+    def _conformed(self, table: Table) -> Table:
+        columns = [
+            column if column.kind == kind != Texts.kind else self._conform(at, column)
+            for at, (column, kind) in enumerate(zip(table, self.kinds, strict=True))
+        ]
+        table = replace(table, columns=columns)
         return self.vectorizer(table) if self.vectorizer else table
 
     def _places(self, frame: pd.DataFrame) -> list[int] | None:

@@ -17,6 +17,7 @@ from csforest.data.few_rows import FEW_ROWS, FewRows
 from csforest.data.kinds import DECLARED, Categories, Column, Images, Numbers, Texts, column_of
 from csforest.data.kinds.numbers import infinite_error, numbers_of
 from csforest.data.labels import column_behind, is_column_name, read_groups
+from csforest.data.records import categories_of
 from csforest.embedding.pictures import is_image
 from csforest.errors import InputError, listing
 from csforest.findings import Finding
@@ -192,8 +193,7 @@ def _plain_columns(
         if isinstance(dtypes[at], np.dtype) and dtypes[at].kind in "biuf":
             by_dtype[dtypes[at]].append(at)
         elif kind == Categories.kind and all(type(cell) is str for cell in cells[at]):
-            levels = list(dict.fromkeys(cells[at]))
-            columns[at] = Categories(np.array(list(map(levels.index, cells[at]))), levels)
+            columns[at] = categories_of(cells[at])
     for dtype, own in by_dtype.items():
         values = cells[own].astype(np.uint8 if dtype.kind == "b" else dtype)
         if not np.isinf(values).any():

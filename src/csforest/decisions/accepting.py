@@ -58,6 +58,14 @@ class Decisions(NamedTuple):
         """Whether each row is accepted."""
         return self.accepted_at(self.max_error)
 
+    def of_further_rows(self, result: Result, guesses: Guesses) -> "Decisions":
+        """Decide other rows of the same frozen model, whose limit does not depend on the rows."""
+        return self._replace(
+            guesses=result.classes[guesses.classes],
+            confidence=np.where(_looks_new(result, guesses, self.basis)[0], 0, guesses.confidence),
+            is_open=np.ones(len(result), bool),
+        )
+
     def to_frame(self, index: pd.Index) -> pd.DataFrame:
         """Return the three columns that users get."""
         columns = {
@@ -66,6 +74,18 @@ class Decisions(NamedTuple):
             "accepted": self.accepted,
         }
         return pd.DataFrame(columns, index=index)
+
+
+def _looks_new(result: Result, guesses: Guesses, basis: Basis) -> tuple[Mask, float]:
+    """Mark the rows that get no confidence, and return the p-value below which that is so.
+
+    Random labels can vouch for a mild case, but none can for a row that is stranger than all
+    calibration rows.
+    """
+    if not basis.covers_new_classes:
+        return result.is_unmatched, result.alpha
+    least_p = min(result.alpha, 1.5 / (result.n_calibration.min() + 1))
+    return result.is_unmatched & (guesses.novelty_p < least_p), least_p
 
 
 def _are_recent_rows_like_the_batch(result: Result) -> bool:
@@ -164,12 +184,7 @@ def decide(
     """Accept as many of the `guesses` as the bound on the error allows."""
     checked = result.checked or check_guesses(result, None)
     basis = _basis(result) if labels is None else Basis.LABELS
-    # A row that looks new has no confidence. Random labels can vouch for a mild case, but none can
-    # for a row that is stranger than all calibration rows.
-    is_new, least_p = result.is_unmatched, result.alpha
-    if basis.covers_new_classes:
-        least_p = min(least_p, 1.5 / (result.n_calibration.min() + 1))
-        is_new = is_new & (guesses.novelty_p < least_p)
+    is_new, least_p = _looks_new(result, guesses, basis)
     is_unreliable = any_unreliable(findings)
     confidence = guesses.confidence
     if labels is None or not is_unreliable:  # after drift, every row looks new

@@ -11,6 +11,7 @@ IN_A_WORKSPACE = (
     f"Label the rows that the workspace asks for: {ASKING}, then `csforest label` (in Python, "
     "`to_label`, then `label`)."
 )
+_AT_INIT = "A workspace takes such options when it is made, by `csforest init`."
 
 
 def is_of_a_workspace(result: Result) -> bool:
@@ -25,8 +26,12 @@ def sampling_command(result: Result) -> str:
 
 def suited_remedy(result: Result, remedy: str) -> str:
     """Replace advice about sheets and files, if a workspace has no use for it."""
-    is_about_files = any(words in remedy for words in _FOR_FILES)
-    return IN_A_WORKSPACE if is_about_files and is_of_a_workspace(result) else remedy
+    if not is_of_a_workspace(result):
+        return remedy
+    if any(words in remedy for words in _FOR_FILES):
+        return IN_A_WORKSPACE
+    is_about_options = " --" in remedy and ASKING not in remedy and _AT_INIT not in remedy
+    return f"{remedy} {_AT_INIT}" if is_about_options else remedy
 
 
 def with_suited_remedies(result: Result, findings: Iterable[Finding]) -> list[Finding]:

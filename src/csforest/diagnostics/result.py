@@ -62,6 +62,7 @@ class Result(CalibrationRecord):
     evidence: Floats | None = None
     chances: Floats | None = None
     subgroups: Array | None = None
+    subjects: Array | None = None
     near_copies: Indices | None = None
     sites: tuple[str, ...] = ()
     is_frozen: bool = False

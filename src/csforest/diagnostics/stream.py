@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv
 
+from csforest.data.kinds.base import level_name
 from csforest.data.table import RowSource
 from csforest.diagnostics.result import Result
 from csforest.errors import InputError
@@ -120,7 +121,7 @@ class StreamWatch:
         if len(self._groups) > _MOST_GROUPS:
             self._groups.clear()
         rows = []
-        for row, name in enumerate(map(str, groups)):
+        for row, name in enumerate(map(level_name, groups)):
             rows += [row] * (name not in self._groups)
             self._groups.add(name)
         return rows
@@ -138,7 +139,7 @@ class StreamWatch:
         means = np.logaddexp.reduce(evidence.reshape(len(steps), -1), axis=1) - np.log(rates.size)
         return next(iter(np.flatnonzero(means >= -np.log(_CROSSING)).tolist()), None)
 
-    def update(self, result: Result, groups: Sequence[Any] | None = None) -> Finding | None:
+    def update(self, result: Result, groups: Any = None) -> Finding | None:
         """Take in the next rows, and warn if far too many are being flagged. It warns only once.
 
         Parameters
@@ -146,7 +147,8 @@ class StreamWatch:
         result : Prediction
             The frozen model's result for those rows. The first one's alpha is used throughout.
         groups : array-like of shape (n_rows,), optional
-            If rows come in groups, only the first row of each group counts.
+            Only the first row of each subject counts. By default, the subjects are those that the
+            model was given with the rows.
 
         Returns
         -------
@@ -155,6 +157,7 @@ class StreamWatch:
         """
         if groups is not None and (isinstance(groups, str) or len(groups) != len(result)):
             raise InputError("Give the watch each row's subject, as with frame[name], or none.")
+        groups = result.subjects if groups is None else groups
         groups = None if result.sites else groups  # the promise is then for those groups' rows
         first, self.n_rows = self.n_rows, self.n_rows + len(result)
         if self.warned_at or not (rows := self._counted(len(result), groups)):

@@ -123,33 +123,42 @@ class Answer(NamedTuple):
 
     trust: str  # "sound", "unchecked", "care" or "unusable"
     heading: str  # whether anything is new, unless the sets cannot tell
-    extent: str  # how much is, in one sentence; empty if the heading says it all
+    extent: str  # how much is, or why they cannot; empty if the heading says it all
     is_new: bool
 
     @classmethod
     def of(cls, result: Result, findings: Sequence[Finding]) -> "Answer":
         """Answer as `verdict` does."""
         if any_unreliable(findings):
-            return cls("unusable", "These sets should not be used", "", False)
+            return cls("unusable", "These sets should not be used", _cause(findings), False)
         trust = "unchecked" if _caveats(findings) else "sound"
         if any(found.severity == "warning" for found in findings):
             trust = "care"
         news = _News.of(result)
         if claim := news.claim(result):
-            return cls(trust, claim, _extent(news), True)
+            return cls(trust, claim, _extent(news, result), True)
         if not result.can_flag:
             return cls(trust, "Nothing can be flagged as new", "", False)
         return cls(trust, "There is no clear sign of a new class", "", False)
 
 
-def _extent(news: _News) -> str:
+def _cause(findings: Sequence[Finding]) -> str:
+    kind = kind_of(findings[0])
+    cause = kind.unreliable_cause or kind.cause
+    return f"{cause[0].upper()}{cause[1:]}."
+
+
+def _extent(news: _News, result: Result) -> str:
     groups = f"{counted(news.n_groups, 'group is', 'groups are')} likely new"
     if not news.is_sure:
         return f"{groups}."
     rows = f"{counted(news.n_far, 'row lies', 'rows lie')} far beyond all training rows"
     if news.n_rows:
         rows = f"At least {counted(news.n_rows, 'row is', 'rows are')} of no known class"
-    return f"{rows}, and {groups}." if news.n_groups else f"{rows}."
+    text = f"{rows}, and {groups}." if news.n_groups else f"{rows}."
+    if news.n_rows > result.is_unmatched.sum():
+        text += " Not all new rows are flagged, so some may be accepted wrongly."
+    return text
 
 
 def _caveats(findings: Sequence[Finding]) -> list[str]:

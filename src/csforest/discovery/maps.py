@@ -108,7 +108,7 @@ def _flat(points: Matrix) -> Floats:
     return np.asarray((flat - flat.min(axis=0)) / np.maximum(np.ptp(flat, axis=0), 1e-12))
 
 
-@stage("Drawing the map")
+@stage("Placing the rows")
 def flat_map(table: Table) -> Floats:
     """Place rows in the unit square, with similar ones close together.
 

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from csforest.data.kinds import Column, Numbers
+from csforest.data.kinds import KINDS, Categories, Column, Numbers
 from csforest.data.kinds.base import rarity
+from csforest.data.records import categories_of
+from csforest.data.schema import Schema
 from csforest.data.table import RowSource, Table
 from csforest.data.training import Training
 from csforest.data.vectors import encodable
@@ -179,6 +181,17 @@ class Profile(NamedTuple):
 
     sizes: list[int]  # of the classes
     values: dict[int, list[str]]  # by the column's position; class after class
+
+    def as_table(self, schema: Schema) -> Table:
+        """Read the values back, each column as its own kind."""
+        columns = [
+            KINDS[schema.kinds[at] or Categories.kind].conform(
+                categories_of([text or None for text in texts]), at
+            )
+            for at, texts in self.values.items()
+        ]
+        names = [schema.names[at] for at in self.values]
+        return Table(names, columns, pd.RangeIndex(sum(self.sizes)), schema.named)
 
 
 def profile_of(training: Training) -> Profile | None:

@@ -37,10 +37,11 @@ def cache_folder() -> Path | None:
 class Cache:
     """One SQLite file for each encoder. Without a file, recent vectors stay in memory."""
 
-    def __init__(self, name: str | None) -> None:
+    def __init__(self, name: str | None, room: int = _MOST_IN_MEMORY) -> None:
         folder = cache_folder()
         self.path = folder / f"{name}.sqlite" if folder and name else None
         self.is_announced = False
+        self._room = room
         self._memory: dict[bytes, Encoded] = {}
 
     @contextmanager
@@ -83,6 +84,6 @@ class Cache:
                 return
             except (OSError, sqlite3.Error) as error:
                 self._give_up(error)
-        if len(self._memory) > _MOST_IN_MEMORY:
+        if len(self._memory) > self._room:
             self._memory = {}
         self._memory.update(items)

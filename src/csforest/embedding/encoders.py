@@ -58,6 +58,10 @@ class Embedder:
         """Where its vectors are kept."""
         return Cache(None)
 
+    def keep_nothing(self) -> None:
+        """From now on keep no vectors, on the disk or in memory, but the last few."""
+        vars(self)["cache"] = Cache(None, room=0)
+
     def __call__(self, kind: str, items: Sequence[Item]) -> Vectors:
         """Return the vectors of some texts, or of some images."""
         keys = list(map(_key, items))

@@ -1,8 +1,10 @@
 """Images as items: known by their content, and read only when their pixels are needed."""
 
 import hashlib
+import io
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +16,41 @@ from csforest.runtime.arrays import Bytes
 
 SUFFIXES = {".png", ".jpg", ".jpeg", ".jfif", ".bmp", ".gif", ".tif", ".tiff", ".webp"}
 SUFFIXES |= {".ppm", ".pgm", ".avif", ".heic", ".heif"}
+_SENT_FORMATS = "PNG", "JPEG", "WEBP", "GIF", "BMP", "TIFF"
+_MOST_SENT_PIXELS = 50_000_000
+
+
+class ImageData(bytes):
+    """The content of an image file, from someone who may not be trusted."""
+
+    def opened(self) -> Any:
+        """Read its header, with none of the decoders that start another program."""
+        pillow = extra_module("PIL.Image", "images")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of its size, for which `checked` has a lower limit
+            return pillow.open(io.BytesIO(self), formats=_SENT_FORMATS)
+
+    @property
+    def ending(self) -> str:
+        """That of its file's name."""
+        return str(self.opened().format).lower().replace("mpo", "jpeg")
+
+    def checked(self) -> "ImageData":
+        """Return it if it is a whole image, and not too large."""
+        too_large = InputError(f"the image has over {_MOST_SENT_PIXELS:,} pixels. Reduce it.")
+        try:
+            image = self.opened()
+            if image.width * image.height > _MOST_SENT_PIXELS:
+                raise too_large
+            image.load()
+        except InputError:
+            raise
+        except extra_module("PIL.Image", "images").DecompressionBombError as error:
+            raise too_large from error
+        except Exception as error:  # each of Pillow's decoders fails in its own way
+            formats = ", ".join(_SENT_FORMATS)
+            raise InputError(f"it is not a whole image. Send a file of {formats}.") from error
+        return self
 
 
 def is_pillow_image(value: object) -> bool:
@@ -23,10 +60,10 @@ def is_pillow_image(value: object) -> bool:
 
 
 def is_image(value: object) -> bool:
-    """Say whether a value is a PIL image, or a path object with an image's ending."""
+    """Say whether a value is a PIL image, an image's data, or a path with an image's ending."""
     if isinstance(value, os.PathLike):
         return Path(value).suffix.lower() in SUFFIXES
-    return is_pillow_image(value)
+    return isinstance(value, ImageData) or is_pillow_image(value)
 
 
 def upright(source: Any) -> Any:
@@ -34,6 +71,8 @@ def upright(source: Any) -> Any:
     pillow, operations = extra_module("PIL.Image", "images"), extra_module("PIL.ImageOps", "images")
     if is_pillow_image(source):
         image = operations.exif_transpose(source)
+    elif isinstance(source, ImageData):
+        image = operations.exif_transpose(source.opened())
     else:
         if source.suffix.lower() in (".heic", ".heif"):
             extra_module("pillow_heif", "images").register_heif_opener()
@@ -60,12 +99,14 @@ def pixels(images: Sequence[Any], height: int, width: int) -> Bytes:
 class Picture(NamedTuple):
     """One image. Two files with the same bytes have the same digest."""
 
-    source: Any  # an absolute path, or a PIL image
+    source: Any  # an absolute path, a PIL image, or ImageData
     digest: str
 
     @classmethod
     def of(cls, value: Any) -> "Picture":
-        """Take a path or a PIL image."""
+        """Take any of the three."""
+        if isinstance(value, ImageData):
+            return cls(value, hashlib.sha256(value).hexdigest())
         if is_pillow_image(value):
             shape = f"{value.mode}{value.size}{value.getpalette()}{value.getexif().get(274)}"
             return cls(value.copy(), hashlib.sha256(shape.encode() + value.tobytes()).hexdigest())
@@ -78,7 +119,7 @@ class Picture(NamedTuple):
 
     def opened(self) -> Any:
         """Return it as `upright` does, or None if the file cannot be decoded."""
-        if not is_pillow_image(self.source) and Picture.of(self.source).digest != self.digest:
+        if isinstance(self.source, Path) and Picture.of(self.source).digest != self.digest:
             raise InputError(f"{self.source} has changed since it was read. Fit the model again.")
         try:
             return upright(self.source)

@@ -1,19 +1,24 @@
 """Score rows as they arrive, with forests that were grown once."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
 
-from csforest.core.inputs import read_batch
+from csforest.core.inputs import batch_rows, read_batch, require_prediction
 from csforest.core.model import Model
 from csforest.core.scoring import Scored
 from csforest.data.annotated import Annotated
 from csforest.data.kinds import KINDS, CategoryCoder, Encodable, NumberCoder, Numbers, Times
+from csforest.data.records import as_records
 from csforest.data.table import Table
 from csforest.diagnostics.columns import FEATURES
+from csforest.diagnostics.result import class_names
 from csforest.diagnostics.stream import StreamWatch
+from csforest.discovery.reasons import find_reasons
+from csforest.errors import InputError
 from csforest.estimators import predicting
 from csforest.prediction import Prediction
 from csforest.runtime.arrays import Array
@@ -109,7 +114,7 @@ class FrozenCSForest:
 
     def _prediction(self, X: Any, alpha: float, groups: Any) -> Prediction:
         model = self._model
-        X = model.schema.as_rows(X)
+        X = as_records(X) or model.schema.as_rows(X)
         shape = (len(X),) if isinstance(X, list | tuple) else getattr(X, "shape", ())
         if shape and isinstance(shape[0], int) and not shape[0]:
             nothing = Scored.blank(pd.RangeIndex(0), len(self.classes_))
@@ -128,6 +133,55 @@ class FrozenCSForest:
         ]
         model = replace(model, findings=tuple(dict.fromkeys(found)))
         return model.prediction(scored, alpha, is_frozen=True)
+
+    @cached_property
+    def _known(self) -> Table | None:
+        """The model's record of the training values."""
+        profile = self._model.profile
+        return profile.as_table(self._model.schema) if profile else None
+
+    def _reasons(self, X: Any, result: Prediction) -> Array:
+        flagged = np.flatnonzero(result.is_unmatched)
+        names = class_names(result.classes)
+        guesses = result._guesses.classes[flagged]
+        reasons = np.full(len(result), "", object)
+        reasons[flagged] = [f"fits no class; the nearest is {names[k]}" for k in guesses]
+        if len(flagged) and (profile := self._model.profile) and (known := self._known):
+            schema = replace(self._model.schema, vectorizer=None)  # no reason comes from a vector
+            rows = read_batch(schema, X, type(self).__name__).take(flagged).select(known.names)
+            labels = np.repeat(np.arange(len(names)), profile.sizes)
+            reasons[flagged] = find_reasons(known, labels, names, rows, guesses)
+        return reasons
+
+    def explain(self, X: Any, result: Prediction | None = None) -> pd.DataFrame:
+        """Say why each row got its answer. None of this carries a guarantee.
+
+        Parameters
+        ----------
+        X
+            As for `predict_batch`.
+        result : Prediction, optional
+            What `predict_batch` returned for `X`. Without it, the rows are scored now.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `novelty_rank`, `best_guess` and `reason`, as from `CSForest.explain`. The model holds
+            no training row, so for a text or an image the reason only names the nearest class.
+        """
+        result = self.predict_batch(X) if result is None else result
+        require_prediction(result)
+        if result.classes.tolist() != self.classes_.tolist():
+            raise InputError("This result is another model's. Give one from this model.")
+        if len(result):
+            schema = replace(self._model.schema, vectorizer=None)
+            X = batch_rows(read_batch(schema, X, type(self).__name__), result)
+        columns = {
+            "novelty_rank": result.novelty_rank,
+            "best_guess": result.best_guess,
+            "reason": self._reasons(X, result),
+        }
+        return pd.DataFrame(columns, result.index)
 
     def watch(self) -> StreamWatch:
         """Start to watch a stream, for far more flagged rows than this model should give.

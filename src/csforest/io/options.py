@@ -114,13 +114,16 @@ class ReadingOptions:
         names = list(self.columns or self.features)
         return renumbered(grid, names, self.label) if grid.numbered else grid
 
+    def with_value_labels(self, cells: Cells, name: str) -> Cells:
+        """Spell a feature's values as the training file did: by their codes, or by their labels."""
+        labels: Mapping[str, Any] = self.value_labels.get(name, {})
+        if not isinstance(kind := self.features.get(name, ""), str):
+            labels = {cell_text(code): word for word, code in labels.items() if word in kind}
+        return cells.decoded(labels) if labels else cells
+
     def _cells(self, grid: Grid, name: str) -> Cells | None:
         if (at := grid.find(name)) is not None:
-            cells = Cells(grid, at, self.reading)
-            labels: Mapping[str, Any] = self.value_labels.get(name, {})
-            if not isinstance(kind := self.features[name], str):
-                labels = {cell_text(code): word for word, code in labels.items() if word in kind}
-            return cells.decoded(labels) if labels else cells
+            return self.with_value_labels(Cells(grid, at, self.reading), name)
         is_empty = name in self.optional and grid.may_omit(name, [*self.columns, *self.features])
         return Cells(grid.gaps_for(name), 0, self.reading) if is_empty else None
 

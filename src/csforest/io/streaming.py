@@ -4,7 +4,8 @@ import codecs
 import io
 import re
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from itertools import chain, islice, takewhile
 from pathlib import Path
 from typing import Any, TypeVar
@@ -39,9 +40,22 @@ from csforest.io.sources import (
 from csforest.runtime.text import folded
 
 Row = TypeVar("Row")
+Made = TypeVar("Made")
 
 _BYTES_AT_ONCE = 1 << 19
 _LONGEST_LINE = 1 << 26
+
+
+def until_bad(make: Callable[[Any], Made], rows: Any) -> Iterator[Made]:
+    """Yield what `make` gives for some rows. If one is bad, first yield it for those before."""
+    try:
+        made = make(rows)
+    except InputError:
+        if len(rows) > 1:
+            yield from until_bad(make, rows[: len(rows) // 2])
+            yield from until_bad(make, rows[len(rows) // 2 :])
+        raise  # also if the rows are bad only together
+    yield made
 
 
 class _Arrivals:
@@ -55,27 +69,44 @@ class _Arrivals:
     def any_waiting(self) -> bool:
         return any(line.strip() for line in self._lines)
 
+    def _decoded(self, piece: bytes) -> tuple[str, UnicodeError | None]:
+        """Return the text up to any bytes that cannot be decoded, and the error for those."""
+        state = self._decoder.getstate()
+        try:
+            return self._decoder.decode(piece), None
+        except UnicodeDecodeError as error:
+            self._decoder.setstate(state)
+            n_good = len(piece) - (len(error.object) - error.start)
+            return self._decoder.decode(piece[: max(n_good, 0)]), error
+
     def __iter__(self) -> Iterator[str]:
         rest = ""
         for piece in self._pieces:
-            text = rest + self._decoder.decode(piece)
+            text, error = self._decoded(piece)
+            text = rest + text
             end = max(text.rfind("\n"), text.rfind("\r", 0, -1)) + 1  # a last \r may precede \n
             self._lines.extend(io.StringIO(text[:end], newline=""))
             if len(rest := text[end:]) > _LONGEST_LINE:
                 raise InputError(f"{self._source} has a line that never ends. Give a table.")
             while self._lines:
                 yield self._lines.popleft()
+            if error:
+                raise error
         if rest := rest + self._decoder.decode(b"", final=True):
             yield rest
 
     def bunches(self, rows: Iterable[Row]) -> Iterator[list[Row]]:
         """Group rows, closing a group whenever the next row would have to be waited for."""
         bunch = []
-        for row in rows:
-            bunch.append(row)
-            if not self.any_waiting():
-                yield bunch
-                bunch = []
+        try:
+            for row in rows:
+                bunch.append(row)
+                if not self.any_waiting():
+                    yield bunch
+                    bunch = []
+        except InputError:
+            yield from [bunch] * bool(bunch)
+            raise
         if bunch:
             yield bunch
 
@@ -125,9 +156,9 @@ def _text_grids(
     if is_json(head[-1:]):
         keys: Sequence[str] = ()
         for objects in arrivals.bunches(json_rows(every_line, source)):
-            grid = json_grid(objects, source, keys)
-            keys = keys or grid.names
-            yield grid
+            for grid in until_bad(partial(json_grid, source=source, names=keys), objects):
+                keys = keys or grid.names
+                yield grid
         return
     delimiter = reading.separator or find_delimiter(
         head[-1:], set(map(folded, names)), reading.decimal
@@ -142,13 +173,16 @@ def _text_grids(
     for bunch in arrivals.bunches(chain([first] * no_header, records)):
         if rows := list(without_blanks(bunch)):
             header = with_row_names(header, rows) if is_first else header
-            grid = grid_of(header, rows, source, delimiter, no_header)
-            if is_first and has_units(grid, reading):
-                notice(f"{grid.place(0)}: left out the row below the header, which holds units.")
-                grid = grid.take(np.arange(1, len(grid)))
-            grid.decimal_marks, is_first = marks, False
-            yield grid
-            marks = grid.decimal_marks or None
+            make = partial(grid_of, header, source=source, delimiter=delimiter, numbered=no_header)
+            for grid in until_bad(make, rows):
+                if is_first and has_units(grid, reading):
+                    notice(
+                        f"{grid.place(0)}: left out the row below the header, which holds units."
+                    )
+                    grid = grid.take(np.arange(1, len(grid)))
+                grid.decimal_marks, is_first = marks, False
+                yield grid
+                marks = grid.decimal_marks or None
 
 
 def _is_streamed(start: Source) -> bool:

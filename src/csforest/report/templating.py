@@ -17,7 +17,7 @@ _CODE = re.compile(r"`((?:csforest |--)[^`]*|[\w.=()-]+)`")  # as messages mark 
 
 def _words(message: object, longest: int = 1_200) -> Markup:
     """Write one of our messages, with its commands as code."""
-    return Markup(_CODE.sub(r"<code>\1</code>", escape(visible(message, longest))))
+    return Markup(_CODE.sub(r"<code>\1</code>", str(escape(visible(message, longest)))))
 
 
 def _lines(text: str, longest: int | None = None) -> str:
@@ -39,7 +39,6 @@ def templates(packages: Sequence[str] = ()) -> Environment:
         "text": lambda value, longest=80: visible(value, longest),
         "words": _words,
         "lines": _lines,
-        "sentence": lambda text: text[:1].upper() + text[1:],
     }
     pages.globals |= {"version": __version__, "fewest_of_a_class": FEWEST_IN_A_GROUP}
     return pages

@@ -12,6 +12,7 @@ from collections import deque
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -82,6 +83,13 @@ def _serve(folder: Path, pipe: Connection) -> None:
                 send(_DONE, value, findings)
 
 
+def _shield_from_ctrl_c() -> None:
+    """Block it in this thread, and so in a process that the thread starts, while that imports."""
+    if hasattr(signal, "pthread_sigmask"):
+        resource_tracker.ensure_running()  # starting that would lift the block
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+
+
 class Background:
     """Runs jobs one after another. `then` is called with each that has succeeded."""
 
@@ -135,6 +143,7 @@ class Background:
                 ours, theirs = context.Pipe()
                 # It is no daemon, since joblib would then allow it only one thread.
                 process = context.Process(target=_serve, args=(self._folder, theirs))
+                _shield_from_ctrl_c()
                 process.start()
                 theirs.close()
                 self._worker = process, ours

@@ -98,21 +98,30 @@ class Contents:
         chosen = list(dict.fromkeys([*self.items, *of_groups, *range(min(most, len(names)))]))
         return chosen[: max(most, len(self.items))]
 
-    def whole_row(self, row: int) -> list[Value]:
-        """Return all of a row; or of a wide matrix, the row's highest values."""
+    @property
+    def is_wide(self) -> bool:
+        """Whether the rows are more numbers than anyone reads."""
+        return self.table.matrix is not None and len(self.table.names) > _MOST_COLUMNS
+
+    def highest(self, row: int, most: int) -> list[Value]:
+        """Return the highest values of such a row."""
         rows = np.array([row])
-        columns = self.telling((), _MOST_COLUMNS)
-        matrix = self.table.matrix
-        if matrix is not None and matrix.shape[1] > _MOST_COLUMNS:
-            own = matrix[rows]
-            own = np.nan_to_num(own.toarray() if hasattr(own, "toarray") else own)[0]
-            columns = np.argsort(-own.astype(float), kind="stable")[:_HIGHEST].tolist()
+        own = self.table.matrix[rows]
+        own = np.nan_to_num(own.toarray() if hasattr(own, "toarray") else own)[0]
+        return self.values(rows, np.argsort(-own.astype(float), kind="stable")[:most].tolist())[0]
+
+    def whole_row(self, row: int) -> list[Value]:
+        """Return all of a row, or its highest values if it is wide; and then its further ids."""
+        if self.is_wide:
+            values = self.highest(row, _HIGHEST)
+        else:
+            (values,) = self.values(np.array([row]), self.telling((), _MOST_COLUMNS))
         ids = [
             Value(-1, name, "id", str(column.iloc[row]))
             for name, column in self._ids.items()
             if name != self._row_names.name and column.notna().iloc[row]
         ]
-        return [*self.values(rows, columns)[0], *ids]
+        return [*values, *ids]
 
     def picture(self, row: int, column: int) -> Picture | None:
         """Return one of the workspace's own images, and no file that a link there leads out to."""

@@ -3,6 +3,8 @@
 from collections import Counter
 from typing import Any, NamedTuple
 
+from scipy.special import bdtrc
+
 from csforest.workflows.views import View
 from csforest.workspace.actions import unspelt
 from csforest.workspace.asking import ENOUGH_LABELS, LABELS_AFTER_DRIFT
@@ -10,6 +12,8 @@ from csforest.workspace.history import checked_rows
 from csforest.workspace.labels import JUNK
 from csforest.workspace.state import Period
 from csforest.workspace.store import Scoring
+
+_BY_CHANCE = 0.01
 
 
 class Progress(NamedTuple):
@@ -57,9 +61,10 @@ class Gains(NamedTuple):
     unlearned: list[tuple[Any, int]]  # names that are no classes yet, with their rows here
     n_checked: int  # accepted rows that were labelled as random rows
     n_wrong: int
+    is_refuted: bool  # those are more than chance explains
 
     @classmethod
-    def of(cls, view: View, delivered: Scoring) -> "Gains":
+    def of(cls, view: View, delivered: Scoring, max_error: float) -> "Gains":
         """Compare them."""
         before, after = delivered.summary, view.scoring.summary
         n_rows = delivered.entry.n_rows
@@ -67,10 +72,13 @@ class Gains(NamedTuple):
         known = {renames.latest(own["name"], delivered.revision) for own in before["classes"]}
         counts = Counter(view.labels.table["label"].tolist())
         period = Period(delivered.entry, view.labels, delivered, view.scoring)
+        n_checked, n_wrong = checked_rows(period, renames)
         return cls(
             (before["accepted"], after["accepted"]),
             (before["counts"]["novel"] / n_rows, after["counts"]["novel"] / n_rows),
             [unspelt(text) for text in dict.fromkeys(view.classes) if text not in known],
             [(unspelt(text), n) for text, n in counts.items() if text not in (*view.classes, JUNK)],
-            *checked_rows(period, renames),
+            n_checked,
+            n_wrong,
+            bool(n_wrong and bdtrc(n_wrong - 1, n_checked, max_error) < _BY_CHANCE),
         )

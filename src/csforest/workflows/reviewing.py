@@ -27,6 +27,7 @@ from csforest.workspace.actions import Action, Entry, Renames
 from csforest.workspace.batch import Batch
 from csforest.workspace.database import transaction
 from csforest.workspace.details import draw_map
+from csforest.workspace.labels import GROUP, WAYS
 from csforest.workspace.space import Workspace
 from csforest.workspace.status import status_of
 from csforest.workspace.store import Scoring
@@ -68,6 +69,7 @@ class Reviewing:
     def __init__(self, space: Workspace) -> None:
         self.space = space
         self._records = space._records
+        self.max_error: float = space._records.setup.stored["max_error"]
         self._scratch = Path(tempfile.mkdtemp(prefix="csforest-"))
         self._shown: OrderedDict[int, Scoring] = OrderedDict()  # those that pages may still show
         self._lock = Lock()
@@ -90,6 +92,11 @@ class Reviewing:
     def status(self) -> dict[str, Any]:
         """Describe the batches, classes and groups, as `csforest status` does."""
         return self._status(self.stamp())
+
+    def usable_batches(self) -> list[str]:
+        """Name those whose sets can be used, as they were last scored. Only they have shares."""
+        periods = self._records.state().periods
+        return [own.entry.name for own in periods if own.latest.summary["reliable"]]
 
     def batch(self, number: int | None) -> Batch | None:
         """Return the batch with this id, or else the latest, if there is any."""
@@ -217,6 +224,14 @@ class Reviewing:
             after = self.stamp().action
         if after and after.id > (before.id if before else 0):
             made.append(after)
+
+    def last_answer(self, batch: Batch) -> Action | None:
+        """Return the last action, if it was an answer for one row of this batch."""
+        with transaction(self.space.folder) as db:
+            last = actions.last_action(db)
+            lines = self._records.log.lines_of(db, last.id if last else 0)
+        is_one = len(lines) == 1 and lines["batch"][0] == batch._entry.id
+        return last if is_one and WAYS[lines["how"][0]] != GROUP else None
 
     def changes(self) -> list[Action]:
         """List all that was done, the latest first."""

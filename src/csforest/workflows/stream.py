@@ -1,31 +1,26 @@
 """Answer the pieces of a stream with a frozen model, and keep count for the summary."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from functools import cached_property
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from csforest.class_errors import count_errors, judged_errors, on_misses
-from csforest.data.kinds import KINDS, column_of
-from csforest.data.table import Table
 from csforest.decisions.accepting import Decisions, decide
 from csforest.decisions.promise import decision_promise, on_decisions
 from csforest.diagnostics.columns import on_true_labels
-from csforest.diagnostics.result import class_names
 from csforest.diagnostics.testable import FEWEST_ROWS, UNCHECKED
-from csforest.discovery.reasons import find_reasons
 from csforest.estimators.frozen import FrozenCSForest
 from csforest.findings import Finding, any_unreliable, kind_of, listening, worst_first
-from csforest.io.grid import Grid, Reading
+from csforest.io.grid import Grid
 from csforest.io.options import ReadingOptions
 from csforest.io.output.results import joined_details, result_table
-from csforest.io.values.cells import Cells
-from csforest.io.values.parsing import read_as
+from csforest.io.streaming import until_bad
 from csforest.prediction import Prediction
+from csforest.runtime.arrays import Indices
 from csforest.runtime.text import counted
 
 _MOST_LABELS = 20_000  # distinct ones: past this, the column holds no classes
@@ -57,28 +52,8 @@ class Stream:
         self.errors: pd.DataFrame | None = None
         self.last: Prediction
 
-    @cached_property
-    def _profile(self) -> Table | None:
-        """The model's record of the training values, read as the stream's own cells are."""
-        profile, schema = self.frozen._model.profile, self.frozen._model.schema
-        if not profile:
-            return None
-        kinds, columns = list(self.how.features.values()), []
-        for at, texts in profile.values.items():
-            cells = Cells(Grid("The model", ["value"], [pa.array(texts)], None, ","), 0, Reading())
-            column = column_of(pd.Series(read_as(cells, kinds[at])), at)
-            columns.append(KINDS[schema.kinds[at] or column.kind].conform(column, at))
-        names = [schema.names[at] for at in profile.values]
-        return Table(names, columns, pd.RangeIndex(sum(profile.sizes)), schema.named)
-
     def _explained(self, frame: Any, result: Prediction) -> pd.DataFrame:
-        flagged, names = np.flatnonzero(result.is_unmatched), class_names(result.classes)
-        guesses, reasons = result._guesses.classes[flagged], np.full(len(result), "", object)
-        reasons[flagged] = [f"fits no class; the nearest is {names[k]}" for k in guesses]
-        if len(flagged) and (profile := self.frozen._model.profile) and (known := self._profile):
-            rows = self.frozen._model.schema.read(frame.take(flagged), "CSForest")
-            labels = np.repeat(np.arange(len(names)), profile.sizes)
-            reasons[flagged] = find_reasons(known, labels, names, rows.select(known.names), guesses)
+        reasons = self.frozen._reasons(frame, result)
         answers = {"novelty": result.novelty, "best_guess": result.best_guess}
         return pd.DataFrame(answers | {"reason": pd.array(reasons, "string")})
 
@@ -121,24 +96,29 @@ class Stream:
             "promise": promise,
         }
 
-    def answer(self, grid: Grid) -> pd.DataFrame:
-        """Return the output for one piece."""
+    def answers(self, grids: Iterable[Grid]) -> Iterator[pd.DataFrame]:
+        """Yield the output for each piece. The rows before a bad one are answered too."""
+        for grid in grids:
+            yield from until_bad(partial(self._answer, grid), np.arange(len(grid)))
+
+    def _answer(self, whole: Grid, rows: Indices) -> pd.DataFrame:
+        grid = whole if len(rows) == len(whole) else whole.take(rows)
         grid = self.how.named(grid)
         for name in self.ids:
             grid.require(name, "--id")
         frame = self.how.frame(grid, self.names)
         group = self.how.group if self.how.group in frame else None
+        ids = self.how.id_columns(grid)
         self.last = result = self.frozen.predict_batch(frame, self.alpha, group)
         first = self.counts.total() + 1
         self.counts.update(result.counts())
-        self.watch.update(result, None if group is None else frame[group])
+        self.watch.update(result)
         self._count_errors(grid, result)
         details = self._explained(frame, result) if self.details else None
         if self.max_error is not None:
             decided = self._decided(result, self.max_error)
             self.n_accepted += int(decided["accepted"].sum())
             details = joined_details(details, decided)
-        ids = self.how.id_columns(grid)
         return result_table(ids, result, None, None, first, group, [details], self.keyed)
 
     @property

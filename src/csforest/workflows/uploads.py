@@ -117,6 +117,7 @@ def add_upload(space: Workspace, folder: Path, name: str | None) -> int:
 
         return add_file(space, source, name, Reading(), [], confined).batch._entry.id
     except InputError as error:
-        raise InputError(str(error).replace(f"{folder}/", "").replace(str(folder), "")) from error
+        words = str(error).replace(f"{folder}/", "").replace(str(folder), "The set of pictures")
+        raise InputError(words) from error
     finally:
         shutil.rmtree(folder, ignore_errors=True)

@@ -12,7 +12,7 @@ from csforest.discovery.groups import UNGROUPED, Group
 from csforest.errors import InputError
 from csforest.runtime.arrays import Array, Indices, Mask
 from csforest.workflows.contents import Contents
-from csforest.workspace.actions import Renames, unspelt
+from csforest.workspace.actions import Renames, spelt, unspelt
 from csforest.workspace.details import kept_reasons
 from csforest.workspace.labels import JUNK, SKIPPED, BatchLabels
 from csforest.workspace.store import Scoring
@@ -196,16 +196,12 @@ class View:
             row in self.labels.struck,
         )
 
-    def likely_names(self, row: int, in_use: Sequence[str], most: int) -> list[str]:
-        """Return the names to offer for a row, in an order that gives nothing away.
-
-        If there are few, each has the same place for every row.
-        """
-        if len(in_use) <= most:
-            return list(in_use)
+    def likely_names(self, row: int, names: Sequence[Any], most: int) -> list[Any]:
+        """Return the likeliest of some names, and the newest, in an order that suggests none."""
+        in_use = {spelt(name): name for name in names}
         guess = self.guessed[self.scoring.arrays["guesses"][row]]
         unlearned = [text for text in in_use if text not in self.classes]
         by_fit = self.classes[np.argsort(-self.scoring.result.fit[row], kind="stable")]
         ranked = dict.fromkeys([guess, *unlearned[-most // 3 :], *by_fit])
-        chosen = [text for text in ranked if text in in_use][:most]
-        return sorted(chosen, key=lambda text: str(unspelt(text)).casefold())
+        chosen = [in_use[text] for text in ranked if text in in_use][:most]
+        return sorted(chosen, key=lambda name: str(name).casefold())

@@ -110,15 +110,15 @@ def _by_neighbours(files: Files, groups: NovelGroups, known: Known) -> list[tupl
 
 
 def lasting_numbers(
-    files: Files, groups: NovelGroups, others: Sequence[Period], before: Scoring | None
+    files: Files, groups: NovelGroups, others: Sequence[Period], before: Sequence[Scoring]
 ) -> list[int | None]:
-    """Return each group's earlier number, or None. `before` is the batch's own last scoring."""
+    """Return each group's earlier number, or None. The batch's own scorings are `before`."""
     pairs: list[tuple[float, int, int]] = []
     if not groups:
         return []
-    if before:
-        shared = _shares(groups.labels, before.numbers).items()
-        pairs += [(1 + share, place, number) for (place, number), share in shared if share >= _MOST]
+    for weight, scoring in enumerate(before, start=1):  # the last one counts most
+        shared = _shares(groups.labels, scoring.numbers).items()
+        pairs += [(weight + share, *pair) for pair, share in shared if share >= _MOST]
     if known := Known.of(others, files.training):
         pairs += _by_neighbours(files, groups, known)
     numbers: dict[int, int] = {}

@@ -174,7 +174,8 @@ def promise_in_force(classes: pd.DataFrame, alpha: float, state: State) -> str:
     )
     parts = []
     if len(own):
-        whom = "each class" if len(own) == len(classes) else f"each of {listing(own.index, 5)}"
+        some = "each of " * (len(own) > 1) + listing(own.index, 5)
+        whom = "each class" if len(own) == len(classes) else some
         parts.append(f"{level} of the rows of {whom} get their class, unless it drifts.")
     if len(shared):
         parts.append(

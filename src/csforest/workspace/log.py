@@ -55,6 +55,12 @@ class LabelLog:
         undone = [action for (action,) in db.execute("SELECT id FROM actions WHERE undone")]
         return lines.compress(~np.isin(lines["action"], undone)), texts
 
+    def lines_of(self, db: Connection, action: int) -> Array:
+        """Return the lines of one action."""
+        with self._lock:
+            self._catch_up(db)
+            return self._lines.compress(self._lines["action"] == action)
+
     def of_batch(self, db: Connection, entry: Entry) -> BatchLabels:
         """Return what has been said of a batch's rows."""
         last = actions.last_action(db)

@@ -80,7 +80,8 @@ class Records:
             write_rows(folder, token, table)
             write_ids(folder, token, ids)
             state = self.state()
-            scored = score(self.setup, state, None, read_rows(folder, token), token, notes)
+            rows = read_rows(folder, token)
+            scored = score(self.setup, state, None, rows, token, self.dismissed_groups(), notes)
             with transaction(folder, writing=True) as db:
                 name = name or _free_name(db)
                 actions.check_fresh(db, name, digest)  # another process may have been quicker
@@ -102,7 +103,8 @@ class Records:
                 return scoring
             state = State.of(db, self.scorings, self.log)
         with self._new_files() as token:
-            scored = score(self.setup, state, entry, read_rows(folder, entry.token), token)
+            rows = read_rows(folder, entry.token)
+            scored = score(self.setup, state, entry, rows, token, self.dismissed_groups())
             with transaction(folder, writing=True) as db:
                 tokens = self._enter(db, entry, state, token, scored)
                 scoring = self.scorings.last(db, entry)

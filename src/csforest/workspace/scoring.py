@@ -1,5 +1,6 @@
 """Score a batch with all that a workspace knows, and write the result's files."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -105,18 +106,20 @@ def score(
     entry: Entry | None,
     batch: Table,
     token: str,
+    dismissed: Sequence[int],
     notes: tuple[Finding, ...] = (),
 ) -> Scored:
-    """Score a batch that has this `entry`, or none yet."""
+    """Score a batch that has this `entry`, or none yet. The `dismissed` groups are no news."""
     place, stored = state.place(entry), setup.stored
     training, batch = training_for(setup, state, Ledger.of(setup, state, place), batch)
     training = replace(training, findings=(*notes, *training.findings))
     analysis = analyse(training, batch, None, setup.settings, stored["alpha"])
     groups, points = with_earlier_evidence(analysis, state.periods[:place])
-    before = state.periods[place].latest if place < len(state.periods) else None
+    before = [own for at in state.periods[place : place + 1] for own in (at.delivered, at.latest)]
     others = [*state.periods[:place:-1], *state.periods[:place]]  # the earlier ones count first
     numbers = lasting_numbers(analysis.files, groups, others, before)
-    result = replace(analysis.ungrouped, n_new_groups=sum(own.likely_new for own in groups.groups))
+    likely = [number for own, number in zip(groups.groups, numbers, strict=True) if own.likely_new]
+    result = replace(analysis.ungrouped, n_new_groups=sum(own not in dismissed for own in likely))
     assert isinstance(analysis.batch, Table)
     opinion = opinion_of(analysis.training, analysis.batch, result, Threads(analysis.n_jobs))
     decisions = result._decisions(stored["max_error"])

@@ -22,9 +22,10 @@ from csforest.findings import Finding
 from csforest.runtime.neighbours import nearest_rows
 from csforest.runtime.text import counted
 from csforest.workspace.actions import unspelt
-from csforest.workspace.labels import GROUP, JUNK, PICKED, RANDOM
+from csforest.workspace.labels import GROUP, JUNK, PICKED, RANDOM, BatchLabels
 from csforest.workspace.settings import Setup
 from csforest.workspace.state import Period, State
+from csforest.workspace.store import Scoring
 from csforest.workspace.tables import read_rows
 from csforest.workspace.windows import GIVEN, Windows
 
@@ -57,6 +58,15 @@ def spread_labels(period: Period) -> pd.Series:
             given = pd.Series(labels[nearest].to_numpy(), rows[others], object)
             found.append(given[np.isin(nearest, picked)])
     return pd.concat(found)
+
+
+def spreads_in(labels: BatchLabels, delivered: Scoring, row: int) -> int | None:
+    """Return the number of the group in which a row's label is spread, if there is one."""
+    place = delivered.places[row]
+    if not place or labels.table["how"].get(row) != PICKED or row in labels.struck:
+        return None
+    group = delivered.groups[place - 1]
+    return group.number if group.likely_new else None
 
 
 def _entries(period: Period) -> pd.DataFrame:

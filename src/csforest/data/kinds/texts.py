@@ -15,7 +15,7 @@ from csforest.data.kinds.base import GAP_BITS, Column, text_bits
 from csforest.data.kinds.categories import Categories, CategoryCoder, Coded
 from csforest.data.kinds.numbers import Measurement
 from csforest.embedding.ngrams import words_of
-from csforest.embedding.pictures import Picture, is_image, is_pillow_image
+from csforest.embedding.pictures import ImageData, Picture, is_image, is_pillow_image
 from csforest.errors import InputError
 from csforest.runtime.arrays import Indices, Keys
 
@@ -122,7 +122,7 @@ class Images(Encodable):
         names: list[str | None] = []
         name: str | None
         for value in values:
-            if is_pillow_image(value):
+            if isinstance(value, ImageData) or is_pillow_image(value):
                 picture = Picture.of(value)
                 pictures[name := f"image {picture.digest[:16]}"] = picture
             elif (name := None if value is None else str(value)) and name not in pictures:
@@ -133,7 +133,7 @@ class Images(Encodable):
 
     @classmethod
     def recognise(cls, series: pd.Series, content: str, name: object) -> Column | None:
-        if content not in ("mixed", "unknown-array"):
+        if content not in ("mixed", "unknown-array", "bytes"):
             return None
         values = [None if gap else v for v, gap in zip(series, series.isna(), strict=True)]
         present = [value for value in values if value is not None]

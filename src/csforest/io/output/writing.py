@@ -163,6 +163,23 @@ def write_pieces(pieces: Iterable[pd.DataFrame], path: Path | None, header: bool
             _write_sheet(table, draft, header)
 
 
+def write_and_keep(pieces: Iterable[pd.DataFrame], path: Path | None) -> None:
+    """Do the same with parts that cannot be made again. Those before an error are written."""
+    failures: list[Exception] = []
+
+    def until_failure() -> Iterator[pd.DataFrame]:
+        try:
+            yield from pieces
+        except Exception as error:
+            failures.append(error)
+
+    parts = until_failure()
+    if (first := next(parts, None)) is not None or not failures:
+        write_pieces(parts if first is None else chain([first], parts), path)
+    if failures:
+        raise failures[0]
+
+
 def write_table(table: pd.DataFrame, path: Path | None) -> None:
     """Write a whole table, as `write_pieces` does."""
     write_pieces([table], path)

@@ -8,6 +8,7 @@ from csforest.runtime.arrays import Indices
 from csforest.web.review.asked import Asked
 from csforest.workflows.answering import as_shown, class_offered, name_typed, rename_typed
 from csforest.workspace.labels import JUNK
+from csforest.workspace.training import spreads_in
 
 
 class Outcome(NamedTuple):
@@ -38,7 +39,11 @@ def label(asked: Asked) -> Outcome:
     """Give one row its class."""
     words = _on_replacing(asked)
     asked.batch.label(asked.row, [_name(asked)])
-    return Outcome(words=words)
+    if number := spreads_in(
+        asked.batch._read()[1], asked.session.delivered(asked.batch), asked.row
+    ):
+        words += f" It also stands for the rows around it in group {number}."
+    return Outcome(words=words.strip())
 
 
 def junk(asked: Asked) -> Outcome:

@@ -14,11 +14,11 @@ from csforest.workflows.contents import Value
 from csforest.workflows.guidance import Gains, Progress
 from csforest.workflows.reviewing import ROUND
 from csforest.workflows.views import View, digest_of_rows
-from csforest.workspace import actions
 from csforest.workspace.actions import spelt, unspelt
 
 Values = dict[str, Any]
-_N_KEYS = 9  # the digits from 1
+KEYS = "1234567890ABCDEFGHIJKLMN"
+_N_LIKELY = 9  # classes that are offered, where there are more than keys
 _COLUMNS_OF_A_GROUP, _COLUMNS_OF_A_ROW = 6, 4
 _MOST_GROUPS = 60  # on the list; each batch has far fewer that are likely new
 
@@ -49,7 +49,9 @@ def _line(asked: Asked, view: View, row: int, values: list[Value]) -> Values:
 
 
 def _whole_row(asked: Asked, view: View, row: int) -> Values:
-    return _line(asked, view, row, view.contents.whole_row(row))
+    return _line(asked, view, row, view.contents.whole_row(row)) | {
+        "is_wide": view.contents.is_wide
+    }
 
 
 def _fresh_view(asked: Asked, after: int = 1) -> tuple[View, Values]:
@@ -71,11 +73,14 @@ def overview(asked: Asked) -> Values:
         return values | {"scoring": None}
     view, freshness = _fresh_view(asked)
     findings = view.scoring.findings
+    delivered = session.delivered(batch)
     return {
         **values,
         **freshness,
         "scoring": view.scoring,
-        "progress": Progress.of(view, session.delivered(asked.batch)),
+        "progress": Progress.of(view, delivered),
+        "gains": Gains.of(view, delivered, session.max_error),
+        "usable": session.usable_batches(),
         "warnings": [found for found in findings if found.severity != "note"],
         "remarks": [found for found in findings if found.severity == "note"],
     }
@@ -131,9 +136,18 @@ def group(asked: Asked) -> Values:
         "here": asked.address("/group", **pin, page=page.number),
         "digest": digest_of_rows(members),
         "n_kept": int((view.numbers[members] != UNGROUPED).sum()),
+        "is_reliable": view.scoring.summary["reliable"],
         "is_outdated": latest.id != view.scoring.id,
         "is_gone": all(other.number != number for other in latest.groups),
     }
+
+
+def with_keys(names: Sequence[Any]) -> dict[str, Any]:
+    """Give each name a key, which it keeps as names are added. A class such as 7 gets its own."""
+    own = {str(name).upper(): name for name in names if str(name).upper() in set(KEYS)}
+    keys = {spelt(name): key for key, name in own.items()}
+    free = (key for key in KEYS if key not in own)
+    return {keys.get(spelt(name)) or next(free): name for name in names}
 
 
 def label(asked: Asked) -> Values:
@@ -141,20 +155,21 @@ def label(asked: Asked) -> Values:
     view, freshness = _fresh_view(asked, ROUND)
     session, batch = asked.session, asked.batch
     delivered = session.delivered(batch)
-    last = session.stamp().action
     values = freshness | {
         "progress": Progress.of(view, delivered),
-        "gains": Gains.of(view, delivered),
+        "gains": Gains.of(view, delivered, session.max_error),
         "round": ROUND,
-        "undoable": last if last and last.kind in (actions.LABEL, actions.SKIP) else None,
+        "undoable": session.last_answer(batch),
     }
     if not len(rows := batch.to_label(1)):
         return values | {"line": None}
     row = int(rows[0])
-    offered = view.likely_names(row, list(map(spelt, session.space._names())), _N_KEYS)
+    names = session.space._names()
+    if len(names) > len(KEYS):
+        names = view.likely_names(row, names, _N_LIKELY)
     return values | {
         "line": _whole_row(asked, view, row),
-        "offered": [(text, unspelt(text)) for text in offered],
+        "offered": with_keys(names),
         "was_skipped": row in view.labels.passed,
     }
 
@@ -166,11 +181,14 @@ def rows(asked: Asked) -> Values:
     found = view.find(search)
     page = asked.page_of(found)
     columns = view.contents.telling(view.scoring.groups, _COLUMNS_OF_A_ROW)
+    lines = _lines(asked, view, page.rows, columns)
+    for line, row in zip(lines, page.rows.tolist() if view.contents.is_wide else (), strict=False):
+        line["cells"] = view.contents.highest(row, _COLUMNS_OF_A_ROW)
     drawing = session.draw(asked.batch, view)
     return freshness | {
         "jobs": [*freshness["jobs"], session.explain(asked.batch, view), drawing],
         "page": page,
-        "lines": _lines(asked, view, page.rows, columns),
+        "lines": lines,
         "search": search,
         "fields": asked.search_fields,
         "scoring": view.scoring,

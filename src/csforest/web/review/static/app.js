@@ -65,6 +65,7 @@ async function ask(address, options = {}) {
 
 const shown = new WeakMap();  // the HTML that the server gave for each live part
 let nLoads = 0;
+let loaded;  // the address of what is shown, without any #part
 
 function remember(root) {
   for (const part of root.querySelectorAll("[data-live]")) shown.set(part, part.outerHTML);
@@ -88,6 +89,7 @@ function settle() {
   const address = new URL(byId("page").dataset.address ?? location.href, location.href);
   address.searchParams.delete("key");  // the cookie has it now
   history.replaceState(null, "", address);
+  loaded = address.pathname + address.search;
   document.querySelector("[data-focus]")?.focus({ preventScroll: true });
 }
 
@@ -231,6 +233,7 @@ document.addEventListener("click", (event) => {
 byId("close").addEventListener("click", () => say({}));
 byId("undo").addEventListener("click", ({ target }) => {
   const batch = new URL(document.querySelector("nav a").href).searchParams.get("batch") ?? "";
+  byId("content").focus({ preventScroll: true });  // this button is about to go
   if (!nPending) change(() => post("/do/undo", new URLSearchParams({ action: target.value, batch })));
 });
 
@@ -246,7 +249,7 @@ document.addEventListener("keydown", (event) => {
   else control.click();
 });
 
-addEventListener("popstate", () => location.hash || load().catch(sayError));
+addEventListener("popstate", () => location.pathname + location.search === loaded || load().catch(sayError));
 acceptDrops((form, files) => submit(form, null, files));
 remember(document);
 prepare(document);

@@ -1,0 +1,1 @@
+"""A frozen model as an HTTP endpoint."""
