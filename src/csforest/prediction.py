@@ -162,7 +162,7 @@ class Prediction(Estimates, Labels):
 
     def __getstate__(self) -> dict[str, Any]:
         self._count_groups()
-        return {name: own for name, own in vars(self).items() if not name.startswith("_")}
+        return super().__getstate__()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(result_state(state))

@@ -1,7 +1,10 @@
 import gzip
 import io
+import os
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -120,3 +123,57 @@ def test_a_frame_with_numbers_for_names_is_scored_by_those_names(run):
     out = run("score", "model", "rows.csv", "--id", "reason", "--details").out
     np.testing.assert_allclose(p_columns(out), frozen.predict_p(batch))
     assert out.splitlines()[0].startswith("id_reason,")
+
+
+def on_a_pipe(*more):
+    line = [sys.executable, "-m", "csforest", "score", "model", *more]
+    pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
+    return subprocess.Popen(line, **pipes)
+
+
+GOOD = "".join(TEXT.splitlines(keepends=True)[:3]).encode()
+JSON = FRESH[:2].to_json(orient="records", lines=True).encode()
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (GOOD + b"many,1,1,tcp,x,True,web,k\n" + GOOD.splitlines()[1], "line 4, column 'bytes'"),
+        (GOOD + b"1,1,1,tcp,x,True,web,k,and,more\n", "line 4"),
+        (GOOD + b"1,1,1,tcp,Z\xfcrich,True,web,k\n", "is not utf-8 text"),
+        (GOOD + b"1,\0\n" + b" " * 9000, "line 4: not text"),
+        (JSON + b"{broken\n", "line 3: not JSON Lines"),
+        (JSON + b'{"city": "\\ud800"}\n', "broken \\u escape"),
+    ],
+    ids=range(6),
+)
+@pytest.mark.findings("unexplained")
+def test_the_rows_before_a_bad_one_are_answered_and_kept(
+    run, frozen, monkeypatch, content, message
+):
+    for output in ("-", "out.parquet"):
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BufferedReader(io.BytesIO(content))))
+        status, out, err = run("score", "model", "-o", output)
+        table = pd.read_csv(io.StringIO(out)) if output == "-" else pd.read_parquet(output)
+        assert status == 2 and message in err
+        np.testing.assert_allclose(table.filter(regex="^p_"), frozen.predict_p(FRESH[:2]))
+    assert "out.parquet has the answers for the 2 rows before that" in err
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+@pytest.mark.parametrize(("ending", "output"), [("SIGINT", "out.csv"), ("SIGTERM", "out.jsonl.gz")])
+def test_a_stream_that_is_stopped_keeps_its_answers(run, frozen, ending, output):
+    before = set(Path().iterdir())
+    with on_a_pipe("-o", output, "--summary", "s.json") as child:
+        child.stdin.write(TEXT.encode())
+        child.stdin.flush()
+        while not list(Path().glob(".out*.part")) or not any(
+            path.stat().st_size for path in Path().glob(".out*.part")
+        ):
+            time.sleep(0.05)
+        child.send_signal(getattr(signal, ending))
+        assert child.wait(60) == 128 + getattr(signal, ending)
+        assert b"60 rows" in child.stderr.read()
+    table = pd.read_csv(output) if output == "out.csv" else pd.read_json(output, lines=True)
+    assert len(table) == 60 and set(Path().iterdir()) - before == {Path(output), Path("s.json")}

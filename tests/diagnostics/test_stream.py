@@ -24,7 +24,7 @@ class Rows(SimpleNamespace):
 def rows(p_values, n):
     p_values = p_values.reshape(len(p_values), -1)
     sizes = dict.fromkeys(["n_groups", "n_calibration"], np.full(p_values.shape[1], n))
-    return Rows(defined_p_values=p_values, alpha=0.05, sites=(), pool=None, **sizes)
+    return Rows(defined_p_values=p_values, alpha=0.05, sites=(), pool=None, subjects=None, **sizes)
 
 
 @pytest.mark.slow
@@ -131,3 +131,22 @@ def test_small_new_groups_in_the_reference_are_allowed_for():
         result = frozen.predict_batch(X, groups=groups)
         assert not watch.update(result, groups)
     assert result.is_novel[np.unique(groups, return_index=True)[1]].mean() > 0.3
+
+
+@pytest.mark.findings("few_groups", "unexplained", "drift", "stream")
+def test_the_watch_takes_the_subjects_from_the_result():
+    rng = np.random.default_rng(0)
+
+    def draw(counts, size, first):
+        X, y, who = patients(counts, rng, size, first)
+        return pd.DataFrame(X).assign(who=who), y
+
+    model = CSForest(100, random_state=0).fit(*draw([60, 60], 5, 0), groups="who")
+    frozen = model.freeze(draw([30, 30], 5, 200)[0])
+    by_subject, by_row = [], []
+    for stream in range(10):
+        result = frozen.predict_batch(draw([15, 15], 60, 1000 * (stream + 1))[0])
+        by_subject.append((watch := frozen.watch()).update(result))
+        by_row.append(frozen.watch().update(result, range(len(result))))
+        assert watch.n_counted == 30
+    assert not any(by_subject) and sum(map(bool, by_row)) >= 3

@@ -49,3 +49,19 @@ def test_each_step_gives_one_row_what_it_gives_it_among_many(coverage, tmp_path)
         parts = [steps(rows[at : at + size]) for at in range(0, len(rows), size)]
         for whole, pieces in zip(steps(rows), zip(*parts, strict=True), strict=True):
             np.testing.assert_array_equal(np.concatenate(pieces), whole)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_dicts_are_read_as_a_frame_of_them_would_be():
+    rng, (train, batch) = np.random.default_rng(0), traffic_pair()
+    reference = awkward(batch, rng)
+    frozen = (
+        CSForest(100, random_state=0).fit(awkward(train, rng), train["label"]).freeze(reference)
+    )
+    rows = pd.concat([reference[:10], awkward(batch, rng)[:10]]).to_dict("records")
+    rows[3] |= {"city": None, "bytes": None, "open": 1, "protocol": 7, "rate": "0.5", "long": None}
+    rows[4] |= {"city": "Oslo", "wait": float("nan"), "bytes": 2**70}
+    for size in (1, 2, 20):
+        for some in (rows[at : at + size] for at in range(0, 20, size)):
+            expected = frozen.predict_p(pd.DataFrame(some, dtype=object))
+            np.testing.assert_array_equal(frozen.predict_p(some), expected)

@@ -96,3 +96,22 @@ def test_a_column_that_is_empty_in_training_takes_its_kind_from_the_reference(ga
     fitted = CSForest(50, random_state=0).fit(TRAIN.iloc[:, :-1].assign(seen=gap), TRAIN["label"])
     frozen = fitted.freeze(batch)
     np.testing.assert_array_equal(frozen.predict_p(batch), frozen.reference_.p_values)
+
+
+def test_a_frozen_model_explains_its_flagged_rows(tmp_path):
+    train, batch = (traffic(400, ["web", "mail"], seed).assign(port=80) for seed in range(2))
+    model = CSForest(100, random_state=0).fit(train.drop(columns="label"), train["label"])
+    model.freeze(batch).save(tmp_path / "model")
+    frozen, rows = csforest.load(tmp_path / "model"), traffic(20, ["web"], 3).assign(port=80)
+    rows = rows.assign(rate=np.where(rows.index < 2, 99.5, rows["rate"])).set_axis(rows.index + 7)
+    result = frozen.predict_batch(rows)
+    table = frozen.explain(rows, result)
+    assert table.columns.equals(model.explain(batch, model.predict_batch(batch)).columns)
+    assert table.index.equals(rows.index) and ((table["reason"] != "") == result.is_novel).all()
+    assert table["reason"][7].startswith("rate is 99.5; in training it is usually")
+    assert (
+        frozen.explain(rows.iloc[0].to_dict() | {"port": "ssh"})["reason"][0] == table["reason"][7]
+    )
+    assert frozen.explain([]).empty
+    with pytest.raises(csforest.InputError, match="Give its batch"):
+        frozen.explain(rows[:3], result)

@@ -11,7 +11,8 @@ from scipy.stats import rankdata
 
 from csforest.data.encoding import Encoder
 from csforest.data.table import read_table
-from csforest.scorers.kernels import Affine, Landmarks, SparseRows, StackedLandmarks, as_steps
+from csforest.scorers.boxes import StackedLandmarks
+from csforest.scorers.kernels import Affine, Landmarks, SparseRows, as_steps
 from csforest.scorers.projection import Projection
 from csforest.scorers.space import Space
 
@@ -65,6 +66,22 @@ def test_stacked_landmarks_give_each_row_the_distances_of_its_own_bag(make):
     X = np.float32(rng.normal(size=(2, 5)))
     expected = [part.nearest(row[None])[0] for part, row in zip(parts, X, strict=True)]
     np.testing.assert_array_equal(StackedLandmarks.of(parts).nearest(X), expected)
+
+
+@pytest.mark.parametrize("make", [Landmarks.of, Landmarks.laid_out])
+def test_passing_over_far_tiles_never_misses_the_nearest_landmark(make):
+    rng, sizes = np.random.default_rng(0), [3_000, 700, 170]
+    centres, labels = 6 * rng.normal(size=(40, 7)), np.repeat([0, 1, 2], sizes)
+
+    def near_centres(n):
+        return np.float32(centres[rng.integers(40, size=n)] + rng.normal(size=(n, 7)))
+
+    parts = [make(near_centres(3_870), labels, 3, rng.uniform(0.2, 5, 3_870)) for _ in range(3)]
+    stacked = StackedLandmarks.of(parts)
+    for stretch in np.float32([1, 1, 1, 0.1, 3, 1e4] * 30):
+        X = near_centres(3) * stretch
+        expected = [part.nearest(row[None])[0] for part, row in zip(parts, X, strict=True)]
+        np.testing.assert_array_equal(stacked.nearest(X), expected)
 
 
 def test_a_projection_keeps_the_leading_components_and_every_length():

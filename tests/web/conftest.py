@@ -3,7 +3,7 @@ import shutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-_PATIENCE = 40_000  # milliseconds: a first scoring may compile, on a busy machine
+_PATIENCE = 120_000  # milliseconds: a first scoring may compile, on a busy machine
 
 
 @pytest.fixture

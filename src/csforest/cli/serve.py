@@ -79,12 +79,10 @@ def serve(
     frozen.n_jobs = jobs
     with listening_socket(host, port) as listener:
         with showing(bars=False):
-            service = Service(frozen, alpha, max_error, ids or [])
-        for finding in service.findings:
-            show_finding(finding)
+            service = Service(frozen, alpha, max_error, ids or [], show_finding)
         if keep:
             service.keeper = Keeper(keep, service.reader, lambda words: say(f"Warning: {words}"))
-        app = endpoint_app(service, model.name, max_body * 10**6, key, no_key, show_finding)
+        app = endpoint_app(service, model.name, max_body * 10**6, key, no_key)
         gc.freeze()  # a collection would otherwise stop the requests, to look at all that is loaded
         say(f"Serving {model}. POST rows to /predict; this page lists their columns:")
         say(address_of(listener), sys.stdout)

@@ -6,7 +6,7 @@ two cells serve gets the larger p-value, and so the promises of both.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -34,6 +34,11 @@ class Cell(NamedTuple):
         if self.subgroup is None:
             return np.flatnonzero(~np.isin(subgroups, self.apart))
         return np.flatnonzero(subgroups == self.subgroup)
+
+    def places(self, subgroups: Indices | None, columns: Indices) -> Any:
+        """Return the index of those rows in some `columns` of a matrix."""
+        served = self.served(subgroups)
+        return (served, columns) if isinstance(served, slice) else np.ix_(served, columns)
 
 
 def cells_of(

@@ -23,7 +23,13 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from csforest.runtime.arrays import Bytes, Floats, Indices, Mask, Matrix
-from csforest.runtime.jit import address_of, aligned_zeros, borrowed, kernel, step
+from csforest.runtime.jit import (
+    address_of,
+    aligned_zeros,
+    borrowed,
+    kernel,
+    step,
+)
 
 MAX_MEMBERS = 1_000_000  # keeps a margin within 32 bits
 _MEMBERS_IN_16_BITS = 256  # each adds at most 255, and narrow sums fill more vector lanes
@@ -95,20 +101,29 @@ class Jackknife(NamedTuple):
         Columns beyond this calibration's number of members are ignored.
         """
         p = np.empty((len(out_of_bag), len(layers)))
-        room, n_rows = len(self.scores) + 4, len(self.totals)
-        chosen, weights = np.zeros(room, np.uint32), np.zeros(room, np.uint8)
-        (margin, against), (lead, voters) = (np.empty((2, n_rows), kind) for kind in ("i4", "f4"))
-        work = _Work(chosen, weights, np.zeros(n_rows, np.uint16), margin, against, lead, voters)
         seconds = _NO_SUMS
         if len(p) >= WORTH_ROWS and not _are_mostly_fresh(out_of_bag):
             seconds = masked_sums(out_of_bag[:, : len(self.scores)], self.scores)
-        _rank_rows(self, layers, scores, out_of_bag, seconds, reals or _NO_REAL_SCORES, work, p)
+        _rank_rows(self, layers, scores, out_of_bag, seconds, reals or _NO_REAL_SCORES, p)
         return p
 
 
 def _are_mostly_fresh(out_of_bag: Mask) -> bool:
     """Say whether so few members drew these rows that the second sum is best found by its rest."""
     return bool(np.count_nonzero(out_of_bag) > (1 - _FEW_DRAWN) * out_of_bag.size)
+
+
+@step
+def _new_work(room: int, n_rows: int) -> _Work:
+    return _Work(
+        np.zeros(room, np.uint32),
+        np.zeros(room, np.uint8),
+        np.zeros(n_rows, np.uint16),
+        np.empty(n_rows, np.int32),
+        np.empty(n_rows, np.int32),
+        np.empty(n_rows, np.float32),
+        np.empty(n_rows, np.float32),
+    )
 
 
 @step
@@ -235,11 +250,10 @@ def _rank_rows(
     out_of_bag: Mask,
     seconds: NDArray[np.int32],
     reals: RealScores,
-    work: _Work,
     p: Floats,
 ) -> None:
-    calibration, scores, out_of_bag, work = borrowed((calibration, scores, out_of_bag, work))
-    reals = borrowed(reals)
+    calibration, scores, out_of_bag, reals = borrowed((calibration, scores, out_of_bag, reals))
+    work = _new_work(len(calibration.scores) + 4, len(calibration.totals))
     for i in range(len(p)):
         if len(seconds):
             for j in range(len(work.against)):

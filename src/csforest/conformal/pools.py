@@ -14,6 +14,7 @@ random row of the pool, not for each class in it.
 
 import math
 from fractions import Fraction
+from functools import lru_cache
 from numbers import Real
 from typing import Any, Literal, NamedTuple, get_args
 
@@ -53,6 +54,7 @@ def as_written(level: float) -> Fraction:
     return Fraction(repr(float(level)))
 
 
+@lru_cache(maxsize=64)
 def rows_needed(alpha: float) -> int:
     """Return the fewest calibration rows with which a p-value can fall below `alpha`."""
     return math.floor(1 / as_written(alpha))

@@ -1,7 +1,8 @@
 """What a method knows of its calibration rows, whichever rows it goes on to score."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,13 +24,17 @@ def own_score(fit: Floats, chances: Floats) -> Floats:
     return np.asarray(fit + np.log(chances + _LEAST_CHANCE))
 
 
+_RECORDS = frozenset([LabelledScores, Pool, CheckedGuesses, ScoredRows, Subgroups])
+
+
 def read_only(value: Any) -> Any:
     """Return an array, or labelled scores, that cannot be written to; a copy if need be."""
-    if isinstance(value, LabelledScores | Pool | CheckedGuesses | ScoredRows | Subgroups):
+    if isinstance(value, np.ndarray):
+        if value.base is not None or value.flags.writeable:
+            value = np.array(value)
+            value.flags.writeable = False
+    elif type(value) in _RECORDS:
         return type(value)(*map(read_only, value))
-    if isinstance(value, np.ndarray) and (value.flags.writeable or value.base is not None):
-        value = np.array(value)
-        value.flags.writeable = False
     return value
 
 
@@ -59,6 +64,9 @@ class CalibrationRecord:
     def __post_init__(self) -> None:
         vars(self).update({name: read_only(value) for name, value in vars(self).items()})
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: own for name, own in vars(self).items() if not name.startswith("_")}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({name: read_only(value) for name, value in state.items()})
 
@@ -77,17 +85,33 @@ class CalibrationRecord:
             cells = list(by_subgroup(cells, labels, self.within.of_rows, self.reference_groups))
         return cells
 
+    def _in_order(self, own: Floats) -> list[tuple[Cell, Floats]]:
+        return [(cell, np.sort(own[cell.rows])) for cell in self._cells()]
+
+    @cached_property
+    def _ascending(self) -> list[tuple[Cell, Floats]]:
+        """Each cell, with the fit of its rows to their own classes."""
+        return self._in_order(self._calibration_rows().by_fit.of_own_class())
+
     def _ranks(self, fit: Floats, subgroups: Indices | None, own: Floats | None = None) -> Floats:
         """Return nearly the p-values of rows with this `fit`, by ranking it in each cell.
 
         `own` holds the calibration rows' scores for their classes, if `fit` has another scale.
         """
-        own = self._calibration_rows().by_fit.of_own_class() if own is None else own
         ranks = np.zeros(fit.shape)
-        for cell in self._cells():
-            at = np.ix_(np.arange(len(fit))[cell.served(subgroups)], cell.classes)
-            ranks[at] = np.maximum(ranks[at], rank_among(np.sort(own[cell.rows]), fit[at]))
+        for cell, ascending in self._ascending if own is None else self._in_order(own):
+            at = cell.places(subgroups, cell.classes)
+            ranks[at] = np.maximum(ranks[at], rank_among(ascending, fit[at]))
         return ranks
+
+    @cached_property
+    def _fields(self) -> dict[str, Any]:
+        """What a result takes over from its model."""
+        return {own.name: getattr(self, own.name) for own in fields(CalibrationRecord)}
+
+    @cached_property
+    def _n_rows(self) -> Indices:
+        return read_only(self._sizes())  # type: ignore[no-any-return]
 
     def _lifted(self, fit: Floats, chances: Floats | None) -> Floats:
         """Give each class that has a lift the score by which its own labelled rows judge it."""
@@ -123,9 +147,9 @@ class CalibrationRecord:
     def _n_votes(self, alpha: float) -> Indices:
         """Say in the same form how many rows or subjects the p-values are ranks among."""
         if self.reference_groups is None:
-            return self._sizes()
+            return self._n_rows
         n_subjects = self._sizes(self.reference_groups)
-        return votes_at(alpha, n_subjects, self._sizes(), self.few_groups_factor)
+        return votes_at(alpha, n_subjects, self._n_rows, self.few_groups_factor)
 
     def _places(self, subgroups: Array | None) -> Indices | None:
         """Return the positions of some rows' subgroups; -1 for one that no labelled row has."""

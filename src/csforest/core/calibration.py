@@ -13,8 +13,10 @@ from csforest.conformal.record import CalibrationRecord
 from csforest.core.bags import BootstrapPlan
 from csforest.forest.records import MAX_SCORE
 from csforest.runtime.arrays import Floats, Indices
-from csforest.runtime.parallel import Workers
-from csforest.scorers.trees import Rows, ScoringForest, Votes
+from csforest.runtime.parallel import Workers, blocks, threads_of
+from csforest.scorers.trees import Leaves, Rows, ScoringForest, Votes
+
+WORTH_A_THREAD = 8  # rows
 
 
 class LabelledRows(NamedTuple):
@@ -32,28 +34,33 @@ class CalibratedForest:
     trees: ScoringForest
     cells: Sequence[tuple[Cell, Calibration]]
 
-    def score(self, rows: Rows, workers: Workers) -> Floats:
-        """Return the rows' p-values, mean scores and evidence, stacked."""
-        parts = workers.map(_score_block, (self, rows), self.trees.blocks(rows), "Scoring")
+    def score(self, rows: Rows, workers: Workers, reached: Leaves | None = None) -> Floats:
+        """Return the rows' p-values, mean scores and evidence, stacked.
+
+        Rows that have `reached` their leaves are few, but their ranking can still be shared out.
+        """
+        pieces = self.trees.blocks(rows)
+        if reached:
+            n_rows = len(rows.codes)
+            pieces = blocks(n_rows, max(-(-n_rows // threads_of(workers)), WORTH_A_THREAD))
+        parts = workers.map(_score_block, (self, rows, reached), pieces, "Scoring")
         return np.concatenate(parts, axis=1)
 
 
-def _score_block(shared: tuple[CalibratedForest, Rows], block: slice) -> Floats:
-    forest, rows = shared
+def _score_block(shared: tuple[CalibratedForest, Rows, Leaves | None], block: slice) -> Floats:
+    forest, rows, reached = shared
     classes = forest.trees.classes
-    votes = forest.trees.read(rows, block)
+    votes = forest.trees.read(rows, block, reached)
     reals = rows.others_for(forest.trees.span, block)
     p_values = np.zeros_like(votes.mean)
     subgroups = None if rows.subgroups is None else rows.subgroups[block]
     for cell, calibration in forest.cells:
-        served = cell.served(subgroups)
         columns = classes.searchsorted(cell.classes)
-        at = (served, columns) if isinstance(served, slice) else np.ix_(served, columns)
         layers = cell.classes - classes[0]
-        scores = Scores(votes.evidence[:, columns], layers, votes.each, votes.mask, reals).take(
-            served
-        )
-        p_values[at] = np.maximum(p_values[at], calibration.p_values(scores))
+        scores = Scores(votes.evidence[:, columns], layers, votes.each, votes.mask, reals)
+        at = cell.places(subgroups, columns)
+        found = calibration.p_values(scores.take(cell.served(subgroups)))
+        p_values[at] = np.maximum(p_values[at], found)
     return np.array([p_values, votes.mean, votes.evidence])
 
 

@@ -62,8 +62,14 @@ class Model:
             *on_known_groups(scored.kinds[:, 1]),
         ]
 
-    def prediction(self, scored: Scored, alpha: float, is_frozen: bool = False) -> Prediction:
-        """Turn scores into a result."""
+    def prediction(
+        self,
+        scored: Scored,
+        alpha: float,
+        is_frozen: bool = False,
+        findings: tuple[Finding, ...] | None = None,
+    ) -> Prediction:
+        """Turn scores into a result. It has the model's `findings`, unless others are given."""
         record = self.record
         p_values, mean, evidence, *chances = scored.scores
         n_votes = record._n_votes(alpha)
@@ -72,13 +78,15 @@ class Model:
             n_subjects = record._sizes(record.reference_groups)
             p_values = recounted(p_values, n_subjects, n_votes, places)
         p_values = record._with_lifts(p_values, evidence, chances[0] if chances else None, places)
-        kin = np.where(scored.kin, scored.kin, np.arange(len(scored.kin), dtype=np.uint64) + 2)
+        kin = scored.kin
+        if len(kin) > 1:
+            kin = np.where(kin, kin, np.arange(len(kin), dtype=np.uint64) + 2)
         n_independent, near_copies = effective_size(kin), None
-        has_groups = self.index.expects_groups or scored.kinds[:, 1].any()
-        if Texts.kind in self.schema.kinds and n_independent < len(kin) and not has_groups:
-            near_copies = pd.factorize(kin)[0]
-        shared: dict[str, Any] = vars(record) | {"settings": dict(record.settings)}
-        return Prediction(
+        if n_independent < len(kin) and Texts.kind in self.schema.kinds:
+            has_groups = self.index.expects_groups or scored.kinds[:, 1].any()
+            near_copies = None if has_groups else pd.factorize(kin)[0]
+        shared: dict[str, Any] = record._fields | {"settings": dict(record.settings)}
+        result = Prediction(
             **shared,
             p_values=p_values,
             alpha=alpha,
@@ -93,5 +101,8 @@ class Model:
             subjects=scored.subjects if is_frozen else None,
             n_independent=n_independent,
             near_copies=near_copies,
-            raised=self.findings,
+            raised=self.findings if findings is None else findings,
         )
+        if is_frozen:  # sorting them again would take longer than guessing for one row
+            vars(result)["_ascending"] = record._ascending
+        return result

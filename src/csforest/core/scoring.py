@@ -1,23 +1,23 @@
 """Take the rows of a batch through the scorers and the forests, in blocks that fit in memory."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from csforest.conformal.jackknife import RealScores
-from csforest.core.calibration import CalibratedForest
+from csforest.core.calibration import WORTH_A_THREAD, CalibratedForest
 from csforest.core.index import Lookup
 from csforest.core.own import OwnEnsemble, blended
 from csforest.data.encoding import Encoder
 from csforest.data.subgroups import places_among
 from csforest.data.table import Table
 from csforest.runtime.arrays import Array, Bytes, Floats, Indices, Keys
-from csforest.runtime.parallel import Workers, blocks
+from csforest.runtime.parallel import Workers, ahead, blocks, threads_of
 from csforest.runtime.progress import stage
 from csforest.scorers.ensemble import Ensemble
-from csforest.scorers.trees import OutOfBag, Rows, ScoringForest
+from csforest.scorers.trees import Leaves, OutOfBag, Rows, ScoringForest
 
 _FIRST = np.zeros(1, np.intp)
 
@@ -129,6 +129,10 @@ class Scorers(NamedTuple):
         return Prepared(Rows(codes, drawn[0], others, subgroups), chances)
 
 
+def _walk(forests: Sequence[CalibratedForest], rows: Rows) -> list[Leaves]:
+    return [own.trees.walk(rows, slice(None)) for own in forests]
+
+
 class Batch(NamedTuple):
     """Rows that have been looked up in the index. Equal rows are scored once."""
 
@@ -157,12 +161,28 @@ class Batch(NamedTuple):
 
     def score(self, forests: Sequence[CalibratedForest], workers: Workers) -> Scored:
         """Score each row by the trees and scorers that did not draw it."""
-        classes, parts = [forest.trees.classes for forest in forests], []
+        classes = [forest.trees.classes for forest in forests]
+        parts = []
         for block in self.blocks:
+            leaves = self._walking(forests, block, workers)
             prepared = self.prepared(block, workers)
-            scores = [own.score(prepared.rows, workers) for own in forests]
+            pairs = zip(forests, leaves(), strict=True)
+            scores = [own.score(prepared.rows, workers, reached) for own, reached in pairs]
             parts.append(prepared.with_chances(by_class(scores, classes)))
         return self.scored(parts)
+
+    def _walking(
+        self, forests: Sequence[CalibratedForest], block: Indices, workers: Workers
+    ) -> Callable[[], Sequence[Leaves | None]]:
+        """Send rows that are too few to share out down the trees, while the scorers read them."""
+        rows = Rows(self.coded.codes[block], self.found.drawn[0].take(block))
+        if (
+            len(block) < WORTH_A_THREAD
+            or threads_of(workers) == 1
+            or any(len(own.trees.blocks(rows)) > 1 for own in forests)
+        ):
+            return lambda: [None] * len(forests)
+        return ahead(workers, _walk, forests, rows)
 
     def scored(self, parts: Sequence[Floats]) -> Scored:
         """Hand the scores of the blocks back to all rows."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -128,8 +129,20 @@ class Schema:
         table = replace(table, columns=columns)
         return self.vectorizer(table) if self.vectorizer else table
 
+    @cached_property
+    def _last_match(self) -> list[tuple[list[Hashable], list[int] | None]]:
+        """The columns of the last frame, and where ours are. The next mostly has the same."""
+        return [(self.names, None)]
+
     def _places(self, frame: pd.DataFrame) -> list[int] | None:
         found = frame.columns.tolist()
+        before, places = self._last_match[0]
+        if found != before:
+            places = self._matched(found)
+            self._last_match[0] = found, places
+        return places
+
+    def _matched(self, found: list[Hashable]) -> list[int] | None:
         if found == self.names:
             return None
         # A name such as 7 may arrive as "7", and a batch may have both.

@@ -70,10 +70,10 @@ def guess(rows: RowScores, record: CalibrationRecord) -> Guesses:
     """Choose each row's class. The confidence falls with rival classes, and with signs of news."""
     chances = _chances(rows)
     support = np.log(chances + LEAF_FLOOR)
-    reference, fit = record.reference, rows.scores
+    fit = rows.scores
     is_known = chances.sum(axis=1).clip(1e-3, 1)
     if rows.evidence is not None and record.reference_evidence is not None:
-        reference, fit = reference._replace(scores=record.reference_evidence), rows.evidence
+        fit = rows.evidence
         support = (support + _EVIDENCE * fit) / (1 + _EVIDENCE)
         if not record.n_recent:  # no new row is labelled, so only the trees can tell what is new
             is_known = np.sqrt((rows.scores.sum(axis=1) + 0.01).clip(max=1))
@@ -83,7 +83,9 @@ def guess(rows: RowScores, record: CalibrationRecord) -> Guesses:
         return Guesses(np.zeros(0, np.intp), np.zeros(0), np.zeros(0), np.zeros(0))
     classes = support.argmax(axis=1)
     own = np.arange(len(classes)), classes
-    p_values = record._ranks(fit, rows.subgroups, reference.of_own_class())
+    lacks_evidence = rows.evidence is None and record.reference_evidence is not None
+    among = record.reference.of_own_class() if lacks_evidence else None
+    p_values = record._ranks(fit, rows.subgroups, among)
     p_values = record._with_lifts(p_values, fit, rows.chances, rows.subgroups)
     is_typical = np.sqrt(np.minimum(p_values[own] / _ORDINARY, 1))
     shares = softmax(support, axis=1)

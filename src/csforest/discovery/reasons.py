@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from csforest.data.kinds import KINDS, Categories, Column, Numbers
-from csforest.data.kinds.base import rarity
+from csforest.data.kinds.base import parse_number, rarity
 from csforest.data.records import categories_of
 from csforest.data.schema import Schema
 from csforest.data.table import RowSource, Table
@@ -121,6 +121,13 @@ def _surprise(known: Column, new: Column) -> Floats:
     return known.surprise(new)
 
 
+def _comparable(known: Column, new: Column) -> tuple[Column, Column]:
+    """Compare as text a column of no fixed kind, in which the two have different kinds."""
+    if known.kind == new.kind or known.missing.all():
+        return known, new
+    return Categories.conform(known, ""), Categories.conform(new, "")
+
+
 def _strike_usual(are_chosen: Mask, rows: Indices, known: Column, new: Column) -> None:
     """Unchoose those of some `rows` whose values `usual` would give as those of `known`."""
     if len(rows := rows[are_chosen[rows]]):
@@ -144,7 +151,8 @@ def find_reasons(
     ]
     best, in_all, in_class = np.full((3, len(rows)), -np.inf)
     columns = np.full(len(rows), -1)
-    for at, (known, new) in enumerate(zip(train, rows, strict=True)):
+    pairs = [_comparable(*pair) for pair in zip(train, rows, strict=True)]
+    for at, (known, new) in enumerate(pairs):
         overall = _surprise(known, new)
         within = np.empty(len(rows))
         for own, asked in strata:
@@ -163,7 +171,7 @@ def find_reasons(
     is_rare = in_all >= _STANDS_OUT
     stands_out = is_rare | (in_class >= _STANDS_OUT)
     for at in np.unique(columns[columns >= 0]).tolist():
-        known, new = train.columns[at], rows.columns[at]
+        known, new = pairs[at]
         name = column_name(train.names[at])
         contrasts: dict[int, str] = {}
         for row in np.flatnonzero(columns == at).tolist():
@@ -176,6 +184,13 @@ def find_reasons(
     return list(reasons)
 
 
+def _read_back(texts: list[str], kind: str | None) -> Column:
+    """Undo `Column.texts`. A column that had one value, or none, has no kind in a frozen model."""
+    column = categories_of([text or None for text in texts])
+    are_numbers = all(parse_number(level) is not None for level in column.levels)
+    return KINDS[kind or (Numbers if are_numbers else Categories).kind].conform(column, "")
+
+
 class Profile(NamedTuple):
     """What each class holds in each column. Each is sorted by itself, so no row is kept."""
 
@@ -184,12 +199,7 @@ class Profile(NamedTuple):
 
     def as_table(self, schema: Schema) -> Table:
         """Read the values back, each column as its own kind."""
-        columns = [
-            KINDS[schema.kinds[at] or Categories.kind].conform(
-                categories_of([text or None for text in texts]), at
-            )
-            for at, texts in self.values.items()
-        ]
+        columns = [_read_back(texts, schema.kinds[at]) for at, texts in self.values.items()]
         names = [schema.names[at] for at in self.values]
         return Table(names, columns, pd.RangeIndex(sum(self.sizes)), schema.named)
 

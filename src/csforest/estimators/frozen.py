@@ -131,8 +131,7 @@ class FrozenCSForest:
             *(FEATURES("note", note) for note in (X.notes if isinstance(X, Annotated) else ())),
             *model.on_later_rows(rows, scored),
         ]
-        model = replace(model, findings=tuple(dict.fromkeys(found)))
-        return model.prediction(scored, alpha, is_frozen=True)
+        return model.prediction(scored, alpha, True, tuple(dict.fromkeys(found)))
 
     @cached_property
     def _known(self) -> Table | None:

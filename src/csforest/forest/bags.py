@@ -103,7 +103,7 @@ def out_of_bag(units: RowUnits, seeds: Keys) -> Mask:
     Where `units` has several columns, a tree must have left out all of a row's units.
     """
     mask = np.ones((len(units.out), len(seeds)), bool)
-    if mask.size:
+    if mask.size and units.out.min() < 1:  # a fresh row was never drawn
         columns = RowUnits(units.number.reshape(len(mask), -1), units.out.reshape(len(mask), -1))
         _clear_in_bag(columns, seeds, mask)
     return mask

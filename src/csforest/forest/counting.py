@@ -11,11 +11,11 @@ from numba import types
 from numba.extending import intrinsic, models, register_model
 
 from csforest.forest.bags import MAX_DRAWS
-from csforest.forest.lanes import LANES, prefetch
+from csforest.forest.lanes import LANES
 from csforest.forest.records import Binned
 from csforest.forest.workspace import CutSpace, Node
 from csforest.runtime.arrays import Bytes
-from csforest.runtime.jit import CACHE_LINE, address_of, repeated, step
+from csforest.runtime.jit import CACHE_LINE, address_of, prefetch, repeated, step
 
 MOST_DRAWS = 255
 _BYTE, _INT = ir.IntType(8), ir.IntType(32)

@@ -144,21 +144,6 @@ def where_above(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return _lanes(_lanes, _lanes, _lanes, _lanes), emit
 
 
-@intrinsic
-def prefetch(typing: Any, matrix: Any, position: Any) -> Any:
-    """Ask for the cache line that holds `matrix.flat[position]`, without waiting for it."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array = context.make_array(matrix)(context, builder, arguments[0])
-        address = builder.gep(array.data, [arguments[1]])
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
-        hint = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
-        builder.call(hint, [address, _INDEX(0), _INDEX(3), _INDEX(1)])  # to read, soon, as data
-        return context.get_dummy_value()
-
-    return types.none(matrix, types.intp), emit
-
-
 def _define(symbol: Callable[..., Any], instruction: str) -> None:
     @intrinsic
     def apply(typing: Any, a: Any, b: Any) -> Any:

@@ -8,14 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from csforest.forest.bitsets import MOST_ROWS, score_as_sets
-from csforest.forest.lanes import prefetch
-from csforest.forest.records import FEATURE, LEFT, TEST, Forest, TreeScores, read_leaf
+from csforest.forest.records import FEATURE, LEFT, TEST, TEST_BYTES, Forest, TreeScores, read_leaf
 from csforest.forest.splitting import goes_right
 from csforest.runtime.arrays import Bytes, Mask
-from csforest.runtime.jit import borrowed, kernel, step
+from csforest.runtime.jit import borrowed, kernel, prefetch, step
 
-_WALKERS = 1024
-_STEPS = 4  # between one removal of finished walkers and the next
+_WALKERS = 128
 _ROW_BITS = 12
 _ROW_MASK = (1 << _ROW_BITS) - 1
 _POSITION_SHIFT = 32
@@ -26,35 +24,35 @@ _NODES_PER_WALK, _NODES_PER_FEATURE = 3, 256
 
 
 @step
-def _advance(forest: Forest, codes: Bytes, moving: NDArray[np.int64], n: int) -> None:
+def _advance(
+    forest: Forest, codes: Bytes, moving: NDArray[np.int64], n: int, arrived: NDArray[np.int64]
+) -> tuple[int, int]:
+    """Take one step with `n` walkers. Count those that go on, and those that have arrived."""
+    for i in range(n):  # a set of categories is seldom in the cache
+        test = forest.nodes[np.uint32(moving[i] >> _POSITION_SHIFT), TEST]
+        prefetch(forest.tests, test * TEST_BYTES)
+    n_moving = n_arrived = 0
     for i in range(n):
         walker = moving[i]
-        node = np.uint32(max(walker >> _POSITION_SHIFT, 0))
+        node = np.uint32(walker >> _POSITION_SHIFT)
         code = codes[walker & _ROW_MASK, np.uint32(forest.nodes[node, FEATURE])]
         child = forest.nodes[node, LEFT + goes_right(forest.tests, forest.nodes[node, TEST], code)]
         prefetch(forest.nodes, max(child, 0) * 4)
-        at_leaf = walker >> 63  # all ones or all zeros: a branch here would be unpredictable
-        stepped = child << _POSITION_SHIFT | walker & _WHO_MASK
-        moving[i] = walker & at_leaf | stepped & ~at_leaf
+        # It is written to both lists, since a branch here would be unpredictable.
+        walker = child << _POSITION_SHIFT | walker & _WHO_MASK
+        moving[np.uint64(n_moving)] = arrived[np.uint64(n_arrived)] = walker
+        n_moving += walker >= 0
+        n_arrived += walker < 0
+    return n_moving, n_arrived
 
 
 @step
-def _walk_to_leaves(
-    forest: Forest,
-    codes: Bytes,
-    moving: NDArray[np.int64],
-    n_moving: int,
-    arrived: NDArray[np.int64],
-) -> None:
-    n_arrived = 0
-    while n_moving:
-        for _ in range(_STEPS if len(forest.nodes) else 0):
-            _advance(forest, codes, moving, n_moving)
-        still = 0
-        for i in range(n_moving):
-            arrived[np.uint64(n_arrived)] = moving[np.uint64(still)] = walker = moving[i]
-            still, n_arrived = still + (walker >= 0), n_arrived + (walker < 0)
-        n_moving = still
+def _read_leaves(forest: Forest, arrived: NDArray[np.int64], n: int, scores: TreeScores) -> None:
+    for i in range(n):
+        prefetch(forest.entries, ~(arrived[i] >> _POSITION_SHIFT))
+    for i in range(n):
+        leaf, who = ~(arrived[i] >> _POSITION_SHIFT), arrived[i] & _WHO_MASK
+        read_leaf(forest, leaf, who & _ROW_MASK, who >> _ROW_BITS, scores)
 
 
 @kernel
@@ -66,21 +64,25 @@ def _score(
     arrived: NDArray[np.int64],
     scores: TreeScores,
 ) -> None:
-    forest, codes, moving, arrived, scores = borrowed((forest, codes, moving, arrived, scores))
-    n, n_trees = 0, len(forest.roots)
-    for tree in range(n_trees):
-        at_root = forest.roots[tree] << _POSITION_SHIFT | tree << _ROW_BITS
-        for row in range(len(codes)):
-            moving[np.uint64(n)] = at_root | row
-            n += wanted[row, tree]
-        if n >= _WALKERS or tree == n_trees - 1:
-            _walk_to_leaves(forest, codes, moving, n, arrived)
-            for i in range(n):
-                prefetch(forest.entries, ~(arrived[i] >> _POSITION_SHIFT))
-            for i in range(n):
-                leaf, who = ~(arrived[i] >> _POSITION_SHIFT), arrived[i] & _WHO_MASK
-                read_leaf(forest, leaf, who & _ROW_MASK, who >> _ROW_BITS, scores)
-            n = 0
+    """Keep enough walkers under way, by starting those of the next trees as others arrive."""
+    forest, codes, wanted = borrowed((forest, codes, wanted))
+    moving, arrived, scores = borrowed((moving, arrived, scores))
+    n_moving = n_arrived = tree = 0
+    while tree < len(forest.roots) or n_moving:
+        while tree < len(forest.roots) and n_moving + n_arrived // 2 < _WALKERS:
+            root = forest.roots[tree]
+            prefetch(forest.nodes, max(root, 0) * 4)
+            for row in range(len(codes)):
+                walker = root << _POSITION_SHIFT | tree << _ROW_BITS | row
+                moving[np.uint64(n_moving)] = arrived[np.uint64(n_arrived)] = walker
+                n_moving += wanted[row, tree] & (root >= 0)
+                n_arrived += wanted[row, tree] & (root < 0)
+            tree += 1
+        n_moving, n_more = _advance(forest, codes, moving, n_moving, arrived[n_arrived:])
+        n_arrived += n_more
+        if n_arrived >= _WALKERS // 2 or not n_moving:
+            _read_leaves(forest, arrived, n_arrived, scores)
+            n_arrived = 0
 
 
 def tree_scores(forest: Forest, n_scored: int, codes: Bytes, wanted: Mask) -> TreeScores:
@@ -100,7 +102,7 @@ def tree_scores(forest: Forest, n_scored: int, codes: Bytes, wanted: Mask) -> Tr
     if len(codes) <= MOST_ROWS and _NODES_PER_WALK * np.count_nonzero(wanted) > work_of_sets:
         score_as_sets(forest, codes, wanted, scores)
     else:
-        moving, arrived = np.empty((2, _WALKERS + len(codes) + 1), np.int64)
+        moving, arrived = np.empty((2, 2 * _WALKERS + len(codes) + 2), np.int64)
         _score(forest, codes, wanted, moving, arrived, scores)
     return scores
 

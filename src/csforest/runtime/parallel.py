@@ -6,9 +6,10 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import copy_context
 from dataclasses import dataclass
+from functools import cache
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -81,6 +82,36 @@ class Threads:
             if pieces[n_here:]:
                 results += _side_by_side(run, pieces[n_here:], n_threads)
             return results
+
+
+_HELPER = ThreadPoolExecutor(1, "csforest")  # its thread starts when it is first needed
+
+
+def ahead(workers: "Workers", function: Callable[..., Result], *given: Any) -> Callable[[], Result]:
+    """Start a brief call in a thread that is kept for that. Return what waits for its value.
+
+    If that thread is busy, or was lost in a fork, the call is made when its value is asked for.
+    """
+    future = None
+    # A first call may compile, which must happen here for Ctrl-C to reach it.
+    if function in _called and threads_of(workers) > 1:
+        with suppress(RuntimeError):  # Python is shutting down
+            future = _HELPER.submit(function, *given)
+    _called.add(function)
+    return lambda: function(*given) if future is None or future.cancel() else future.result()
+
+
+@cache
+def _n_threads(n_jobs: int) -> int:
+    """Count the cores once, as that reads several files."""
+    return int(effective_n_jobs(n_jobs))
+
+
+def threads_of(workers: "Workers") -> int:
+    """Return how many threads of this process may work side by side."""
+    if not isinstance(workers, Threads):
+        return 1
+    return effective_n_jobs(None) if workers.n_jobs is None else _n_threads(workers.n_jobs)
 
 
 def blocks(total: int, size: int) -> list[slice]:

@@ -60,7 +60,8 @@ def _multiply(
             store(out, first + 2, c)
 
 
-def _aligned(table: Array) -> Array:
+def aligned(table: Array) -> Array:
+    """Return a copy that starts on a cache line."""
     copy = aligned_zeros(table.shape, table.dtype)
     copy[:] = table
     return copy
@@ -84,13 +85,13 @@ class Affine(NamedTuple):
         panels = (
             padded.reshape(n_inputs, -1, _WIDTH).swapaxes(0, 1).reshape(-1, 3 * n_inputs, LANES)
         )
-        return cls(_aligned(panels), (np.zeros(n_outputs) + offset).astype(np.float32))
+        return cls(aligned(panels), (np.zeros(n_outputs) + offset).astype(np.float32))
 
     @classmethod
     def stacked(cls, parts: Sequence["Affine"]) -> "Affine":
         """Return the map that sends each of as many rows through its own part."""
         panels, offsets = zip(*parts, strict=True)
-        return cls(_aligned(np.concatenate(panels)), np.array(offsets))
+        return cls(aligned(np.concatenate(panels)), np.array(offsets))
 
     def plain(self) -> tuple[Matrix, Matrix]:
         """Return the matrix and the offset, as `of` takes them."""
@@ -153,7 +154,7 @@ class Landmarks(NamedTuple):
         scale = np.full(len(padded), np.nan, np.float32)
         padded[places], scale[places] = points, factors
         tiles = padded.reshape(-1, LANES, points.shape[1]).swapaxes(1, 2).reshape(-1, LANES)
-        return cls(_aligned(tiles), scale.reshape(-1, LANES), ends)
+        return cls(aligned(tiles), scale.reshape(-1, LANES), ends)
 
     def plain(self) -> tuple[Matrix, NDArray[np.int64], Matrix]:
         """Return the points, the number of them in each class, and their factors."""
@@ -174,53 +175,26 @@ class Landmarks(NamedTuple):
         return distances
 
 
-class StackedLandmarks(NamedTuple):
-    """The landmarks of many bags, one for each row. Reading them is most of that row's time."""
-
-    tiles: Array  # as whole numbers of steps, if all bags allow it
-    steps: Matrix  # (n_bags, 1)
-    factors: Matrix
-    ends: NDArray[np.int64]  # (n_bags, n_classes + 1)
-
-    @classmethod
-    def of(cls, parts: Sequence[Landmarks]) -> "StackedLandmarks":
-        """Join them."""
-        (tiles, factors, ends), steps = zip(*parts, strict=True), (np.ones((len(parts), 1), "f4"),)
-        if len(whole := list(filter(None, map(as_steps, tiles)))) == len(parts):
-            tiles, steps = zip(*whole, strict=True)
-        starts = np.cumsum([0, *map(len, factors[:-1])])[:, None]
-        return cls(
-            _aligned(np.vstack(tiles)),
-            np.vstack(steps),
-            np.vstack(factors),
-            np.array(ends) + starts,
-        )
-
-    def nearest(self, points: Matrix) -> Matrix:
-        """Return each row's distances in its own bag."""
-        distances = np.empty((len(points), self.ends.shape[1] - 1), np.float32)
-        in_steps = np.ascontiguousarray(points / self.steps)  # exactly, as these are powers of two
-        _nearest_in_own_bag(self.tiles, self.factors, self.ends, in_steps, distances)
-        return distances * self.steps
-
-
 @step
-def _add_square(total: Any, landmarks: Any, value: float) -> Any:
+def add_square(total: Any, landmarks: Any, value: float) -> Any:
+    """Add the squared gaps along one axis."""
     gap = landmarks - spread(value)
     return add_product(total, gap, gap)
 
 
 @step
-def _keep_least(best: Matrix, at: int, squares: Any) -> None:
+def keep_least(best: Matrix, at: int, squares: Any) -> None:
+    """Keep the lesser in each lane of a row."""
     store(best, at, where_above(load(best, at), squares, squares, load(best, at)))
 
 
 @step
-def _root_of_least(best: Matrix, at: int) -> Any:
+def least_of(best: Matrix, at: int) -> Any:
+    """Return the least lane of a row."""
     least = best[at, 0]
     for lane in range(1, LANES):
         least = min(least, best[at, lane])
-    return np.sqrt(least)
+    return least
 
 
 @kernel
@@ -242,51 +216,20 @@ def _nearest(
                 for axis in range(n_dimensions):
                     own = load(tiles, tile * n_dimensions + axis)
                     a, b = (
-                        _add_square(a, own, points[h, axis]),
-                        _add_square(b, own, points[i, axis]),
+                        add_square(a, own, points[h, axis]),
+                        add_square(b, own, points[i, axis]),
                     )
                     c, d = (
-                        _add_square(c, own, points[j, axis]),
-                        _add_square(d, own, points[k, axis]),
+                        add_square(c, own, points[j, axis]),
+                        add_square(d, own, points[k, axis]),
                     )
                 factors = load(scales, tile)
-                _keep_least(best, 0, a * factors)
-                _keep_least(best, 1, b * factors)
-                _keep_least(best, 2, c * factors)
-                _keep_least(best, 3, d * factors)
+                keep_least(best, 0, a * factors)
+                keep_least(best, 1, b * factors)
+                keep_least(best, 2, c * factors)
+                keep_least(best, 3, d * factors)
             for at in range(min(4, len(points) - first)):
-                out[first + at, label] = _root_of_least(best, at)
-
-
-@kernel
-def _nearest_in_own_bag(
-    tiles: Array,
-    scales: Matrix,
-    ends: NDArray[np.int64],
-    points: Matrix,
-    out: Matrix,
-) -> None:
-    """Take four tiles at a time, so that their sums do not wait for one another."""
-    tiles, scales, ends, points, out = borrowed((tiles, scales, ends, points, out))
-    best, n_dimensions = np.empty((1, LANES), np.float32), points.shape[1]
-    for row in range(len(points)):
-        for label in range(out.shape[1]):
-            store(best, 0, spread(np.inf))
-            last = ends[row, label + 1] - 1
-            for h in range(ends[row, label], last + 1, 4):
-                i, j, k = min(h + 1, last), min(h + 2, last), min(h + 3, last)
-                a = b = c = d = spread(0)
-                for axis in range(n_dimensions):
-                    value = points[row, axis]
-                    a = _add_square(a, load(tiles, h * n_dimensions + axis), value)
-                    b = _add_square(b, load(tiles, i * n_dimensions + axis), value)
-                    c = _add_square(c, load(tiles, j * n_dimensions + axis), value)
-                    d = _add_square(d, load(tiles, k * n_dimensions + axis), value)
-                _keep_least(best, 0, a * load(scales, h))
-                _keep_least(best, 0, b * load(scales, i))
-                _keep_least(best, 0, c * load(scales, j))
-                _keep_least(best, 0, d * load(scales, k))
-            out[row, label] = _root_of_least(best, 0)
+                out[first + at, label] = np.sqrt(least_of(best, at))
 
 
 @kernel

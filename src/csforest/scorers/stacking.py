@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from csforest.scorers.kernels import Affine, Landmarks, StackedLandmarks
+from csforest.scorers.boxes import StackedLandmarks
+from csforest.scorers.kernels import Affine, Landmarks
 
 
 def _fields(record: Any) -> list[Any]:

@@ -14,7 +14,7 @@ from csforest.data.table import RowSource, Table
 from csforest.data.training import Training
 from csforest.forest.bags import Bags, RowUnits, new_seeds, out_of_bag
 from csforest.forest.growing import TreeParameters, grow_forest
-from csforest.forest.records import MAX_SCORE, Forest, Rules
+from csforest.forest.records import MAX_SCORE, Forest, Rules, TreeScores
 from csforest.forest.traversal import rows_per_block, tree_scores
 from csforest.runtime.arrays import Bytes, Floats, Indices, Keys, Mask, Matrix
 from csforest.runtime.parallel import Threads, Workers, blocks, pieces_of
@@ -66,6 +66,20 @@ class Rows(NamedTuple):
             return None
         scores, mask, chance = self.others
         return RealScores(np.ascontiguousarray(scores[classes, block]), mask[block], chance[block])
+
+
+class Leaves(NamedTuple):
+    """The scores of the leaves that some rows reach, in the trees that left them out."""
+
+    scores: TreeScores
+    mask: Mask
+
+    def take(self, block: slice) -> "Leaves":
+        """Select rows."""
+        each, total = self.scores
+        return Leaves(
+            TreeScores(np.ascontiguousarray(each[:, block]), total[block]), self.mask[block]
+        )
 
 
 class Votes(NamedTuple):
@@ -128,10 +142,14 @@ class ScoringForest:
         """Cut `rows` into blocks of bounded memory."""
         return pieces_of(len(rows.codes), rows_per_block(self.forest, self.n_scored))
 
-    def read(self, rows: Rows, block: slice) -> Votes:
+    def walk(self, rows: Rows, block: slice) -> Leaves:
         """Send a block of rows down the trees that left them out."""
         mask = rows.out_of_bag(block, len(self.forest.roots))
-        scores = tree_scores(self.forest, self.n_scored, rows.codes[block], mask)
+        return Leaves(tree_scores(self.forest, self.n_scored, rows.codes[block], mask), mask)
+
+    def read(self, rows: Rows, block: slice, reached: Leaves | None = None) -> Votes:
+        """Sum up the trees and the other scorers. All rows may have `reached` their leaves."""
+        scores, mask = reached.take(block) if reached else self.walk(rows, block)
         served = self.classes - self.classes[0]
         n_out = np.maximum(mask.view(np.uint8).sum(axis=1, keepdims=True, dtype=np.int32), 1)
         each, mean = scores.each, scores.total[:, served] / n_out / MAX_SCORE

@@ -6,14 +6,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
+import pyarrow as pa
 
-from csforest.data.kinds import Categories, Column
+from csforest.data.kinds import Categories, Column, Images
 from csforest.io.grid import Grid, Reading
 from csforest.io.opening import read_grids
 from csforest.io.options import ReadingOptions
 from csforest.io.output.results import result_table, with_ids
 from csforest.io.values.parsing import Kind
 from csforest.runtime.progress import stage
+from csforest.workflows.keeping import KEPT_IMAGES
 from csforest.workspace.batch import Batch
 from csforest.workspace.database import FILE
 from csforest.workspace.files import ENCODER, IMAGES, RESULTS, ROWS
@@ -59,6 +61,18 @@ def _reading_options(space: Workspace, reading: Reading, ids: list[str]) -> Read
     return ReadingOptions.for_schema(setup.training.schema, kinds, stored, reading, ids)
 
 
+def with_kept_images(grid: Grid, how: ReadingOptions, folder: Path) -> Grid:
+    """Find the images of rows that `serve --keep` wrote, wherever their folder has been moved."""
+    if not (folder / KEPT_IMAGES).is_dir():
+        return grid
+    columns = list(grid.columns)
+    places = (grid.find(name) for name, kind in how.features.items() if kind == Images.kind)
+    for at in (at for at in places if at is not None):
+        names = columns[at].to_pylist()
+        columns[at] = pa.array([own and str(folder / own) for own in names], pa.string())
+    return replace(grid, columns=columns)
+
+
 class Added(NamedTuple):
     """A batch that came from a file."""
 
@@ -80,7 +94,7 @@ def add_file(
         expected = [how.label, *how.ids] if how.reading.transpose else how.features
         (grid,) = read_grids([path], how.reading, expected)
         grid = how.named(grid)
-        grid = checked(grid) if checked else grid
+        grid = checked(grid) if checked else with_kept_images(grid, how, path)
         for column in ids:
             grid.require(column, "--id")
         rows = how.frame(grid, space._records.setup.training.schema.names)

@@ -20,7 +20,7 @@ from csforest.workspace.tables import as_unicode
 SECONDS = 60  # between two files, unless many rows come
 _ROWS_OF_A_FILE, _BYTES_OF_A_FILE = 5_000, 30_000_000
 _FILES_IN_WAITING = 10  # so many files' worth is held while the folder cannot be written to
-_IMAGES = ".images"  # hidden, so that the folder is read as a table
+KEPT_IMAGES = ".images"  # hidden, so that the folder is read as a table
 
 
 def _size(record: dict[Any, Any]) -> int:
@@ -74,7 +74,7 @@ class Keeper:
                 self._is_due.set()
 
     def _kept_image(self, image: ImageData) -> str:
-        path = self.folder / _IMAGES / f"{hashlib.sha256(image).hexdigest()}.{image.ending}"
+        path = self.folder / KEPT_IMAGES / f"{hashlib.sha256(image).hexdigest()}.{image.ending}"
         if not path.exists():
             path.parent.mkdir(exist_ok=True)
             with replacing(path) as draft:

@@ -59,6 +59,8 @@ def parsed(body: bytes) -> dict[str, Any]:
         content = json.loads(body)
         if not isinstance(content, dict) or not isinstance(content.get("rows"), list):
             raise InputError(f"The body has no list of rows. {_FORM}")
+        if not isinstance(content.get("explain", False), bool):
+            raise InputError('"explain" must be true or false.')
         if len(content["rows"]) > MOST_ROWS:
             raise TooLarge(f"A request may have {MOST_ROWS:,} rows at most. Send fewer at a time.")
         if body.count(b"[") + body.count(b"{") > len(content["rows"]) + MOST_LEVELS // 2:

@@ -4,8 +4,6 @@ import asyncio
 import base64
 import json
 import time
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -20,12 +18,12 @@ from starlette.routing import Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from csforest.errors import InputError
-from csforest.findings import Finding
 from csforest.web.guards import BodyLimit, OnlyThisComputer, is_key
 from csforest.web.serve.metrics import CONTENT_TYPE, Metrics
 from csforest.web.serve.openapi import description_of, example_request
-from csforest.workflows.requests import BadRow, TooLarge, parsed
-from csforest.workflows.service import Answered, Service
+from csforest.web.serve.waiting import Queue
+from csforest.workflows.requests import BadRow, TooLarge
+from csforest.workflows.service import Service
 
 _PATIENCE = 60  # seconds, for a body to arrive
 _HUNG_UP = 499  # nobody gets this status; it is nginx's for the same case
@@ -76,46 +74,21 @@ class KeyGuard:
 
 
 class Endpoint:
-    """Requests take turns in one thread, so that /health is answered while rows are scored."""
+    """The routes of one service. The others are answered while rows are being scored."""
 
-    def __init__(
-        self, service: Service, api: dict[str, Any], on_alarm: Callable[[Finding], None]
-    ) -> None:
+    def __init__(self, service: Service, api: dict[str, Any]) -> None:
         self._service = service
         self._api = api
-        self._on_alarm = on_alarm
         self._metrics = Metrics(service)
-        self._scorer = ThreadPoolExecutor(1)
-        self._turn = asyncio.Lock()
-
-    def _answer(self, body: bytes) -> tuple[Answered, Response]:
-        content = parsed(body)
-        if not isinstance(explain := content.get("explain", False), bool):
-            raise InputError('"explain" must be true or false.')
-        had_warned = self._service.alarm
-        answered = self._service.answer(content["rows"], explain)
-        if self._service.alarm and not had_warned:
-            self._on_alarm(self._service.alarm)
-        findings = [found._asdict() for found in answered.findings]
-        return answered, _json({"rows": answered.rows, "findings": findings})
-
-    async def _in_turn(self, request: Request) -> tuple[Answered, Response]:
-        async with asyncio.timeout(_PATIENCE):
-            body = await request.body()
-        must_wait = self._turn.locked()
-        async with self._turn:
-            # Clients that give up must not leave a queue of work behind.
-            if must_wait and await request.is_disconnected():
-                raise ClientDisconnect
-            return await asyncio.get_running_loop().run_in_executor(
-                self._scorer, self._answer, body
-            )
+        self._queue = Queue(service)
 
     async def predict(self, request: Request) -> Response:
         """Score the rows of a request."""
         start = time.perf_counter()
         try:
-            answered, response = await self._in_turn(request)
+            async with asyncio.timeout(_PATIENCE):
+                body = await request.body()
+            lines = await self._queue.answer(request, body)
         except (InputError, HTTPException, TimeoutError, ClientDisconnect) as error:
             response = _in_words(error)
             self._metrics.count_refusal(response.status_code)
@@ -123,7 +96,9 @@ class Endpoint:
         except Exception:
             self._metrics.count_refusal(500)
             raise
-        self._metrics.count_answer(answered.rows, time.perf_counter() - start)
+        alarm = self._service.alarm
+        response = _json({"rows": lines, "warning": alarm and str(alarm)})
+        self._metrics.count_answer(lines, time.perf_counter() - start)
         return response
 
     async def health(self, request: Request) -> Response:
@@ -158,10 +133,9 @@ def endpoint_app(
     largest_body: int,
     key: str | None,
     is_open: bool,
-    on_alarm: Callable[[Finding], None],
 ) -> ASGIApp:
     """Return the app. Without a key it answers only this computer, unless it `is_open`."""
-    endpoint = Endpoint(service, description_of(service, name, largest_body, bool(key)), on_alarm)
+    endpoint = Endpoint(service, description_of(service, name, largest_body, bool(key)))
     limit = Middleware(BodyLimit, largest_body, "Send fewer rows at a time, or raise --max-body.")
     routes = [
         Route("/predict", endpoint.predict, methods=["POST"], middleware=[limit]),

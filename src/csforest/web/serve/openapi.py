@@ -106,11 +106,11 @@ def _predict(service: Service, largest_body: int) -> Schema:
         },
         "examples": [example_request(service)],
     }
-    findings = {"type": "array", "description": "Warnings about these rows, or about the stream"}
+    warning = {"type": ["string", "null"], "description": "Set once far too many rows were flagged"}
     answers = {
         "type": "object",
-        "required": ["rows", "findings"],
-        "properties": {"rows": {"type": "array", "items": _named("Answer")}, "findings": findings},
+        "required": ["rows", "warning"],
+        "properties": {"rows": {"type": "array", "items": _named("Answer")}, "warning": warning},
     }
     refusals = {
         "400": "The body is not JSON, has no rows, or is nested too deep",
