@@ -70,7 +70,7 @@ def read(name): return pd.read_csv(f"{sys.argv[1]}/intrusion_{name}")
 def milliseconds(rows):
     start = time.perf_counter()
     frozen.predict_p(rows)
-    return (time.perf_counter() - start) * 1e3 / len(rows)
+    return (time.perf_counter() - start) * 1e3
 train, rows = read("train.csv"), read("drifted.csv.gz")
 # Each version freezes once.
 path = sys.argv[3] + str(zlib.crc32(sys.modules["csforest"].__file__.encode()))
@@ -78,8 +78,12 @@ if not os.path.exists(path):
     model = CSForest(random_state=0).fit(train.drop(columns="label"), train["label"])
     model.freeze(read("batch.csv")).save(path)
 frozen = load(path)
-one = np.median([milliseconds(rows[at : at + 1]) for at in range(300)])
-report({"ms for one row": one, "ms in bulk": milliseconds(rows), "MB": os.path.getsize(path) / 1e6})
+report({
+    "ms for one row": np.median([milliseconds(rows[at : at + 1]) for at in range(300)]),
+    "ms for one dict": np.median(list(map(milliseconds, rows[:300].to_dict("records")))),
+    "ms in bulk": milliseconds(rows) / len(rows),
+    "MB": os.path.getsize(path) / 1e6,
+})
 """
 SHARP = "avila", "intrusion", "wall_robot", "weight_lifting"  # their classes part at thresholds
 

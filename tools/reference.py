@@ -19,6 +19,7 @@ import griffe
 import typer
 
 import csforest
+import csforest.mlflow
 from csforest.cli.app import app
 from csforest.diagnostics.stream import StreamWatch
 from csforest.discovery.groups import Group, NovelGroups
@@ -37,6 +38,7 @@ PARTS: dict[str, list[Any]] = {
     "Functions": [csforest.sample, csforest.predict_batch],
     "`csforest.metrics`": [getattr(csforest.metrics, name) for name in csforest.metrics.__all__],
     "`csforest.report`": [getattr(csforest.report, name) for name in csforest.report.__all__],
+    "`csforest.mlflow`": [getattr(csforest.mlflow, name) for name in csforest.mlflow.__all__],
     "Baselines": [csforest.BCOPS, csforest.CRF, csforest.DC, csforest.ACRF, csforest.ACRFShift],
     "Errors and warnings": [
         csforest.InputError,
