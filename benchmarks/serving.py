@@ -28,7 +28,7 @@ import pandas as pd
 
 import csforest
 
-N_CLIENTS, N_RUDE, SECONDS = 32, 8, 60
+N_ROWS, N_CLIENTS, N_RUDE, SECONDS = 6_400, 32, 8, 60
 
 
 def body_of(rows: list[dict]) -> bytes:
@@ -147,7 +147,7 @@ def main(folder: Path, path: Path) -> None:
         model = csforest.CSForest(random_state=0).fit(train.drop(columns="label"), train["label"])
         model.freeze(batch).save(path)
     frozen = csforest.load(path)
-    frame = pd.read_csv(folder / "intrusion_drifted.csv.gz")[list(frozen.feature_names_in_)]
+    frame = pd.read_csv(folder / "intrusion_drifted.csv.gz").drop(columns="label")[:N_ROWS]
     rows, right = frame.to_dict("records"), frozen.predict_p(frame)
     line = [sys.executable, "-m", "csforest", "serve", str(path), "--port", "0"]
     with subprocess.Popen(line, stdout=subprocess.PIPE, text=True) as server:

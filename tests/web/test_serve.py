@@ -20,7 +20,7 @@ from csforest.findings import listening
 from tests.helpers import tickets, traffic, write_image_folders
 from tests.web.running import Server
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.findings("new_value")]
 KNOWN = ["web", "mail", "scan"]
 FRESH = traffic(120, [*KNOWN, "worm"], 7).drop(columns="label")
 ROWS = json.loads(FRESH.to_json(orient="records"))

@@ -1,4 +1,6 @@
+import gc
 import json
+import weakref
 
 import numpy as np
 import pandas as pd
@@ -78,3 +80,22 @@ def test_rows_wait_while_they_cannot_be_kept_but_not_without_end(tmp_path, monke
     folder.unlink()
     service.keeper.close()
     assert pd.read_parquet(folder)["bytes"].tolist() == batch["bytes"][:20].tolist()
+
+
+def test_a_refusal_holds_on_to_no_request():
+    class Bodies(list):
+        """Unlike a list, it can be watched."""
+
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(80, 2)), np.arange(80) % 2
+    service = service_of(CSForest(60, random_state=0).fit(X, y).freeze(rng.normal(size=(60, 2))))
+    wrong = dict.fromkeys(service.example(), "many")
+    bodies = Bodies([b"{", b"[" * 100_000, body([wrong])])
+    watched = weakref.ref(bodies)
+    gc.disable()
+    try:
+        answers = service.answer(bodies)
+        del bodies
+        assert all(isinstance(own, InputError) for own in answers) and watched() is None
+    finally:
+        gc.enable()

@@ -84,6 +84,7 @@ def serve(
             service.keeper = Keeper(keep, service.reader, lambda words: say(f"Warning: {words}"))
         app = endpoint_app(service, model.name, max_body * 10**6, key, no_key)
         gc.freeze()  # a collection would otherwise stop the requests, to look at all that is loaded
+        gc.collect()  # Python spaces its full collections by the size of the last one
         say(f"Serving {model}. POST rows to /predict; this page lists their columns:")
         say(address_of(listener), sys.stdout)
         try:

@@ -131,7 +131,7 @@ class Service:
             content = parsed(body)
             records = self.reader.read(content["rows"])
         except InputError as error:
-            return error.with_traceback(None)
+            return _bare(error)
         ids = list(map(self.reader.ids_of, content["rows"]))
         return Request(records, ids, content.get("explain", False))
 
@@ -160,7 +160,7 @@ class Service:
             return self._together(requests)
         except InputError as error:
             if len(requests) == 1:
-                return [error.with_traceback(None)]
+                return [_bare(error)]
         return [self._or_apart([own])[0] for own in requests]
 
     def answer(self, bodies: Sequence[bytes]) -> list[Lines | InputError]:
@@ -178,6 +178,12 @@ class Service:
             for at, answer in zip(requests, self._or_apart(list(requests.values())), strict=True):
                 answers[at] = answer
         return answers
+
+
+def _bare(error: InputError) -> InputError:
+    """Let an error be an answer. Its tracebacks would hold on to all the requests, in a cycle."""
+    error.__cause__ = error.__context__ = None
+    return error.with_traceback(None)
 
 
 def _as_json(label: Any) -> Any:

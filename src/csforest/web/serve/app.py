@@ -82,20 +82,24 @@ class Endpoint:
         self._metrics = Metrics(service)
         self._queue = Queue(service)
 
+    def _refused(self, error: Exception) -> Response:
+        if not isinstance(error, InputError | HTTPException | TimeoutError | ClientDisconnect):
+            self._metrics.count_refusal(500)
+            raise error
+        response = _in_words(error)
+        self._metrics.count_refusal(response.status_code)
+        return response
+
     async def predict(self, request: Request) -> Response:
         """Score the rows of a request."""
         start = time.perf_counter()
         try:
             async with asyncio.timeout(_PATIENCE):
                 body = await request.body()
-            lines = await self._queue.answer(request, body)
-        except (InputError, HTTPException, TimeoutError, ClientDisconnect) as error:
-            response = _in_words(error)
-            self._metrics.count_refusal(response.status_code)
-            return response
-        except Exception:
-            self._metrics.count_refusal(500)
-            raise
+        except (HTTPException, TimeoutError, ClientDisconnect) as error:
+            return self._refused(error)
+        if isinstance(lines := await self._queue.answer(request, body), Exception):
+            return self._refused(lines)
         alarm = self._service.alarm
         response = _json({"rows": lines, "warning": alarm and str(alarm)})
         self._metrics.count_answer(lines, time.perf_counter() - start)

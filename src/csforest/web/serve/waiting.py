@@ -15,7 +15,7 @@ _BYTES_TOGETHER = 1_000_000  # of bodies; more rows at once would be no faster
 class _Waiting(NamedTuple):
     request: Request
     body: bytes
-    answer: "asyncio.Future[Any]"  # the lines, or an error
+    answer: "asyncio.Future[Lines | Exception]"
 
 
 class Queue:
@@ -27,15 +27,12 @@ class Queue:
         self._waiting: deque[_Waiting] = deque()
         self._working: asyncio.Task[None] | None = None
 
-    async def answer(self, request: Request, body: bytes) -> Lines:
-        """Return the answer for each row of a request, or raise its error."""
+    async def answer(self, request: Request, body: bytes) -> Lines | Exception:
+        """Return the answer for each row of a request, or else its error."""
         own = _Waiting(request, body, asyncio.get_running_loop().create_future())
         self._waiting.append(own)
         self._working = self._working or asyncio.create_task(self._work())
-        answer = await asyncio.shield(own.answer)
-        if isinstance(answer, Exception):
-            raise answer
-        return answer  # type: ignore[no-any-return]
+        return await asyncio.shield(own.answer)
 
     async def _next(self, have_waited: bool) -> list[_Waiting]:
         taken: list[_Waiting] = []
