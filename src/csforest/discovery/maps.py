@@ -122,6 +122,6 @@ def flat_map(table: Table) -> Floats:
     distances, nearest = nearest_rows(points[some], _BETWEEN, points)
     # A neighbour that the map has put elsewhere would pull the row into an empty space.
     apart = np.linalg.norm(anchors[nearest] - anchors[nearest[:, :1]], axis=2)
-    weights = (apart < _SAME_PLACE) / (distances + 1e-9)
+    weights = (_SAME_PLACE / np.maximum(apart, _SAME_PLACE)) ** 4 / (distances + 1e-9)
     total = (weights[:, :, None] * anchors[nearest]).sum(axis=1)
     return np.asarray(total / weights.sum(axis=1, keepdims=True))
