@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test quick lint docs reference
+.PHONY: demo test quick lowest lint docs reference
 
 demo: $(VENV)/.has-core
 	$(BIN)/csforest demo
@@ -13,6 +13,14 @@ test: $(VENV)/.has-test
 
 quick: $(VENV)/.has-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow"
+
+# The tests again, with the oldest release that pyproject.toml allows of each dependency.
+lowest:
+	$(PYTHON) -m venv --clear $(VENV)-lowest
+	$(VENV)-lowest/bin/python -m pip install --quiet uv
+	$(VENV)-lowest/bin/uv pip install --quiet --python $(VENV)-lowest --resolution lowest-direct \
+		--editable ".[test]"
+	$(VENV)-lowest/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -24,10 +24,10 @@ from numpy.typing import NDArray
 
 from csforest.runtime.arrays import Bytes, Floats, Indices, Mask, Matrix
 from csforest.runtime.jit import (
-    address_of,
     aligned_zeros,
     borrowed,
     kernel,
+    span_of,
     step,
 )
 
@@ -285,15 +285,16 @@ def _add_rows(typing: Any, sums: Any, row: Any, table: Any, chosen: Any) -> Any:
     """Add the `chosen` rows of `table` to a row of `sums`, without a loop's tests for overlap."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def address(kind: Any, array: Any, at: Any) -> Any:
+        def span(kind: Any, array: Any, at: Any) -> Any:
             position = builder.mul(at, at.type(_COLUMNS))
-            return address_of(context, builder, kind, array, position, _COLUMNS)
+            return span_of(context, builder, kind, array, position, _COLUMNS)
 
-        total = builder.load(own := address(sums, *arguments[:2]), align=2)
+        own = span(sums, *arguments[:2])
+        total = own.load(builder, align=2)
         for at in range(len(chosen)):
-            other = address(table, arguments[2], builder.extract_value(arguments[3], at))
-            total = builder.add(total, builder.load(other, align=2))
-        builder.store(total, own, align=2)
+            other = span(table, arguments[2], builder.extract_value(arguments[3], at))
+            total = builder.add(total, other.load(builder, align=2))
+        own.store(builder, total, align=2)
         return context.get_dummy_value()
 
     return types.none(sums, types.intp, table, types.UniTuple(types.intp, len(chosen))), emit

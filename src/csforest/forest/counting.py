@@ -15,7 +15,7 @@ from csforest.forest.lanes import LANES
 from csforest.forest.records import Binned
 from csforest.forest.workspace import CutSpace, Node
 from csforest.runtime.arrays import Bytes
-from csforest.runtime.jit import CACHE_LINE, address_of, prefetch, repeated, step
+from csforest.runtime.jit import CACHE_LINE, prefetch, repeated, span_of, step
 
 MOST_DRAWS = 255
 _BYTE, _INT = ir.IntType(8), ir.IntType(32)
@@ -45,8 +45,8 @@ def load_block(typing: Any, codes: Any, position: Any, n_rows: Any) -> Any:
     block = _Block(n_rows.literal_value * LANES)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(
-            address_of(context, builder, codes, arguments[0], arguments[1], block.size), align=1
+        return span_of(context, builder, codes, arguments[0], arguments[1], block.size).load(
+            builder, align=1
         )
 
     return block(codes, types.intp, n_rows), emit
@@ -90,10 +90,10 @@ def add_tally(typing: Any, counts: Any, position: Any, tally: Any, shift: Any) -
     """Add `tally << shift` to rows of an int32 array."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = address_of(context, builder, counts, arguments[0], arguments[1], tally.size)
+        span = span_of(context, builder, counts, arguments[0], arguments[1], tally.size)
         wide = builder.zext(arguments[2], ir.VectorType(_INT, tally.size))
         moved = builder.shl(wide, repeated(builder, arguments[3], tally.size))
-        builder.store(builder.add(builder.load(address, align=4), moved), address, align=4)
+        span.store(builder, builder.add(span.load(builder, align=4), moved), align=4)
         return context.get_dummy_value()
 
     signature = types.none(counts, types.intp, tally, types.int32)

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
-from csforest.runtime.jit import address_of, repeated
+from csforest.runtime.jit import repeated, span_of
 
 LANES = 16
 
@@ -35,10 +35,10 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _VECTOR)
 
 
-def _row_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _row_span(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     row = context.cast(builder, arguments[1], signature.args[1], types.intp)
     position = builder.mul(row, row.type(LANES))
-    return address_of(context, builder, signature.args[0], arguments[0], position, LANES)
+    return span_of(context, builder, signature.args[0], arguments[0], position, LANES)
 
 
 def _is_table(array: Any, *dtypes: Any) -> bool:
@@ -50,7 +50,7 @@ def load(typing: Any, table: Any, row: Any) -> Any:
     """Read a row of a C-ordered array of float32 or int16 that has `LANES` columns."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        values = builder.load(_row_address(context, builder, signature, arguments), align=1)
+        values = _row_span(context, builder, signature, arguments).load(builder, align=1)
         return builder.sitofp(values, _VECTOR) if table.dtype == types.int16 else values
 
     return (_lanes(table, row), emit) if _is_table(table, types.float32, types.int16) else None
@@ -61,8 +61,8 @@ def load_at(typing: Any, codes: Any, position: Any) -> Any:
     """Read `LANES` bytes of a C-ordered uint8 array, from `codes.flat[position]` on."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = address_of(context, builder, codes, arguments[0], arguments[1], LANES)
-        return builder.uitofp(builder.load(address, align=1), _VECTOR)
+        span = span_of(context, builder, codes, arguments[0], arguments[1], LANES)
+        return builder.uitofp(span.load(builder, align=1), _VECTOR)
 
     return (_lanes(codes, types.intp), emit) if codes.dtype == types.uint8 else None
 
@@ -72,7 +72,7 @@ def load_parts(typing: Any, table: Any, row: Any, shift: Any) -> Any:
     """Read a row of an int32 table as two vectors: the lowest `shift` bits, and the others."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        values = builder.load(_row_address(context, builder, signature, arguments), align=1)
+        values = _row_span(context, builder, signature, arguments).load(builder, align=1)
         mask = builder.sub(builder.shl(_INDEX(1), arguments[2]), _INDEX(1))
         low = builder.and_(values, repeated(builder, mask, LANES))
         high = builder.lshr(values, repeated(builder, arguments[2], LANES))
@@ -88,11 +88,11 @@ def store(typing: Any, table: Any, row: Any, value: Any) -> Any:
     """Write a row of such an array of float32, or of uint8, which drops any fraction."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _row_address(context, builder, signature, arguments)
+        span = _row_span(context, builder, signature, arguments)
         values = arguments[2]
         if table.dtype == types.uint8:
             values = builder.fptoui(values, ir.VectorType(ir.IntType(8), LANES))
-        builder.store(values, address, align=1)
+        span.store(builder, values, align=1)
         return context.get_dummy_value()
 
     is_fit = _is_table(table, types.float32, types.uint8)
@@ -105,7 +105,7 @@ def clear(typing: Any, table: Any, row: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         zeros = ir.VectorType(context.get_data_type(table.dtype), LANES)(None)
-        builder.store(zeros, _row_address(context, builder, signature, arguments), align=1)
+        _row_span(context, builder, signature, arguments).store(builder, zeros, align=1)
         return context.get_dummy_value()
 
     return (types.none(table, row), emit) if _is_table(table, types.int32, types.uint8) else None

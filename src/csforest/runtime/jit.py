@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, update_wrapper
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from llvmlite import ir
@@ -109,8 +109,7 @@ def prefetch(typing: Any, matrix: Any, position: Any) -> Any:
     """Ask for the cache line that holds `matrix.flat[position]`, without waiting for it."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array = context.make_array(matrix)(context, builder, arguments[0])
-        address = builder.gep(array.data, [arguments[1]])
+        address = span_of(context, builder, matrix, arguments[0], arguments[1], 1).address
         kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
         hint = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
         builder.call(hint, [address, _INDEX(0), _INDEX(3), _INDEX(1)])  # to read, soon, as data
@@ -127,11 +126,30 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     return memory[skip : skip + size].view(dtype).reshape(shape)
 
 
-def address_of(context: Any, builder: Any, kind: Any, array: Any, position: Any, size: int) -> Any:
-    """Emit a pointer to a vector of `size` items of a C-ordered array, from a flat position on."""
-    first = builder.gep(context.make_array(kind)(context, builder, array).data, [position])
-    vector = ir.VectorType(context.get_data_type(kind.dtype), size)
-    return builder.bitcast(first, vector.as_pointer())
+class Span(NamedTuple):
+    """Some items of an array, in emitted code. LLVM's pointers do not say what they point to."""
+
+    address: Any
+    vector: Any  # the type of all the items together
+
+    def load(self, builder: Any, align: int) -> Any:
+        """Emit their reading."""
+        return builder.load(self.address, align=align, typ=self.vector)
+
+    def store(self, builder: Any, value: Any, align: int) -> None:
+        """Emit their writing."""
+        builder.store(value, self.address, align=align)
+
+
+def span_of(context: Any, builder: Any, kind: Any, array: Any, position: Any, size: int) -> Span:
+    """Emit the place of `size` items of a C-ordered array, from a flat position on."""
+    data, item = (
+        context.make_array(kind)(context, builder, array).data,
+        context.get_data_type(kind.dtype),
+    )
+    # Numba's pointer may have a type. llvmlite would skip a cast of it; LLVM drops this choice.
+    start = builder.select(ir.IntType(1)(0), ir.PointerType()(None), data)
+    return Span(builder.gep(start, [position], source_etype=item), ir.VectorType(item, size))
 
 
 def repeated(builder: Any, value: Any, size: int) -> Any:
