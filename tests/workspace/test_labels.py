@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from csforest import CSForestWarning, InputError, Workspace
+from csforest.diagnostics.near_names import near_name
 from csforest.workspace import records
-from csforest.workspace.names import near_name
 
 pytestmark = pytest.mark.findings("learned", "known_only", "unchecked")
 

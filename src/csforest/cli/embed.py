@@ -21,13 +21,13 @@ def _channels(text: str, option: str) -> tuple[float, ...]:
     return tuple(values)
 
 
-def _image_table(folder: Path, embedder: Any) -> Any:
+def _image_table(folder: Path, embedder: Any, white: float | None) -> Any:
     """Return `path`, any `label`, and the vectors of the images that can be read."""
     import pandas as pd
 
     from csforest.data.kinds import Images, column_of
     from csforest.embedding.encoders import Pixels
-    from csforest.embedding.pictures import SUFFIXES
+    from csforest.embedding.pictures import SUFFIXES, on_scale, scale_of
     from csforest.findings import warn
     from csforest.io.formats import images
     from csforest.io.formats.source import Source
@@ -40,7 +40,12 @@ def _image_table(folder: Path, embedder: Any) -> Any:
     table = id_frame(grid, range(len(grid.names)))
     column: Any = column_of(table.pop("image"), "image", Images.kind)
     items, places = column.distinct()
-    found = embedder("image", items)
+    if scale := (0, white) if white else scale_of(items):
+        say(
+            f"In images of more than 8 bits, {scale[0]:g} is black and {scale[1]:g} is white. "
+            "Another folder needs the same scale, which --white sets."
+        )
+    found = embedder("image", on_scale(items, scale))
     is_unread = found.is_unread[places]
     for path in table["path"][is_unread]:
         warn(f"Skipped {folder / path}, which cannot be read as an image.")
@@ -115,6 +120,10 @@ def embed(
     model_output: Annotated[
         str | None, Option(metavar="NAME", help='Default: "features", or else the first output.')
     ] = None,
+    white: Annotated[
+        float | None,
+        Option(min=1, metavar="N", help="The value of white in images of more than 8 bits."),
+    ] = None,
 ) -> None:
     """Write the vectors of images or texts as a table. `predict` does not need this step."""
     from csforest.diagnostics.encoders import TEXT_MODEL
@@ -143,7 +152,7 @@ def embed(
         )
     with showing():
         if kind == "image":
-            table = _image_table(folder, embedder)
+            table = _image_table(folder, embedder, white)
         else:
             table = _text_table(folder, embedder, free_text or [])
     write_table(table, output)

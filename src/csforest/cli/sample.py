@@ -32,7 +32,7 @@ def sample(
     from csforest.io.joining import as_columns
     from csforest.io.opening import is_parquet_folder, read_grids
     from csforest.io.output.results import check_unfilled, sheet_of
-    from csforest.io.output.writing import check_output, output_format, write_pieces
+    from csforest.io.output.writing import check_output, output_format, write_sheet
     from csforest.runtime.parquet import parquet_dataset
     from csforest.runtime.text import counted
 
@@ -52,7 +52,7 @@ def sample(
     if has_header and (free := [name for name in ROW_NUMBERS if rows.find(name) is None]):
         table = pd.concat([table, pd.Series(chosen + 1, name=free[0])], axis=1)
     check_unfilled(output, table, replace(reading, transpose=False, separator=None))
-    write_pieces([table], output, has_header)
+    write_sheet(table, output, has_header)
     say(f"Wrote {counted(len(table), 'random row')} to {output or 'standard output'}.")
     say("Fill in the labels from the top, skipping none. Name any new class as you like. Then run:")
     line = ["csforest", "predict", "TRAIN", str(batch), "--label", label]

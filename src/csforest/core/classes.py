@@ -15,6 +15,7 @@ from csforest.data.labels import distinct_labels, positions_in
 from csforest.data.training import Training
 from csforest.diagnostics.columns import FEATURES
 from csforest.diagnostics.count import FEWEST_IN_A_GROUP
+from csforest.diagnostics.near_names import on_near_names
 from csforest.diagnostics.recent import LEARNED, on_blanks, on_new_classes
 from csforest.errors import InputError, listing, suggestion
 from csforest.findings import Finding
@@ -78,6 +79,8 @@ def _on_labels(labelled: Labelled, is_class: Mask) -> Iterator[Finding]:
     later = slice(len(labelled.given_names), None)
     if len(learned := distinct_labels(names[later][is_class[later]])[0]):
         yield LEARNED("note", f"Learned as new classes: {listing(learned)}.")
+        remedy = "If so, correct those labels."
+        yield from on_near_names(learned.tolist(), labelled.given_names.tolist(), remedy)
     if labelled.blank is not None and labelled.blank.any():
         yield on_blanks(labelled.blank)
     recent = labelled.labels[labelled.is_recent]

@@ -13,6 +13,7 @@ from csforest.core.own import OwnEnsemble, blended
 from csforest.data.encoding import Encoder
 from csforest.data.subgroups import places_among
 from csforest.data.table import Table
+from csforest.data.vectors import unread_rows
 from csforest.runtime.arrays import Array, Bytes, Floats, Indices, Keys
 from csforest.runtime.parallel import Workers, ahead, blocks, threads_of
 from csforest.runtime.progress import stage
@@ -124,6 +125,8 @@ class Scorers(NamedTuple):
         if self.plain:
             chances = self.plain.shares(Rows(codes, drawn[0]), workers)[:, : self.n_classes]
             chances = blended(chances, own) if own else chances
+            for is_unread in unread_rows(coded.given):  # such a row speaks for no class
+                chances[is_unread[rows]] = 0
         places = places_among(coded.given.subgroups, self.subgroups)
         subgroups = None if places is None else places[rows]
         return Prepared(Rows(codes, drawn[0], others, subgroups), chances)

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,10 @@ from csforest.data.kinds.texts import is_prose
 from csforest.data.table import Table
 from csforest.embedding.encoders import Embedder, Pixels, Vectors
 from csforest.embedding.ngrams import Ngrams
-from csforest.embedding.pictures import SUFFIXES
+from csforest.embedding.pictures import SUFFIXES, Scale, on_scale, scale_of
 from csforest.errors import InputError, listing, suggestion
 from csforest.findings import Finding, FindingKind
-from csforest.runtime.arrays import Matrix, unit_length
+from csforest.runtime.arrays import Mask, Matrix, unit_length
 from csforest.runtime.parameters import bad_parameter
 from csforest.runtime.progress import stage
 from csforest.runtime.text import counted
@@ -83,6 +84,12 @@ def encodable(table: Table) -> list[tuple[int, Encodable]]:
     return [(at, column) for at, column in columns if isinstance(column, Encodable)]
 
 
+def unread_rows(table: Table) -> list[Mask]:
+    """Mark the rows of each column in which some images could not be read."""
+    columns = (column for _, column in encodable(table)) if table.n_encoded else ()
+    return [own.is_unread for own in columns if isinstance(own, Images) and own.unread]
+
+
 def _remarks(name: Hashable, items: list[Any], found: Vectors, by: Embedder) -> Iterator[Finding]:
     if n_cut := int(found.is_cut.sum()):
         yield CUT_OFF(
@@ -95,7 +102,7 @@ def _remarks(name: Hashable, items: list[Any], found: Vectors, by: Embedder) -> 
         yield UNREADABLE(
             "warning",
             f"{counted(len(unread), 'image')} cannot be read, and count as missing values: "
-            f"{listing(unread, 3)}.",
+            f"{listing(unread, 3)}. No best guess is accepted for them.",
             "Repair or remove those files.",
         )
 
@@ -106,14 +113,15 @@ class Vectorizer:
 
     embedders: dict[int, Embedder]  # by the column's position
     widths: dict[int, int]
+    scales: dict[int, Scale] | None = None  # of the columns with images of more than 8 bits
 
     @classmethod
     @stage("Preparing the encoder")
     def fit(
         cls, table: Table, embedder: Embedder | None, seen: Sequence[Table]
     ) -> "Vectorizer | None":
-        """Choose the encoders for the training rows' columns. N-grams are fitted on `seen`."""
-        embedders, widths = {}, {}
+        """Choose an encoder for each such column. N-grams and scales come from `seen`."""
+        embedders, widths, scales = {}, {}, {}
         for at, column in encodable(table):
             if not (items := column.distinct()[0]):
                 continue
@@ -123,11 +131,15 @@ class Vectorizer:
                 own = Pixels(_SIDE)
             else:
                 own = Ngrams.fit(text for t in seen for text in t.columns[at].texts() if text)
-            found = own(column.kind, items)
+            if isinstance(column, Images):
+                parts: list[Any] = [t.columns[at] for t in seen]
+                if scale := scale_of(item for part in parts for item in part.distinct()[0]):
+                    scales[at] = scale
+            found = own(column.kind, on_scale(items, scales.get(at)))
             if found.is_unread.all():
                 raise InputError("None of the training images can be read. Check the files.")
             embedders[at], widths[at] = own, found.matrix.shape[1]
-        return cls(embedders, widths) if embedders else None
+        return cls(embedders, widths, scales or None) if embedders else None
 
     @property
     def has_ngrams(self) -> bool:
@@ -146,7 +158,8 @@ class Vectorizer:
         for at, embedder in self.embedders.items():
             column: Any = table.columns[at]
             items, places = column.distinct()
-            found, width = embedder(column.kind, items), self.widths[at]
+            found = embedder(column.kind, on_scale(items, (self.scales or {}).get(at)))
+            width = self.widths[at]
             matrix = np.zeros((len(items) + 1, width), np.float32)
             if found.matrix.shape[1] not in (0, width):
                 raise InputError(
@@ -156,6 +169,10 @@ class Vectorizer:
             matrix[:-1, : found.matrix.shape[1]] = unit_length(found.matrix)
             columns += [numbers_of(values[places]) for values in matrix.T]
             findings += _remarks(table.names[at], items, found, embedder)
+            if found.is_unread.any():
+                unread = frozenset(item.digest for item in compress(items, found.is_unread))
+                marked = replace(column, unread=unread)
+                table = replace(table, columns=[marked if c is column else c for c in table])
         return replace(table.extended(columns), n_encoded=len(columns), findings=tuple(findings))
 
 

@@ -172,6 +172,9 @@ def _on_tags(name: Hashable, own: Categories, new: Categories, labels: Indices) 
         f"Pass {ignoring([name])} (in Python, drop it); or --subject, if it names patients or "
         "sites."
     )
+    if sum(" " in level for level in own.counts()) > len(own.counts()) / 2:
+        as_text = f"--free-text {shlex.quote(str(name))} (in Python, free_text=[...])"
+        remedy = f"If it holds short texts, pass {as_text}. If not: {remedy}"
     text = f"Column {name!r} looks like an identifier: {len(counts):,} values, most of them rare."
     if is_mostly_rare(counts):
         return IDENTIFIER("note", f"{text} All rare values count as one category.", remedy)

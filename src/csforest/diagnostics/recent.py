@@ -39,8 +39,8 @@ def on_blanks(blank: Mask) -> Finding:
         return UNLABELLED("note", f"{text} {early}")
     return UNLABELLED(
         "warning",
-        f"{text} If they were skipped for being hard, the promise is broken: the thresholds then "
-        "suit only the easy rows, and the true class is missed too often.",
+        f"{text} If they were skipped or deleted for being hard, the promise is broken: the "
+        "thresholds then suit only the easy rows, and the true class is missed too often.",
         "Label every row from the top, and stop where you like. Give a row that is of no known "
         'class any other label, such as "new".',
     )

@@ -4,7 +4,7 @@ import hashlib
 import json
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from csforest.errors import InputError, extra_module, is_installed
 
 _HUB_NAME = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?(@[\w./-]+)?")
 _SETTINGS = ".json", ".txt", ".model"  # configurations and vocabularies
+_VOCABULARIES = "tokenizer.json", "vocab.txt", "vocab.json"
 _ONNX_FILES = "onnx/model.onnx", "model.onnx"
 _PICKLES = ".bin", ".pt", ".pth", ".pkl", ".ckpt"
 SAFELY = {"trust_remote_code": False, "local_files_only": True}
@@ -30,10 +31,23 @@ class Checkpoint(NamedTuple):
         path = self.folder / name
         return json.loads(path.read_bytes()) if path.is_file() else {}
 
+    def settings_digest(self) -> str:
+        """Digest its configuration and its vocabulary, of which a download may lack some."""
+        paths = [*self.folder.glob("*config*.json"), *self.folder.glob("*/config.json")]
+        paths += (self.folder / name for name in ("modules.json", *_VOCABULARIES))
+        return _digest(sorted(filter(Path.is_file, paths)))
+
     @property
     def is_timm(self) -> bool:
         """Whether it is in the layout of the timm library."""
         return "pretrained_cfg" in self.config("config.json")
+
+    @property
+    def is_plainly_whole(self) -> bool:
+        """Whether it has all the kinds of file that a model may need."""
+        if self.config("preprocessor_config.json") or self.is_timm:
+            return True
+        return all((self.folder / name).is_file() for name in ("modules.json", "tokenizer.json"))
 
     @property
     def kind(self) -> str:
@@ -100,6 +114,20 @@ def _downloaded(repository: str, revision: str | None) -> Checkpoint | None:
         return None
 
 
+def _mark_of(checkpoint: Checkpoint) -> Path:
+    """Return the file that says that a download was whole, with these very settings."""
+    folder = extra_module("huggingface_hub", "models").cached_assets_path("csforest")
+    return Path(folder, f"{checkpoint.revision}-{checkpoint.settings_digest()}")
+
+
+def _completed(repository: str, cached: Checkpoint) -> Checkpoint:
+    """Fetch what another program's download has left out, such as the tokenizer or the pooling."""
+    with suppress(InputError, OSError):  # without a network, the probes have to judge it
+        if not _mark_of(cached).exists():
+            return _download(repository, cached.revision)
+    return cached
+
+
 def _download(repository: str, revision: str | None) -> Checkpoint:
     hub = extra_module("huggingface_hub", "models")
     errors = extra_module("huggingface_hub.errors", "models")
@@ -129,7 +157,10 @@ def _download(repository: str, revision: str | None) -> Checkpoint:
             f"({type(error).__name__}). Check its name and the network; or download it elsewhere, "
             "and give its folder."
         ) from error
-    return _in_folder(repository, folder, folder.name)
+    found = _in_folder(repository, folder, folder.name)
+    with suppress(OSError):
+        _mark_of(found).touch()
+    return found
 
 
 def _check_modules(name: str, checkpoint: Checkpoint) -> None:
@@ -168,6 +199,8 @@ def find_checkpoint(name: str, revision: str | None, may_download: bool) -> Chec
                     f"To download it, pass --encoder {name} (in Python, load(path, encoder=...))."
                 )
             found = cached or _download(repository, typed or revision)
+            if cached and may_download and not found.is_plainly_whole:
+                found = _completed(repository, cached)
         _check_modules(name, found)
         if "auto_map" in found.config("config.json") and not found.onnx:
             raise InputError(f"The encoder {name} {_OWN_CODE}. Choose another model.")

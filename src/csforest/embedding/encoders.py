@@ -3,8 +3,10 @@
 import hashlib
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property, lru_cache
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +16,7 @@ from csforest.embedding.cache import SETTING, Cache, Encoded
 from csforest.embedding.checkpoints import Checkpoint, find_checkpoint
 from csforest.embedding.onnx import OnnxImageModel, OnnxTextModel, Preprocessing
 from csforest.embedding.pictures import Picture, pixels
+from csforest.embedding.probes import SHORT_PROBE, check_probes, probe_images, probe_words
 from csforest.embedding.pytorch import SentenceModel, TimmModel, VisionModel
 from csforest.errors import InputError
 from csforest.findings import notice
@@ -24,6 +27,7 @@ from csforest.runtime.progress import stage
 
 Item = str | Picture
 FUNCTION = "function"  # the revision of an encoder that is one
+PREFIX = "?prefix="  # between the name of a model, and what it wants before each text
 _AT_ONCE = {"text": 1024, "image": 16}
 _LONGEST = 100_000  # characters that are worth tokenising: no model reads more
 _IN_USE = threading.Lock()  # tokenizers must not be shared among threads
@@ -39,7 +43,7 @@ class Vectors(NamedTuple):
 
 def _key(item: Item) -> bytes:
     if isinstance(item, Picture):
-        return bytes.fromhex(item.digest)
+        return bytes.fromhex(item.digest) + (repr(item.scale).encode() if item.scale else b"")
     return hashlib.sha256(item.encode(errors="surrogatepass")).digest()
 
 
@@ -62,6 +66,14 @@ class Embedder:
         """From now on keep no vectors, on the disk or in memory, but the last few."""
         vars(self)["cache"] = Cache(None, room=0)
 
+    def _check(self, found: Sequence[Encoded]) -> None:
+        widths = {len(own.vector) for own in found}
+        if len(widths) > 1 or not all(np.isfinite(own.vector).all() for own in found):
+            raise InputError(
+                f"The encoder {self.name} gave vectors that differ in length, or are not finite. "
+                "It must give the same number of finite values for each item."
+            )
+
     def __call__(self, kind: str, items: Sequence[Item]) -> Vectors:
         """Return the vectors of some texts, or of some images."""
         keys = list(map(_key, items))
@@ -77,7 +89,9 @@ class Embedder:
                 done = (self._encode(kind, some) for some in work)
             for piece, encoded in zip(pieces, done, strict=True):
                 pairs = zip(wanted[piece], encoded, strict=True)
-                self.cache.put(fresh := {key: own for key, own in pairs if own})
+                fresh = {key: own for key, own in pairs if own}
+                self._check([*islice(found.values(), 1), *fresh.values()])
+                self.cache.put(fresh)
                 found |= fresh
                 advance()
         if wanted and self.cache.path and not self.cache.is_announced:
@@ -86,13 +100,8 @@ class Embedder:
                 f"The vectors of {self.name} are kept in {self.cache.path.parent} for later runs. "
                 f"Set the environment variable {SETTING} to another folder, or to off."
             )
-        widths = {len(own.vector) for own in found.values()}
-        if len(widths) > 1 or not all(np.isfinite(own.vector).all() for own in found.values()):
-            raise InputError(
-                f"The encoder {self.name} gave vectors that differ in length, or are not finite. "
-                "It must give the same number of finite values for each item."
-            )
-        blank = Encoded(np.zeros(max(widths, default=0), np.float32), False)
+        width = max((len(own.vector) for own in found.values()), default=0)
+        blank = Encoded(np.zeros(width, np.float32), False)
         rows = [found.get(key, blank) for key in keys]
         matrix = np.array([own.vector for own in rows]).reshape(len(rows), len(blank.vector))
         is_cut, is_unread = [own.is_cut for own in rows], [own is blank for own in rows]
@@ -167,8 +176,7 @@ class Function(Embedder):
         return [Encoded(vector, False) for vector in matrix]
 
 
-@lru_cache(maxsize=2)
-def _loaded(checkpoint: Checkpoint, how: Preprocessing) -> Any:
+def _load(checkpoint: Checkpoint, how: Preprocessing) -> Any:
     if checkpoint.kind == "text":
         return (OnnxTextModel if checkpoint.onnx else SentenceModel)(checkpoint)
     if checkpoint.onnx:
@@ -176,8 +184,23 @@ def _loaded(checkpoint: Checkpoint, how: Preprocessing) -> Any:
     return (TimmModel if checkpoint.is_timm else VisionModel)(checkpoint)
 
 
+@lru_cache(maxsize=2)
+def _loaded(checkpoint: Checkpoint, how: Preprocessing) -> Any:
+    """Load a model twice, since weights that its file lacks are drawn at random each time."""
+
+    def probed(model: Any) -> Matrix:
+        return np.asarray(model.probed() if checkpoint.kind == "text" else model(probe_images()))
+
+    first = probed(_load(checkpoint, how))
+    check_probes(first, probed(model := _load(checkpoint, how)))
+    return model
+
+
 class Pretrained(Embedder):
     """A model from the hub, a folder or an ONNX file. It is loaded when it is first needed."""
+
+    prefix = ""  # goes before each text
+    probe_text = SHORT_PROBE  # of which `probe` is the vector
 
     def __init__(
         self,
@@ -188,12 +211,15 @@ class Pretrained(Embedder):
         probe: Matrix | None = None,
     ) -> None:
         """With the revision and the kind that a model file has `recorded`, touch nothing yet."""
+        name, _, self.prefix = name.partition(PREFIX)
         self.name, self.may_download, self.how, self.probe = name, may_download, how, probe
         self.revision = recorded[0] if recorded else ""
         self.kinds = (recorded[1] if recorded else self.checkpoint.kind,)
         if not recorded:
             self.revision = self.checkpoint.revision
             self.name = str(Path(name).absolute()) if Path(name).exists() else name
+        if self.prefix and self.kinds != ("text",):
+            raise InputError(f"The encoder {name} reads images, so it takes no prefix. Drop it.")
 
     @cached_property
     def checkpoint(self) -> Checkpoint:
@@ -209,25 +235,37 @@ class Pretrained(Embedder):
 
     @cached_property
     def cache(self) -> Cache:
-        """A file for this revision."""
-        return Cache(hashlib.sha256(repr((self.revision, *self.how)).encode()).hexdigest()[:24])
+        """A file for this revision, with the settings that this machine has of it."""
+        made_of = self.revision, self.checkpoint.settings_digest(), self.prefix, *self.how
+        return Cache(hashlib.sha256(repr(made_of).encode()).hexdigest()[:24])
 
-    def _encode(self, kind: str, items: Sequence[Any]) -> Sequence[Encoded | None]:
+    @contextmanager
+    def _running(self) -> Iterator[Any]:
         try:
             with _IN_USE:
-                model = _loaded(self.checkpoint, self.how)
-                if kind == "image":
-                    return _of_images(model, items)
-                texts = [text[:_LONGEST].encode(errors="replace").decode() for text in items]
-                return list(map(Encoded, model(texts), map(model.cuts_off, texts)))
+                yield _loaded(self.checkpoint, self.how)
         except (InputError, MemoryError):
             raise
         except Exception as error:  # each library fails in its own way
             cause = str(error).strip().partition("\n")[0][:300]
             raise InputError(
-                f"Cannot run the encoder {self.name}: {cause}. Choose a model that is made for "
-                f"embedding {kind}s."
+                f"Cannot run the encoder {self.name}: {cause}. Get all of its files again, or "
+                f"choose a model that is made for embedding {self.kinds[0]}s."
             ) from error
+
+    def long_text(self) -> str:
+        """Make up a text whose vector also shows how much of a text the model reads."""
+        with self._running() as model:
+            return " ".join([SHORT_PROBE, *probe_words(model.vocabulary)])
+
+    def _encode(self, kind: str, items: Sequence[Any]) -> Sequence[Encoded | None]:
+        with self._running() as model:
+            if kind == "image":
+                return _of_images(model, items)
+            texts = [
+                self.prefix + own[:_LONGEST].encode(errors="replace").decode() for own in items
+            ]
+            return list(map(Encoded, model(texts), map(model.cuts_off, texts)))
 
 
 def check_encoder(encoder: Any) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from csforest.embedding.checkpoints import Checkpoint, image_processor
 from csforest.embedding.pictures import pixels
+from csforest.embedding.probes import probe_texts
 from csforest.errors import InputError, extra_module, listing, suggestion
 from csforest.runtime.arrays import Array, Matrix
 from csforest.runtime.parallel import blocks
@@ -165,6 +166,15 @@ class OnnxTextModel:
         """Return a vector for each text."""
         parts = [self._encode(texts[part]) for part in blocks(len(texts), _TEXTS_AT_ONCE)]
         return np.vstack(parts, dtype=np.float32)
+
+    @property
+    def vocabulary(self) -> dict[str, int]:
+        """The number of each token."""
+        return dict(self._tokenizer.get_vocab())
+
+    def probed(self) -> Matrix:
+        """Return the vectors of two made-up texts."""
+        return np.asarray(self._encode(probe_texts(self.vocabulary)), np.float32)
 
     def cuts_off(self, text: str) -> bool:
         """Say whether the model reads only the start of a text."""

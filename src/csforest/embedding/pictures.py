@@ -5,7 +5,8 @@ import io
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +18,17 @@ from csforest.runtime.arrays import Bytes
 SUFFIXES = {".png", ".jpg", ".jpeg", ".jfif", ".bmp", ".gif", ".tif", ".tiff", ".webp"}
 SUFFIXES |= {".ppm", ".pgm", ".avif", ".heic", ".heif"}
 _SENT_FORMATS = "PNG", "JPEG", "WEBP", "GIF", "BMP", "TIFF"
-_MOST_SENT_PIXELS = 50_000_000
+_MOST_PIXELS = 50_000_000  # a larger file is reduced, and a larger request refused
+_STRAY = 0.001  # of an image's pixels may lie off its scale, as hot pixels do
+_OVERSHOOT = 0.01  # of a scale, as filtering leaves it
+_FEWEST_LEVELS = 32
+Scale = tuple[float, float]  # the values that are black and white
+
+
+def _opened(file: Any, formats: Sequence[str] | None = None) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of its size, for which the limit here is lower
+        return extra_module("PIL.Image", "images").open(file, formats=formats)
 
 
 class ImageData(bytes):
@@ -25,10 +36,7 @@ class ImageData(bytes):
 
     def opened(self) -> Any:
         """Read its header, with none of the decoders that start another program."""
-        pillow = extra_module("PIL.Image", "images")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of its size, for which `checked` has a lower limit
-            return pillow.open(io.BytesIO(self), formats=_SENT_FORMATS)
+        return _opened(io.BytesIO(self), _SENT_FORMATS)
 
     @property
     def ending(self) -> str:
@@ -37,10 +45,10 @@ class ImageData(bytes):
 
     def checked(self) -> "ImageData":
         """Return it if it is a whole image, and not too large."""
-        too_large = InputError(f"the image has over {_MOST_SENT_PIXELS:,} pixels. Reduce it.")
+        too_large = InputError(f"the image has over {_MOST_PIXELS:,} pixels. Reduce it.")
         try:
             image = self.opened()
-            if image.width * image.height > _MOST_SENT_PIXELS:
+            if image.width * image.height > _MOST_PIXELS:
                 raise too_large
             image.load()
         except InputError:
@@ -66,24 +74,67 @@ def is_image(value: object) -> bool:
     return isinstance(value, ImageData) or is_pillow_image(value)
 
 
-def upright(source: Any) -> Any:
-    """Return a file or a PIL image as upright 8-bit RGB, with transparency over white."""
-    pillow, operations = extra_module("PIL.Image", "images"), extra_module("PIL.ImageOps", "images")
+@contextmanager
+def _stored(source: Any) -> Iterator[Any]:
+    """Open a file, ImageData or a PIL image, without decoding it yet."""
     if is_pillow_image(source):
-        image = operations.exif_transpose(source)
+        yield source
     elif isinstance(source, ImageData):
-        image = operations.exif_transpose(source.opened())
+        yield source.opened()
     else:
         if source.suffix.lower() in (".heic", ".heif"):
             extra_module("pillow_heif", "images").register_heif_opener()
-        with pillow.open(source) as stored:
-            image = operations.exif_transpose(stored)
-    if image.mode[0] in "IF":  # Pillow would clip these at 255 rather than scale them
-        top = np.nanmax(image)  # floats may be shares, or be on either scale of integers
-        full = next((n for n in (1, 255) if image.mode == "F" and top <= n * 1.01), 65535)
-        image = pillow.fromarray(
-            np.rint(np.clip(np.nan_to_num(image) / full, 0, 1) * 255).astype("u1")
-        )
+        with _opened(source) as image:
+            if (share := _MOST_PIXELS / (image.width * image.height)) < 1:
+                size = [max(int(side * share**0.5 / 2), 1) for side in image.size]
+                image.draft(None, size)  # a JPEG is then reduced as it is decoded
+                image.thumbnail(size, reducing_gap=None)
+            yield image
+
+
+def is_deep(image: Any) -> bool:
+    """Say whether an image has more than 8 bits, which Pillow would clip rather than scale."""
+    return image.mode[0] in "IF"
+
+
+def scale_of(pictures: Iterable["Picture"]) -> Scale | None:
+    """Choose one scale for all images of more than 8 bits; None if there is no such image.
+
+    Instruments often fill only 10 or 12 of a file's 16 bits. The ends are powers of two, so that
+    another sample from the same instrument mostly gets the same scale.
+    """
+    ends = []
+    for picture in pictures:
+        with suppress(Exception), _stored(picture.source) as image:  # `opened` will report it
+            if is_deep(image):
+                values = np.asarray(image)
+                ends.append(np.quantile(values[np.isfinite(values)], [_STRAY, 1 - _STRAY]))
+    if not ends:
+        return None
+    low, high = min(np.min(ends), 0), np.max(ends)
+    if low >= -_OVERSHOOT and high <= 1 + _OVERSHOOT:
+        return 0, 1
+    black = -(2.0 ** np.ceil(np.log2(-low))) if low < -_OVERSHOOT * high else 0
+    if black and max(high, -low) < _FEWEST_LEVELS:  # standardised values, and no counts
+        return float(black), float(2.0 ** np.ceil(np.log2(max(high, 1))))
+    return float(black), float(max(2.0 ** np.ceil(np.log2(max(high, 0) + 1)) - 1, 255))
+
+
+def _scale_by_type(image: Any) -> Scale:
+    """Return what a model without a scale takes. Floats may be shares, or stand for integers."""
+    top = np.nanmax(image)
+    return 0, next((n for n in (1, 255) if image.mode == "F" and top <= n * 1.01), 65535)
+
+
+def upright(source: Any, scale: Scale | None = None) -> Any:
+    """Return a file or a PIL image as upright 8-bit RGB, with transparency over white."""
+    pillow, operations = extra_module("PIL.Image", "images"), extra_module("PIL.ImageOps", "images")
+    with _stored(source) as stored:
+        image = operations.exif_transpose(stored)
+    if is_deep(image):
+        black, top = scale or _scale_by_type(image)
+        shares = (np.nan_to_num(image) - black if black else np.nan_to_num(image)) / (top - black)
+        image = pillow.fromarray(np.rint(np.clip(shares, 0, 1) * 255).astype("u1"))
     if image.mode == "RGB" and not image.has_transparency_data:
         return image
     white = pillow.new("RGBA", image.size, "white")
@@ -101,6 +152,7 @@ class Picture(NamedTuple):
 
     source: Any  # an absolute path, a PIL image, or ImageData
     digest: str
+    scale: Scale | None = None  # of the set that it is in
 
     @classmethod
     def of(cls, value: Any) -> "Picture":
@@ -122,8 +174,13 @@ class Picture(NamedTuple):
         if isinstance(self.source, Path) and Picture.of(self.source).digest != self.digest:
             raise InputError(f"{self.source} has changed since it was read. Fit the model again.")
         try:
-            return upright(self.source)
+            return upright(self.source, self.scale)
         except InputError:
             raise
         except Exception:  # each of Pillow's decoders fails in its own way
             return None
+
+
+def on_scale(pictures: list[Any], scale: Scale | None) -> list[Any]:
+    """Give some pictures their set's scale, if there is one."""
+    return [picture._replace(scale=scale) for picture in pictures] if scale else pictures

@@ -7,6 +7,7 @@ import numpy as np
 
 from csforest.embedding.checkpoints import SAFELY, Checkpoint, image_processor, quietly
 from csforest.embedding.onnx import pooled_features
+from csforest.embedding.probes import probe_texts
 from csforest.errors import extra_module, listing
 from csforest.runtime.arrays import Matrix
 
@@ -32,6 +33,15 @@ class SentenceModel:
     def __call__(self, texts: Sequence[str]) -> Matrix:
         """Return a vector for each text."""
         return np.asarray(self._model.encode(list(texts), show_progress_bar=False), np.float32)
+
+    @property
+    def vocabulary(self) -> dict[str, int]:
+        """The number of each token."""
+        return dict(self._model.tokenizer.get_vocab())
+
+    def probed(self) -> Matrix:
+        """Return the vectors of two made-up texts."""
+        return self(probe_texts(self.vocabulary))
 
     def cuts_off(self, text: str) -> bool:
         """Say whether the model reads only the start of a text."""

@@ -30,6 +30,7 @@ from csforest.io.tables import (
     with_columns,
 )
 from csforest.io.values.cells import Cells
+from csforest.io.values.lists import out_of_lists
 from csforest.io.values.parsing import Kind, read_as
 from csforest.io.values.spellings import label_key, read_group_names, read_names
 from csforest.runtime.arrays import Indices
@@ -155,7 +156,7 @@ class ReadingOptions:
         """Return the true labels, spelt as `classes` are, if the rows have any."""
         if (at := grid.find(self.label)) is None:
             return None
-        cells = Cells(grid, at, self.reading)
+        cells = out_of_lists(Cells(grid, at, self.reading))
         known = {label_key(str(c)): c for c in classes} | {str(c): c for c in classes}
         words = [known.get(w, known.get(label_key(w), w)) for w in cells.words.to_pylist()]
         return np.where(cells.blank, np.array(None), np.array(words, object))[cells.codes]

@@ -197,6 +197,8 @@ def _is_streamed(start: Source) -> bool:
         return False
     if any(map(RULE.fullmatch, text.split("\n", HEAD_RECORDS)[:-1])):  # a Markdown table
         return False
+    if is_json(start.head) and jsonl.is_array(start.head):
+        return False
     return next(kind for kind in TEXT if kind.recognises(start)) in (jsonl, delimited)
 
 

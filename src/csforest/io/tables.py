@@ -21,6 +21,7 @@ from csforest.io.joining import aligned, joined, with_block
 from csforest.io.opening import read_grids
 from csforest.io.output.results import unguarded
 from csforest.io.review import NAME
+from csforest.io.review_keys import restored
 from csforest.io.values.cells import Cells, matching
 from csforest.io.values.parsing import identifier_reason, read_together
 from csforest.io.values.spellings import (
@@ -219,8 +220,10 @@ class _Sorter:
             return Texts.kind
         if (first := files.get(0)) is None or first.is_typed_number:
             return Categories.kind if places & self.exact else None
-        if first.declared == Images.kind:
-            return Images.kind
+        if first.declared == Images.kind or (
+            first.declared == Texts.kind and not places & self.exact
+        ):
+            return first.declared
         may_be = len(first.words) > 2 and matching(first.words[:200], r"(?s).*[^\d.,eE+-].*").any()
         is_text = may_be and is_prose(first.listed(~first.blank), len(first.raw))
         if places & self.exact:
@@ -343,6 +346,7 @@ def tables_from(grids: Sequence[Grid], roles: NamedColumns, reading: Reading) ->
     label_at = grids[0].require(roles.label, "--label")
     names, label = grids[0].names, grids[0].names[label_at]
     grids = [renumbered(grid, names, label) if grid.numbered else grid for grid in grids]
+    grids[2:] = [restored(sheet, grids[1], label) for sheet in grids[2:]]
     sorter = _Sorter(grids, roles, reading)
     labelled = sorter.across_files(label)
     columns = read_label_columns(list(labelled.values()), exact=(0, label_at) in sorter.exact)

@@ -8,7 +8,7 @@ from csforest.data.kinds import Images
 from csforest.data.table import Table
 from csforest.data.vectors import encodable
 from csforest.discovery.excerpts import Excerpts
-from csforest.embedding.pictures import Picture
+from csforest.embedding.pictures import Picture, scale_of
 from csforest.errors import InputError
 
 _SIDE = 96  # pixels
@@ -37,7 +37,7 @@ class Shown:
 def reduced(picture: Picture, side: int, quality: int) -> bytes | None:
     """Return a JPEG of at most `side` pixels each way; None if the image cannot be read."""
     try:
-        image = picture.opened()
+        image = picture._replace(scale=scale_of([picture])).opened()
     except InputError:  # the file has gone since, and its name must do
         return None
     if image is None:

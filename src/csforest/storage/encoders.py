@@ -1,6 +1,7 @@
 """What a model file records of its encoders. Reading it downloads nothing and runs nothing."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,21 +19,18 @@ from csforest.embedding.encoders import (
 )
 from csforest.embedding.ngrams import Ngrams, Vocabulary
 from csforest.embedding.pictures import Picture
-from csforest.errors import InputError, extra_module
+from csforest.embedding.probes import SHORT_PROBE, probe_images
+from csforest.errors import InputError
 from csforest.runtime.arrays import Array, Matrix, require, unit_length
 from csforest.storage.schema import Arrays
 
-_SENTENCE = "Which encoder gave these 2 vectors?"
 _SAME = 0.9999  # the cosine between two runs of one model, on any machine
 _LARGEST_SIDE = 256
 
 
 def _probe(embedder: Embedder, kind: str, text: str) -> Matrix:
     """Encode one item, by whose vector the encoder can be known under another name."""
-    item: Any = text
-    if kind == "image":
-        pattern = (np.arange(64 * 64 * 3) ** 2 % 251).astype(np.uint8).reshape(64, 64, 3)
-        item = Picture.of(extra_module("PIL.Image", "images").fromarray(pattern))
+    item = Picture.of(probe_images()[0]) if kind == "image" else text
     return np.asarray(unit_length(embedder(kind, [item]).matrix)[0])
 
 
@@ -45,6 +43,8 @@ def describe_encoders(schema: Schema) -> tuple[list[dict[str, Any]], dict[str, A
     for at, own in schema.vectorizer.embedders.items():
         about: dict[str, Any] = {"column": at, "width": schema.vectorizer.widths[at]}
         about |= {"name": own.name, "revision": own.revision, "type": type(own).__name__.lower()}
+        if scale := (schema.vectorizer.scales or {}).get(at):
+            about["scale"] = list(scale)
         if isinstance(own, Ngrams):
             about["terms"] = [each.terms for each in own.vocabularies]
             arrays[f"encoder{at}/weights"] = np.concatenate([v.weights for v in own.vocabularies])
@@ -52,10 +52,11 @@ def describe_encoders(schema: Schema) -> tuple[list[dict[str, Any]], dict[str, A
         elif isinstance(own, Function) and own.example:
             about["probe"], arrays[f"encoder{at}/probe"] = own.example
         elif isinstance(own, Pretrained):
-            about["probe"] = _SENTENCE
             if own.probe is None:
-                own.probe = _probe(own, str(schema.kinds[at]), _SENTENCE)
-            arrays[f"encoder{at}/probe"] = own.probe
+                own.probe_text = own.long_text() if "text" in own.kinds else SHORT_PROBE
+                own.probe = _probe(own, str(schema.kinds[at]), own.probe_text)
+            about["probe"], arrays[f"encoder{at}/probe"] = own.probe_text, own.probe
+            about |= {"prefix": own.prefix} if own.prefix else {}
         listed.append(about)
     return listed, arrays
 
@@ -76,25 +77,35 @@ def _read_one(about: dict[str, Any], arrays: Arrays, kind: str) -> Embedder:
     if about["type"] == "function":
         return Function(None, name, None if probe is None else (str(about["probe"]), probe))
     require(about["type"] == "pretrained" and revision, "encoder")
-    return Pretrained(name, (revision, kind), may_download=False, probe=probe)
+    found = Pretrained(name, (revision, kind), may_download=False, probe=probe)
+    found.prefix, found.probe_text = (
+        str(about.get("prefix", "")),
+        str(about.get("probe", SHORT_PROBE)),
+    )
+    return found
 
 
 def read_encoders(
     listed: list[dict[str, Any]], arrays: Arrays, schema: Schema
 ) -> Vectorizer | None:
     """Undo `describe_encoders`."""
-    embedders, widths = {}, {}
+    embedders, widths, scales = {}, {}, {}
     for about in listed:
         at, kind = int(about["column"]), str(schema.kinds[about["column"]])
         require(at >= 0 and kind in ("text", "image") and about["width"] > 0, "encoded columns")
         embedders[at], widths[at] = _read_one(about, arrays, kind), int(about["width"])
-    return Vectorizer(embedders, widths) if listed else None
+        if "scale" in about:
+            black, white = scales[at] = float(about["scale"][0]), float(about["scale"][1])
+            require(kind == "image" and 0 < white - black < np.inf, "scale of images")
+    return Vectorizer(embedders, widths, scales or None) if listed else None
 
 
 def _is_same(old: Embedder, new: Embedder, kind: str) -> bool:
     if old.revision == new.revision != FUNCTION:
-        return True
-    text, vector = getattr(old, "example", None) or (_SENTENCE, getattr(old, "probe", None))
+        return getattr(old, "prefix", "") == getattr(new, "prefix", "")
+    text, vector = getattr(old, "example", None) or (SHORT_PROBE, None)
+    if isinstance(old, Pretrained):
+        text, vector = old.probe_text, old.probe
     if vector is None or kind not in new.kinds:
         return (old.name, old.revision) == (new.name, new.revision)
     found = _probe(new, kind, text)
@@ -110,8 +121,11 @@ def with_given_encoder(schema: Schema, encoder: Any) -> Vectorizer:
     new: Any
     if isinstance(old, Pretrained) and name == old.name and not Path(name).exists():
         new = Pretrained(name, (old.revision, old.kinds[0]), probe=old.probe)
+        new.probe_text = old.probe_text
     else:
         new = embedder_of(encoder)
+    if isinstance(old, Pretrained) and isinstance(new, Pretrained):
+        new.prefix = new.prefix or old.prefix
     columns = [at for at, own in vectorizer.embedders.items() if own.revision == old.revision]
     if not _is_same(old, new, str(schema.kinds[columns[0]])):
         raise InputError(
@@ -119,4 +133,4 @@ def with_given_encoder(schema: Schema, encoder: Any) -> Vectorizer:
             f"and {new.name} is another, whose vectors would mean nothing to it. Give the same "
             "encoder, or fit and freeze again with this one."
         )
-    return Vectorizer(vectorizer.embedders | dict.fromkeys(columns, new), vectorizer.widths)
+    return replace(vectorizer, embedders=vectorizer.embedders | dict.fromkeys(columns, new))

@@ -7,7 +7,6 @@ lines and columns, and may come back in any format.
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,13 +16,13 @@ import pandas as pd
 from csforest.data.kinds import Column, Images
 from csforest.errors import InputError
 from csforest.findings import listening
+from csforest.io.filled import marks_in, with_headings, words_in
 from csforest.io.grid import Grid, Reading
 from csforest.io.opening import read_grids
+from csforest.io.output import writing
 from csforest.io.output.results import unguarded, unused_name
-from csforest.io.output.writing import write_table
-from csforest.io.values.cells import Cells
 from csforest.io.values.spellings import label_key
-from csforest.runtime.arrays import Array, Indices
+from csforest.runtime.arrays import Indices
 from csforest.runtime.text import counted, folded
 from csforest.workflows.batches import as_remembered, ids_of
 from csforest.workspace.actions import spelt
@@ -34,7 +33,6 @@ from csforest.workspace.tables import as_unicode, read_rows
 
 LABEL, IS_JUNK, KEY = OURS = "label", "junk", "row_key"
 _KEY = re.compile(r"row([1-9]\d{0,11})of([0-9a-f]{10})")
-_UNMARKED = "", "0", "false", "no", "n"  # as a tick box is saved when it is clear
 _MOST_COLUMNS = 200  # nobody labels by reading more; the ids then have to do
 
 
@@ -70,22 +68,10 @@ def sheet_to_label(batch: Batch, n_rows: int) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _words(grid: Grid, name: str) -> Array:
-    if (at := grid.find(name)) is None:
-        return np.full(len(grid), "", object)
-    cells = Cells(grid, at, Reading())
-    return np.where(cells.blank, "", np.array(cells.words.to_pylist(), object))[cells.codes]
-
-
-def _are_junk(grid: Grid) -> Array:
-    return np.array([folded(word) not in _UNMARKED for word in _words(grid, IS_JUNK)])
-
-
 def _open(space: Workspace, path: Path, encoding: str | None) -> Grid:
     encoding = as_remembered(space, Reading(encoding=encoding)).encoding
     (grid,) = read_grids([path], Reading(encoding=encoding), [LABEL, KEY])
-    names = [KEY if re.sub(r"[\s_.-]", "", folded(own)) == "rowkey" else own for own in grid.names]
-    grid = replace(grid, names=names)
+    grid = with_headings(grid, [KEY])
     if lacking := [name for name in (KEY, LABEL) if grid.find(name) is None]:
         raise InputError(
             f"{grid.source} lacks the column {lacking[0]!r}. Give a sheet from `csforest export "
@@ -112,7 +98,7 @@ def check_spent(space: Workspace, path: Path | None, only_sheets: bool = False) 
 def write_sheet(space: Workspace, batch: Batch, n_rows: int, path: Path | None) -> int:
     """Write a sheet, unless that would lose anything. Return the number of its rows."""
     check_spent(space, path)
-    write_table(sheet := sheet_to_label(batch, n_rows), path)
+    writing.write_sheet(sheet := sheet_to_label(batch, n_rows), path)
     return len(sheet)
 
 
@@ -142,10 +128,10 @@ class _Answers(NamedTuple):
 
 def _by_row(space: Workspace, grid: Grid) -> Iterator[tuple[Batch, dict[int, str]]]:
     """Return each batch's answers on the sheet."""
-    words, is_junk = _words(grid, LABEL), _are_junk(grid)
+    words, is_junk = words_in(grid, LABEL), marks_in(grid, IS_JUNK)
     meanings, batches = _meanings(words, space._names()), {_mark(own): own for own in space}
     found: dict[str, dict[int, str]] = {}
-    for line, key in enumerate(_words(grid, KEY)):
+    for line, key in enumerate(words_in(grid, KEY)):
         if not words[line] and not is_junk[line]:
             continue
         if words[line] and is_junk[line]:
@@ -183,7 +169,7 @@ def read_sheet(space: Workspace, path: Path, encoding: str | None = None) -> dic
     Nothing is recorded if any line is amiss. Reading a sheet twice changes nothing.
     """
     grid = _open(space, path, encoding)
-    if not _words(grid, LABEL).any() and not _are_junk(grid).any():
+    if not words_in(grid, LABEL).any() and not marks_in(grid, IS_JUNK).any():
         raise InputError(f"{grid.source} has no labels. Fill in its column {LABEL!r}, and save it.")
     answers = _answers(space, grid)
     for batch, rows, texts in answers:

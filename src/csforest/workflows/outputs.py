@@ -17,7 +17,7 @@ from csforest.io.output.results import (
     write_cells,
 )
 from csforest.io.output.writing import check_fits, check_output, output_format, write_table
-from csforest.io.review import features_of, is_too_wide, review_sheet, write_features
+from csforest.io.review import features_of, review_sheet, with_keys, write_review
 from csforest.io.tables import FileTable
 from csforest.labelling.parents import Parents
 from csforest.prediction import Prediction
@@ -101,10 +101,9 @@ class ReviewSheet(NamedTuple):
         assert batch.rows_at
         cells = batch.rows_at(analysis.review.rows)
         features = features_of(cells, label, reading, typed=output_format(path) == "xlsx")
-        return cls(review_sheet(analysis.review, features), cells)
+        table = review_sheet(analysis.review, features)
+        return cls(with_keys(table, analysis.review, cells, label), cells)
 
     def write(self, path: Path) -> Path | None:
         """Write it. If its features need a file of their own, return that file's path."""
-        beside = write_features(self.cells, self.table, path) if is_too_wide(self.cells) else None
-        write_table(self.table, path)
-        return beside
+        return write_review(self.table, self.cells, path)

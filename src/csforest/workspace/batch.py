@@ -10,6 +10,7 @@ import pandas as pd
 
 from csforest.data.labels import is_blank, label_array
 from csforest.decisions.summary import DecisionSummary
+from csforest.diagnostics.near_names import on_near_names
 from csforest.discovery.groups import UNGROUPED, NovelGroups
 from csforest.errors import InputError, listing
 from csforest.findings import announce
@@ -22,7 +23,6 @@ from csforest.workspace.actions import Entry, spelt, unspelt
 from csforest.workspace.asking import choose
 from csforest.workspace.database import transaction
 from csforest.workspace.labels import CLEARED, GROUP, JUNK, PICKED, RANDOM, SKIPPED, BatchLabels
-from csforest.workspace.names import on_near_names
 from csforest.workspace.records import Records
 from csforest.workspace.store import Scoring
 

@@ -15,7 +15,7 @@ from csforest.data.labelled import Labelled
 from csforest.data.labels import label_array
 from csforest.data.schema import Schema
 from csforest.data.training import Training
-from csforest.embedding.encoders import embedder_of
+from csforest.embedding.encoders import PREFIX, embedder_of
 from csforest.errors import InputError
 from csforest.storage.schema import plain, restored
 from csforest.workspace.database import damaged, transaction
@@ -31,13 +31,15 @@ def _kept_encoder(folder: Path, encoder: Any) -> dict[str, str] | None:
         return None
     if not isinstance(encoder, str | os.PathLike):
         return {"type": "function"}
-    if not (source := Path(encoder)).exists():
+    place, mark, prefix = os.fspath(encoder).partition(PREFIX)
+    if not (source := Path(place)).exists():
         return {"type": "name", "name": os.fspath(encoder)}
     name = source.resolve().name
+    copy = {"type": "copy", "name": name, "suffix": mark + prefix}
     (target := folder / ENCODER / name).parent.mkdir()
     if source.is_dir():
         shutil.copytree(source, target, ignore=shutil.ignore_patterns(".git"))
-        return {"type": "copy", "name": name}
+        return copy
     # An .onnx file may have its weights, its tokenizer and its settings beside it.
     for path in {
         source,
@@ -46,7 +48,7 @@ def _kept_encoder(folder: Path, encoder: Any) -> dict[str, str] | None:
         *source.parent.glob("tokenizer.json"),
     }:
         shutil.copy(path, target.parent)
-    return {"type": "copy", "name": name}
+    return copy
 
 
 def store_settings(
@@ -131,10 +133,10 @@ class Setup:
             return embedder_of(self.encoder)
         if about["type"] == "function":
             raise self._lacking("encoder")
-        is_copy = about["type"] == "copy"
-        return embedder_of(
-            self.folder / ENCODER / Path(about["name"]).name if is_copy else about["name"]
-        )
+        if about["type"] != "copy":
+            return embedder_of(about["name"])
+        copy = self.folder / ENCODER / Path(about["name"]).name
+        return embedder_of(f"{copy}{about.get('suffix', '')}")
 
     @property
     def settings(self) -> Settings:

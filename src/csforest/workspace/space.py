@@ -18,6 +18,7 @@ from csforest.data.annotated import matrix_name
 from csforest.data.labels import is_blank, label_array
 from csforest.data.training import Training
 from csforest.decisions.summary import DEFAULT_MAX_ERROR
+from csforest.diagnostics.near_names import on_near_names
 from csforest.errors import InputError, suggestion
 from csforest.estimators.frozen import FrozenCSForest
 from csforest.estimators.predicting import told
@@ -28,7 +29,6 @@ from csforest.workspace.actions import spelt
 from csforest.workspace.batch import Batch
 from csforest.workspace.database import FILE, check_database, create_database, transaction
 from csforest.workspace.files import new_token, sync_folder
-from csforest.workspace.names import on_near_names
 from csforest.workspace.records import Records
 from csforest.workspace.settings import Setup, store_settings
 from csforest.workspace.tables import as_unicode, read_rows

@@ -15,7 +15,7 @@ from csforest.data.keys import RowHasher
 from csforest.data.kinds import KINDS, Categories, Column, Images, Numbers
 from csforest.data.kinds.categories import Coded
 from csforest.data.table import MatrixColumns, Table
-from csforest.embedding.pictures import Picture, is_pillow_image, upright
+from csforest.embedding.pictures import Picture, is_deep, is_pillow_image, upright
 from csforest.errors import InputError
 from csforest.runtime.arrays import Indices
 from csforest.runtime.atomic import replacing
@@ -49,8 +49,10 @@ def _codes(column: pa.ChunkedArray) -> tuple[Indices, list[str]]:
 def _kept_image(folder: Path, picture: Picture) -> str:
     """Copy an image, unless it is there. Return its place: its digest, and then its own name."""
     if is_pillow_image(picture.source):
-        upright(picture.source).save(buffer := io.BytesIO(), "PNG")
-        content, name = buffer.getvalue(), "image.png"
+        image, buffer = picture.source, io.BytesIO()
+        ending = "tiff" if is_deep(image) else "png"  # its scale is chosen with each batch
+        (image if is_deep(image) else upright(image)).save(buffer, ending)
+        content, name = buffer.getvalue(), f"image.{ending}"
     else:
         content, name = picture.source.read_bytes(), picture.source.name
         name = name.encode(errors="replace").decode()

@@ -17,7 +17,7 @@ from csforest.data.kinds.numbers import Measurement
 from csforest.embedding.ngrams import words_of
 from csforest.embedding.pictures import ImageData, Picture, is_image, is_pillow_image
 from csforest.errors import InputError
-from csforest.runtime.arrays import Indices, Keys
+from csforest.runtime.arrays import Indices, Keys, Mask
 
 _FEWEST_TEXTS, _MOST_READ = 30, 500  # distinct values
 _FEWEST_WORDS = 2.5  # on average: a person's name, or a code with a unit, has two
@@ -103,7 +103,7 @@ class Texts(Encodable):
         return level
 
 
-def _file_of(word: str) -> Path:
+def file_of(word: str) -> Path:
     """Return the path that some text spells. A name that is not Unicode comes as a URI."""
     is_uri = word.startswith("file://")
     return Path(unquote(word.removeprefix("file://"), errors="surrogateescape") if is_uri else word)
@@ -114,6 +114,7 @@ class Images(Encodable):
     """Image files or PIL images. Each level is a path, or a name made from the content."""
 
     pictures: dict[str, Picture] = field(default_factory=dict)
+    unread: frozenset[str] = frozenset()  # the digests of those that an encoder could not read
     kind = "image"
 
     @classmethod
@@ -126,7 +127,7 @@ class Images(Encodable):
                 picture = Picture.of(value)
                 pictures[name := f"image {picture.digest[:16]}"] = picture
             elif (name := None if value is None else str(value)) and name not in pictures:
-                pictures[name] = Picture.of(_file_of(name))
+                pictures[name] = Picture.of(file_of(name))
             names.append(name or None)
         codes, levels = pd.factorize(np.array(names, object))
         return cls(codes, list(levels), pictures)
@@ -146,11 +147,21 @@ class Images(Encodable):
     def item(self, level: str) -> Picture:
         return self.pictures[level]
 
+    @property
+    def is_unread(self) -> Mask:
+        """Which rows have an image that could not be read."""
+        of_levels = [self.pictures[level].digest in self.unread for level in self.levels]
+        return np.array([*of_levels, False])[self.codes]
+
     def take(self, rows: Indices) -> Self:
         return replace(self, codes=self.codes[rows])
 
     def joined(self, other: Any) -> Self:
-        return replace(super().joined(other), pictures=self.pictures | other.pictures)
+        return replace(
+            super().joined(other),
+            pictures=self.pictures | other.pictures,
+            unread=self.unread | other.unread,
+        )
 
     def keys(self) -> Keys:
         digests = (self.pictures[level].digest for level in self.levels)

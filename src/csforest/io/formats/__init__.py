@@ -8,6 +8,7 @@ from csforest.io.formats import (
     arff,
     arrays,
     delimited,
+    fasttext,
     foreign,
     h5ad,
     images,
@@ -21,4 +22,4 @@ from csforest.io.formats import (
 )
 
 BINARY = (h5ad, matrix_market, images, parquet, arrays, workbook, statistical, foreign)
-TEXT = (jsonl, zeek, arff, libsvm, delimited)
+TEXT = (jsonl, zeek, arff, libsvm, fasttext, delimited)

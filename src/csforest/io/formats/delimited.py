@@ -8,6 +8,8 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import product, takewhile
 
+import numpy as np
+
 from csforest.errors import InputError
 from csforest.findings import notice
 from csforest.io.formats.source import Source
@@ -186,6 +188,45 @@ def _is_header(line: str, expected: set[str]) -> bool:
     return any(folded(cell) in expected for cell in re.split(r"[\t,;|]", line))
 
 
+def _run_on(source: Source, delimiter: str, grid: Grid) -> int | None:
+    """Return the first line of a row that takes in further lines, if each is a whole row too.
+
+    That happens where quotes are only text: one text starts with a quote, and a later one ends so.
+    """
+    assert grid.lines is not None
+    if delimiter == SPACES or b'"' not in source.raw:
+        return None
+    n_lines = source.raw.count(b"\n") or source.raw.count(b"\r")
+    ends = np.append(grid.lines[1:], max(n_lines, grid.lines[-1]) + 1)
+    if not len(long := np.flatnonzero(ends - grid.lines > 1)):
+        return None
+    lines = list(source.lines())
+    for start, end in zip(grid.lines[long].tolist(), ends[long].tolist(), strict=True):
+        own = [line for line in lines[start - 1 : end - 1] if line.strip()]
+        is_open = len(own) > 1 and own[0].count('"') % 2
+        if is_open and all(line.count(delimiter) == len(grid.names) - 1 for line in own):
+            return int(start)
+    return None
+
+
+def _minding_quotes(source: Source, delimiter: str, grid: Grid) -> Grid | None:
+    """Read quotes as text if they would swallow rows, or else say that they may have."""
+    if (line := _run_on(source, delimiter, grid)) is None:
+        return None
+    place = f"{source.name}, line {line}: a quote opens that is closed on a later line"
+    if delimiter == "\t" and len(grid.names) > 1:
+        with suppress(InputError):
+            records = delimited_records(source.lines(), delimiter, source.name, quoted=False)
+            plain = under_header(records, source.name, delimiter, source.reading, source.expected)
+            notice(f"{place}. Each line is a whole row, so quotes are read as part of the text.")
+            return plain[0]
+    notice(
+        f"{place}, so those lines are read as one row. If they are several, write each quote "
+        'within a text as "", and put the text in quotes.'
+    )
+    return None
+
+
 def recognises(source: Source) -> bool:
     """Take any text that no other format claims."""
     return True
@@ -206,4 +247,4 @@ def read(source: Source) -> Grid:
         return other
     for remark in remarks:
         notice(remark)
-    return grid
+    return _minding_quotes(source, delimiter, grid) or grid

@@ -1,6 +1,7 @@
 """A folder of images. Each subfolder is a class; the folder may also be flat."""
 
 from collections.abc import Iterator
+from itertools import takewhile
 from pathlib import Path
 from urllib.parse import quote
 
@@ -8,6 +9,7 @@ import pyarrow as pa
 
 from csforest.data.kinds import Images
 from csforest.embedding.pictures import SUFFIXES
+from csforest.findings import notice
 from csforest.io.formats.source import Source
 from csforest.io.grid import Grid
 
@@ -45,6 +47,17 @@ def _spelt(path: Path) -> str:
     return str(path) if is_unicode else "file://" + quote(bytes(path.absolute()))
 
 
+def _classes(folders: list[list[str]], source: str) -> list[str]:
+    """Return each image's first folder that is not common to all, or else the first of all."""
+    levels = zip(*folders, strict=False)
+    depth = len(list(takewhile(lambda names: len(set(names)) == 1, levels)))
+    if depth and all(len(own) > depth for own in folders):
+        common = "/".join(folders[0][:depth])
+        notice(f"{source} holds only the folder {common!r}, whose subfolders are the classes.")
+        return [own[depth] for own in folders]
+    return [own[0] if own else "" for own in folders]
+
+
 def read(source: Source) -> Grid:
     """Return `path` within the folder, `label` if there are subfolders, and the `image` itself."""
     assert source.folder
@@ -52,7 +65,7 @@ def read(source: Source) -> Grid:
     names = [path.as_posix().encode(errors="backslashreplace").decode() for path in paths]
     columns = {"path": names}
     if any("/" in name for name in names):
-        columns[LABEL] = [name.partition("/")[0] if "/" in name else "" for name in names]
+        columns[LABEL] = _classes([name.split("/")[:-1] for name in names], source.name)
     columns["image"] = [_spelt(source.folder / path) for path in paths]
     arrays = [pa.array(values, pa.string()) for values in columns.values()]
     return Grid(source.name, list(columns), arrays, key=0, kinds={"image": Images.kind})

@@ -1,4 +1,4 @@
-"""JSON Lines."""
+"""JSON Lines, and a JSON array of objects."""
 
 import json
 import re
@@ -14,10 +14,17 @@ from csforest.errors import InputError
 from csforest.io.formats.source import Source
 from csforest.io.grid import Grid, cell_text, check_width
 
+_MARK = re.compile(r"\s*([\[,\]])\s*")  # around the items of an array
+
 
 def is_json(head: Sequence[str]) -> bool:
     """Say whether the first lines of a text are JSON rather than delimited."""
     return bool(re.match(r'\s*(\[\s*)?\{\s*["}]', "".join(head[:20])))
+
+
+def is_array(head: Sequence[str]) -> bool:
+    """Say whether JSON is one array, which cannot be read as it arrives."""
+    return "".join(head[:20]).lstrip().startswith("[")
 
 
 def recognises(source: Source) -> bool:
@@ -26,8 +33,9 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source) -> Grid:
-    """Read one object from each line."""
-    return json_grid(json_rows(source.lines(), source.name), source.name)
+    """Read the objects."""
+    rows = _array_rows if is_array(source.head) else json_rows
+    return json_grid(rows(source.lines(), source.name), source.name)
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -36,14 +44,38 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return found
 
 
+# Numbers stay text, so no digit is lost.
+_DECODER = json.JSONDecoder(
+    object_pairs_hook=_object, parse_float=str, parse_int=str, parse_constant=str
+)
+
+
+def _array_rows(lines: Iterable[str], source: str) -> Iterator[tuple[int, dict[str, Any]]]:
+    """Yield each object of an array, after the line on which it starts."""
+    text, line, at = "".join(lines), 1, 0
+    try:
+        mark = _MARK.match(text)
+        while mark and mark[1] == ("," if at else "["):
+            line, at = line + text.count("\n", at, mark.end()), mark.end()
+            row, end = _DECODER.raw_decode(text, at)
+            if not isinstance(row, dict):
+                raise ValueError("an item is not an object")
+            yield line, row
+            mark = _MARK.match(text, end)
+        if not mark or mark[1] != "]" or mark.end() < len(text):
+            raise ValueError("the array is not closed, or something follows it")
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{source}, line {line}: not a JSON array of objects ({error}). Give one such array, "
+            "or one object on each line."
+        ) from error
+
+
 def json_rows(lines: Iterable[str], source: str) -> Iterator[tuple[int, dict[str, Any]]]:
-    """Yield each line's number and object. Numbers stay text, so no digit is lost."""
-    decoder = json.JSONDecoder(
-        object_pairs_hook=_object, parse_float=str, parse_int=str, parse_constant=str
-    )
+    """Yield each line's number and object."""
     for number, line in enumerate(lines, start=1):
         try:
-            row = decoder.decode(line) if line.strip() else None
+            row = _DECODER.decode(line) if line.strip() else None
             if line.strip() and not isinstance(row, dict):
                 raise ValueError("not an object")
         except (ValueError, RecursionError) as error:

@@ -12,8 +12,9 @@ from csforest.io.formats.source import Source
 from csforest.io.grid import Block, Grid, check_width
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_NOT_FINITE = r"(?i:[-+]?(?:nan|inf|infinity))"
 _LABELS = rf"{_NUMBER}(?:,{_NUMBER})*"
-_ROW = re.compile(rf"\s*(?:{_LABELS}\s+)?(?:qid:\d+\s+)?(?:\d+:{_NUMBER}\s*)+")
+_ROW = re.compile(rf"\s*(?:{_LABELS}\s+)?(?:qid:\d+\s+)?(?:\d+:(?:{_NUMBER}|{_NOT_FINITE})\s*)+")
 _BARE = re.compile(rf"\s*(?:{_NUMBER})?\s*")
 
 

@@ -40,7 +40,7 @@ def row_names(ids: pd.DataFrame, first_row: int = 1) -> pd.Index:
 
 def are_keys(ids: pd.DataFrame) -> bool:
     """Say whether the columns together tell all rows apart."""
-    return not ids.astype(str).duplicated().any()
+    return not ids.astype(object).map(str).duplicated().any()
 
 
 def unused_name(name: str, taken: Container[str], prefix: str) -> str:

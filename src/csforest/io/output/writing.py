@@ -19,8 +19,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from csforest.errors import InputError
+from csforest.findings import notice
 from csforest.runtime.atomic import check_writable, replacing
-from csforest.runtime.text import visible
+from csforest.runtime.text import counted, visible
 
 _FORMATS = {".csv": "csv", ".txt": "csv", "": "csv", ".tsv": "tsv", ".parquet": "parquet"}
 _FORMATS |= {".pq": "parquet", ".xlsx": "xlsx", ".jsonl": "jsonl", ".ndjson": "jsonl"}
@@ -29,7 +30,7 @@ _COMPRESSORS: dict[str, Any] = {
     ".bz2": lambda file, _: bz2.BZ2File(file, "wb"),
     ".xz": lambda file, _: lzma.LZMAFile(file, "wb"),  # noqa: SIM115
 }
-_SHEET_ROWS, _SHEET_COLUMNS = 1_048_575, 16_384
+_SHEET_ROWS, _SHEET_COLUMNS, _CELL_CHARACTERS = 1_048_575, 16_384, 32_767
 _ROWS_AT_ONCE = 10_000
 OUR_SHEET = "csforest"
 
@@ -102,20 +103,36 @@ def write_text(table: pd.DataFrame, stream: TextIO, kind: str, header: bool = Tr
             (quoting if breaks else writer).writerow(map(clean, row))
 
 
-def _write_sheet(table: pd.DataFrame, path: Path, header: bool) -> None:
+def _write_workbook(table: pd.DataFrame, path: Path, header: bool) -> None:
     from xlsxwriter import Workbook
+    from xlsxwriter.exceptions import FileCreateError
 
-    with path.open("wb") as file, Workbook(file, {"constant_memory": True}) as workbook:
-        sheet = workbook.add_worksheet(OUR_SHEET)
-        sheet.freeze_panes(int(header), 0)
-        for at, name in enumerate(table.columns if header else ()):
-            sheet.write_string(0, at, name)
-        for line, row in enumerate(_rows(table), start=header):
-            for at, cell in enumerate(row):
-                if isinstance(cell, int | float) and abs(cell) < 1e15:  # a sheet keeps 15 digits
-                    sheet.write(line, at, cell)
-                elif cell is not None and cell != "":
-                    sheet.write_string(line, at, str(cell))
+    content = io.BytesIO()  # an archive that fails on a full disk complains again as it is dropped
+    try:
+        with Workbook(content, {"constant_memory": True}) as workbook:
+            _fill(workbook, table, header)
+    except FileCreateError as error:  # it wraps the error of a temporary file
+        raise error.args[0] from error
+    path.write_bytes(content.getbuffer())
+
+
+def _fill(workbook: Any, table: pd.DataFrame, header: bool) -> None:
+    sheet, n_cut = workbook.add_worksheet(OUR_SHEET), 0
+    sheet.freeze_panes(int(header), 0)
+    for at, name in enumerate(table.columns if header else ()):
+        sheet.write_string(0, at, name)
+    for line, row in enumerate(_rows(table), start=header):
+        for at, cell in enumerate(row):
+            if isinstance(cell, int | float) and abs(cell) < 1e15:  # a sheet keeps 15 digits
+                sheet.write(line, at, cell)
+            elif cell is not None and cell != "":
+                sheet.write_string(line, at, str(cell))
+                n_cut += len(str(cell)) > _CELL_CHARACTERS
+    if n_cut:
+        notice(
+            f"A workbook's cell holds {_CELL_CHARACTERS:,} characters, so {counted(n_cut, 'text')} "
+            "had to be cut. To keep all of each, write .csv."
+        )
 
 
 @contextmanager
@@ -160,7 +177,7 @@ def write_pieces(pieces: Iterable[pd.DataFrame], path: Path | None, header: bool
         else:
             table = pd.concat(parts)
             check_fits(path, *table.shape)
-            _write_sheet(table, draft, header)
+            _write_workbook(table, draft, header)
 
 
 def write_and_keep(pieces: Iterable[pd.DataFrame], path: Path | None) -> None:
@@ -178,6 +195,20 @@ def write_and_keep(pieces: Iterable[pd.DataFrame], path: Path | None) -> None:
         write_pieces(parts if first is None else chain([first], parts), path)
     if failures:
         raise failures[0]
+
+
+def write_sheet(table: pd.DataFrame, path: Path | None, header: bool = True) -> None:
+    """Write a table that a person is to fill in.
+
+    Excel reads a text file in the system's code page, unless it starts with a byte-order mark. So
+    one is written if the text is not all ASCII.
+    """
+    if path is None or (kind := output_format(path)) not in ("csv", "tsv"):
+        write_pieces([table], path, header)
+        return
+    write_text(table, content := io.StringIO(), kind, header)
+    with text_output(path) as stream:
+        stream.write("\ufeff" * (not content.getvalue().isascii()) + content.getvalue())
 
 
 def write_table(table: pd.DataFrame, path: Path | None) -> None:

@@ -13,6 +13,7 @@ import pandas as pd
 from csforest.errors import InputError, listing, suggestion
 from csforest.findings import notice
 from csforest.io.values.cells import MISSING_WORDS, Cells
+from csforest.io.values.lists import out_of_lists
 from csforest.runtime.arrays import Array
 from csforest.runtime.text import folded
 
@@ -127,6 +128,7 @@ def label_key(word: str) -> str:
 
 def read_label_columns(files: Sequence[Cells], exact: bool) -> list[Array]:
     """Return each file's labels, None where blank. Whole numbers become integers."""
+    files = files if exact else list(map(out_of_lists, files))
     usual: dict[str, str] = {}
     spellings: dict[str, Any] = {}
     for at, cells in enumerate(files):

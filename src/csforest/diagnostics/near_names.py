@@ -37,14 +37,14 @@ def near_name(name: Any, names: Iterable[Any]) -> Any | None:
     return None
 
 
-def on_near_names(given: Iterable[Any], names: list[Any]) -> Iterator[Finding]:
+def on_near_names(
+    given: Iterable[Any],
+    names: list[Any],
+    remedy: str = "If so, rename it to that, which merges the two; or undo.",
+) -> Iterator[Finding]:
     """Ask about each new name that is nearly one in use, or one before it."""
     names = list(names)
     for name in dict.fromkeys(given):
         if (other := near_name(name, names)) is not None:
-            yield NEAR_NAME(
-                "warning",
-                f"{name!r} is a new name. Did you mean {other!r}?",
-                "If so, rename it to that, which merges the two; or undo.",
-            )
+            yield NEAR_NAME("warning", f"{name!r} is a new name. Did you mean {other!r}?", remedy)
         names.append(name)
