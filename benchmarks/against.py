@@ -71,7 +71,7 @@ def milliseconds(rows):
     start = time.perf_counter()
     frozen.predict_p(rows)
     return (time.perf_counter() - start) * 1e3
-train, rows = read("train.csv"), read("drifted.csv.gz")
+train, rows = read("train.csv"), read("drifted.csv.gz")[:10_000]
 # Each version freezes once.
 path = sys.argv[3] + str(zlib.crc32(sys.modules["csforest"].__file__.encode()))
 if not os.path.exists(path):
