@@ -15,12 +15,14 @@ quick: $(VENV)/.has-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow"
 
 # The tests again, with the oldest release that pyproject.toml allows of each dependency.
+# Those use deprecated names of their own dependencies, which are the newest.
 lowest:
 	$(PYTHON) -m venv --clear $(VENV)-lowest
 	$(VENV)-lowest/bin/python -m pip install --quiet uv
 	$(VENV)-lowest/bin/uv pip install --quiet --python $(VENV)-lowest --resolution lowest-direct \
 		--editable ".[test]"
-	$(VENV)-lowest/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(VENV)-lowest/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal \
+		-W ignore::DeprecationWarning
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
