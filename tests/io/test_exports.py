@@ -128,3 +128,11 @@ def test_a_workbook_on_a_full_disk(run):
 def test_a_workbook_says_what_it_cuts(said):
     write_table(pd.DataFrame({"text": ["x" * 40_000, "y"]}), Path("a.xlsx"))
     assert "1 text had to be cut" in said()
+
+
+def test_a_formula_without_a_value_is_pointed_out(said):
+    table = pd.DataFrame({"x": [1.5, 2.5], "y": [3, 4]})
+    for formulas, n_notes in (([3, 4], 0), (["=A2*2", "=A3*2"], 1)):
+        table.assign(y=formulas).to_excel("a.xlsx", index=False, engine="openpyxl")
+        read_grids([Path("a.xlsx")], Reading())
+        assert said().count("2 formulas without a stored value") == n_notes

@@ -1,6 +1,8 @@
 """Workbooks: xlsx, xls and ods."""
 
 import io
+import re
+import zipfile
 
 from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
@@ -10,7 +12,12 @@ from csforest.io.formats.source import Source
 from csforest.io.grid import Grid, Record, cell_text
 from csforest.io.headers import under_header
 from csforest.io.output.writing import OUR_SHEET
-from csforest.runtime.text import folded
+from csforest.runtime.text import counted, folded
+
+# The end of a formula, and then of its cell. An empty text has a value, of the type "str".
+_NO_VALUE = re.compile(
+    rb'<c (?![^>]*t="str")[^>]*><f\b[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
+)
 
 
 def recognises(source: Source) -> bool:
@@ -32,6 +39,20 @@ def _likeliest(workbook: CalamineWorkbook, source: Source) -> str:
     return name
 
 
+def _on_formulas(source: Source) -> list[str]:
+    """Point out formulas without a value, as programs other than spreadsheets write them."""
+    if not source.raw.startswith(b"PK"):
+        return []
+    with zipfile.ZipFile(io.BytesIO(source.raw)) as archive:
+        sheets = (name for name in archive.namelist() if name.startswith("xl/worksheets/sheet"))
+        n_empty = sum(len(_NO_VALUE.findall(archive.read(name))) for name in sheets)
+    remark = (
+        f"{source.name} has {counted(n_empty, 'formula')} without a stored value, which counts as "
+        "missing. Open it in a spreadsheet program, and save it again."
+    )
+    return [remark] * bool(n_empty)
+
+
 def read(source: Source) -> Grid:
     """Read one sheet, as text."""
     workbook = CalamineWorkbook.from_filelike(io.BytesIO(source.raw))
@@ -46,6 +67,6 @@ def read(source: Source) -> Grid:
     rows = workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)
     records = (Record(at + 1, [cell_text(cell) for cell in row]) for at, row in enumerate(rows))
     grid, remarks = under_header(records, source.name, None, source.reading, source.expected)
-    for remark in remarks:
+    for remark in [*remarks, *_on_formulas(source)]:
         notice(remark)
     return grid
