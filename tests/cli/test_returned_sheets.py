@@ -99,6 +99,10 @@ def test_deleted_rows_are_seen_in_a_sheet_without_keys(run, sheet):
     assert "deleted" in learn(run, sheet.drop(random[3:110:5]).drop(columns="review_key")).err
 
 
+def test_a_folder_is_no_place_for_a_sheet(run, sheet):
+    assert run(*PREDICT, "--review", ".").status == 2
+
+
 def test_a_slip_is_pointed_out_even_if_it_makes_a_class(run, sheet):
     sheet.loc[sheet.index[sheet["review_name"] == "accès"][:8], "review_name"] = "acèès"
     assert "'acèès' is a new name. Did you mean 'accès'?" in learn(run, sheet).err

@@ -73,6 +73,7 @@ def test_a_broken_json_array_loses_no_row_in_silence(said, content):
 
 def test_quotes_that_are_only_text_swallow_no_row_in_silence(said):
     assert columns_of('text\tn\n"one\ntwo"\t1\nthree\t2\n')["text"] == ["one\ntwo", "three"]
+    assert len(columns_of('text,n\n"Hi, you\nthanks",1\n"Hi\nthere",2\n')["n"]) == 2
     assert not said()
     texts = ["a", '"b', "c", 'd"', "e"]
     assert columns_of("text\tn\n" + "".join(f"{own}\t1\n" for own in texts))["text"] == texts

@@ -120,7 +120,7 @@ def _is_blank(sheet: Grid | None) -> bool:
 
 def check_unnamed(path: Path | None) -> None:
     """Refuse to replace anything but a blank sheet, and features that only blank sheets need."""
-    if path is None:
+    if path is None or path.is_dir():
         return
     if path.is_file() and path.stat().st_size and not _is_blank(_as_sheet(path)):
         raise InputError(

@@ -100,8 +100,7 @@ def _from_batch(sheet: Grid, keys: list[Key], batch: Grid, label: str) -> Grid |
         return None
     labels = sheet.columns[sheet.require(label, "--learn")]
     rows = replace(rows, names=[*rows.names, label], columns=[*rows.columns, labels])
-    key = None if batch.key is None else rows.find(batch.names[batch.key])
-    return replace(rows, source=sheet.source, lines=sheet.lines, key=key)
+    return replace(rows, source=sheet.source, lines=sheet.lines, key=None, n_aside=0)
 
 
 def _image_of(sheet: Grid, line: int, written: str, key: Key | None) -> str:

@@ -189,7 +189,7 @@ def _is_header(line: str, expected: set[str]) -> bool:
 
 
 def _run_on(source: Source, delimiter: str, grid: Grid) -> int | None:
-    """Return the first line of a row that takes in further lines, if each is a whole row too.
+    """Return where a row first takes in further lines, if all such lines are whole rows too.
 
     That happens where quotes are only text: one text starts with a quote, and a later one ends so.
     """
@@ -200,13 +200,14 @@ def _run_on(source: Source, delimiter: str, grid: Grid) -> int | None:
     ends = np.append(grid.lines[1:], max(n_lines, grid.lines[-1]) + 1)
     if not len(long := np.flatnonzero(ends - grid.lines > 1)):
         return None
-    lines = list(source.lines())
+    lines, first = list(source.lines()), None
     for start, end in zip(grid.lines[long].tolist(), ends[long].tolist(), strict=True):
         own = [line for line in lines[start - 1 : end - 1] if line.strip()]
-        is_open = len(own) > 1 and own[0].count('"') % 2
-        if is_open and all(line.count(delimiter) == len(grid.names) - 1 for line in own):
-            return int(start)
-    return None
+        if len(own) > 1 and own[0].count('"') % 2:
+            if any(line.count(delimiter) != len(grid.names) - 1 for line in own):
+                return None  # so this file does quote its texts
+            first = first or start
+    return first
 
 
 def _minding_quotes(source: Source, delimiter: str, grid: Grid) -> Grid | None:
