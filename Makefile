@@ -22,7 +22,7 @@ lowest:
 	$(VENV)-lowest/bin/uv pip install --quiet --python $(VENV)-lowest --resolution lowest-direct \
 		--editable ".[test]"
 	$(VENV)-lowest/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal \
-		-W ignore::DeprecationWarning
+		-W ignore::DeprecationWarning -W "ignore:Trying to unpickle estimator"
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -90,6 +90,8 @@ class Prediction(Estimates, Labels):
         The subgroups within which coverage is promised, and those of the calibration rows.
     subgroups : ndarray of shape (n_rows,), or None
         The name of each row's subgroup.
+    unread : ndarray of shape (n_rows,), or None
+        Which rows have an image that could not be read. Their confidence is 0.
     subjects : ndarray of shape (n_rows,), or None
         The name of each row's subject, if a frozen model was given any.
     older : ScoredRows or None
@@ -318,7 +320,10 @@ class Prediction(Estimates, Labels):
             own if own is not None and own.shape == self.scores.shape else None
             for own in (self.evidence, self.chances)
         )
-        return guess(RowScores(self.scores, evidence, chances, self._places(self.subgroups)), self)
+        found = guess(RowScores(self.scores, evidence, chances, self._places(self.subgroups)), self)
+        if self.unread is None or len(self.unread) != len(self.scores):
+            return found
+        return found._replace(confidence=np.where(self.unread, 0, found.confidence))
 
     @property
     def best_guess(self) -> Array:

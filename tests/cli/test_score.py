@@ -128,7 +128,12 @@ def test_a_frame_with_numbers_for_names_is_scored_by_those_names(run):
 def on_a_pipe(*more):
     line = [sys.executable, "-m", "csforest", "score", "model", *more]
     pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
-    return subprocess.Popen(line, **pipes)
+    # A shell's background job ignores Ctrl-C, and its children would too.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        return subprocess.Popen(line, **pipes)
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 GOOD = "".join(TEXT.splitlines(keepends=True)[:3]).encode()

@@ -72,6 +72,7 @@ def test_a_huge_image_is_reduced_before_it_is_converted(tmp_path, monkeypatch, n
     assert image.size == (25, 25) and np.mean(image) == pytest.approx(127, abs=4)
 
 
+@pytest.mark.findings("known_only")
 def test_an_image_that_cannot_be_read_is_never_accepted(run):
     write_image_folders()
     dark = pictures([1], np.random.default_rng(0)).X[0].point(lambda _: 0)
@@ -79,6 +80,9 @@ def test_an_image_that_cannot_be_read_is_never_accepted(run):
         dark.save(f"train/class 0/dark{at}.png", dpi=(at + 1, 1))
     Path("batch/00.png").write_bytes(b"cut short")
     run("predict", "train", "batch", "--trees", 60, "--max-error", 0.5, "-o", "out.csv")
+    run("init", "ws", "train", "--trees", 60)
+    run("add", "ws", "batch")
+    assert csforest.Workspace("ws")[-1].result.decide(0.5)["confidence"].iloc[0] == 0
     out = pd.read_csv("out.csv")
     assert (
         out["confidence"][0] == 0 and not out["accepted"][0] and out["accepted"][1:60].mean() > 0.5

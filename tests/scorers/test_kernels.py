@@ -135,5 +135,5 @@ def test_coordinates_are_values_ranks_and_indicators():
 
 
 def test_a_sparse_matrix_gets_no_more_entries():
-    X = sparse.random_array((200, 300), density=0.02, rng=0)
+    X = sparse.random_array((200, 300), density=0.02, random_state=0)
     assert len(placed(X)[0].values) == X.nnz

@@ -99,6 +99,7 @@ class Model:
             n_calibration=n_votes.min(axis=0),
             subgroups=scored.subgroups,
             subjects=scored.subjects if is_frozen else None,
+            unread=scored.unread,
             n_independent=n_independent,
             near_copies=near_copies,
             raised=self.findings if findings is None else findings,

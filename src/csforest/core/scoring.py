@@ -14,7 +14,7 @@ from csforest.data.encoding import Encoder
 from csforest.data.subgroups import places_among
 from csforest.data.table import Table
 from csforest.data.vectors import unread_rows
-from csforest.runtime.arrays import Array, Bytes, Floats, Indices, Keys
+from csforest.runtime.arrays import Array, Bytes, Floats, Indices, Keys, Mask
 from csforest.runtime.parallel import Workers, ahead, blocks, threads_of
 from csforest.runtime.progress import stage
 from csforest.scorers.ensemble import Ensemble
@@ -47,11 +47,12 @@ class Scored(NamedTuple):
     kin: Keys
     subgroups: Array | None = None  # their names
     subjects: Array | None = None  # likewise
+    unread: Mask | None = None  # the rows with an image that could not be read, if they have images
 
     @classmethod
     def stacked(cls, parts: Sequence["Scored"]) -> "Scored":
         """Join consecutive blocks of rows."""
-        indexes, scores, kinds, kin, subgroups, subjects = zip(*parts, strict=True)
+        indexes, scores, kinds, kin, subgroups, subjects, unread = zip(*parts, strict=True)
         return cls(
             indexes[0].append(list(indexes[1:])),
             np.concatenate(scores, axis=1),
@@ -59,6 +60,7 @@ class Scored(NamedTuple):
             np.concatenate(kin),
             None if subgroups[0] is None else np.concatenate(subgroups),
             None if subjects[0] is None else np.concatenate(subjects),
+            None if unread[0] is None else np.concatenate(unread),
         )
 
     @classmethod
@@ -125,8 +127,6 @@ class Scorers(NamedTuple):
         if self.plain:
             chances = self.plain.shares(Rows(codes, drawn[0]), workers)[:, : self.n_classes]
             chances = blended(chances, own) if own else chances
-            for is_unread in unread_rows(coded.given):  # such a row speaks for no class
-                chances[is_unread[rows]] = 0
         places = places_among(coded.given.subgroups, self.subgroups)
         subgroups = None if places is None else places[rows]
         return Prepared(Rows(codes, drawn[0], others, subgroups), chances)
@@ -193,7 +193,8 @@ class Batch(NamedTuple):
         given = self.coded.given
         subgroups = None if given.subgroups is None else given.subgroups.cells()
         subjects = None if given.groups is None else given.groups.cells()
-        return Scored(given.index, scores, self.found.kinds, self.found.kin, subgroups, subjects)
+        known = self.found.kinds, self.found.kin
+        return Scored(given.index, scores, *known, subgroups, subjects, unread_rows(given))
 
 
 def score_as_grown(

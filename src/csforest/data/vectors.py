@@ -84,10 +84,11 @@ def encodable(table: Table) -> list[tuple[int, Encodable]]:
     return [(at, column) for at, column in columns if isinstance(column, Encodable)]
 
 
-def unread_rows(table: Table) -> list[Mask]:
-    """Mark the rows of each column in which some images could not be read."""
+def unread_rows(table: Table) -> Mask | None:
+    """Mark the rows with an image that could not be read. None if the table has no images."""
     columns = (column for _, column in encodable(table)) if table.n_encoded else ()
-    return [own.is_unread for own in columns if isinstance(own, Images) and own.unread]
+    marks = [own.is_unread for own in columns if isinstance(own, Images)]
+    return np.any(marks, axis=0) if marks else None
 
 
 def _remarks(name: Hashable, items: list[Any], found: Vectors, by: Embedder) -> Iterator[Finding]:

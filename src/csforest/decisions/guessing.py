@@ -89,7 +89,7 @@ def guess(rows: RowScores, record: CalibrationRecord) -> Guesses:
     p_values = record._with_lifts(p_values, fit, rows.chances, rows.subgroups)
     is_typical = np.sqrt(np.minimum(p_values[own] / _ORDINARY, 1))
     shares = softmax(support, axis=1)
-    confidence = shares[own] * is_known * is_typical * chances.any(axis=1)
+    confidence = shares[own] * is_known * is_typical
     return Guesses(classes, confidence, p_values.max(axis=1), margins(shares))
 
 

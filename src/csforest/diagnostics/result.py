@@ -63,6 +63,7 @@ class Result(CalibrationRecord):
     chances: Floats | None = None
     subgroups: Array | None = None
     subjects: Array | None = None
+    unread: Mask | None = None
     near_copies: Indices | None = None
     sites: tuple[str, ...] = ()
     is_frozen: bool = False

@@ -18,7 +18,8 @@ from csforest.storage.record import describe_record, read_record
 from csforest.storage.schema import plain, restored
 from csforest.workspace.files import RESULTS, read_arrays, write_arrays
 
-_ARRAYS = "p_values", "scores", "evidence", "chances", "n_calibration", "near_copies", "beside_new"
+_ARRAYS = ["p_values", "scores", "evidence", "chances", "n_calibration"]
+_ARRAYS += ["near_copies", "beside_new", "unread"]
 _VALUES = "alpha", "may_align", "n_new_groups", "supervised_share", "n_independent"
 
 
