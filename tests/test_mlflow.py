@@ -13,7 +13,7 @@ from tests.helpers import pictures, traffic, traffic_pair
 pytestmark = [
     pytest.mark.slow,
     pytest.mark.filterwarnings("ignore:::mlflow", "ignore::DeprecationWarning"),
-    pytest.mark.findings("known_only", "encoder", "new_value"),
+    pytest.mark.findings("known_only", "encoder", "new_value", "unexplained"),
 ]
 
 
