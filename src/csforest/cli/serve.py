@@ -1,5 +1,6 @@
 """`csforest serve`."""
 
+import os
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -39,7 +40,6 @@ def serve(
         str | None,
         Option(
             "--key",
-            envvar=_KEY,
             metavar="KEY",
             help=f"What clients must send. It is safer in the environment variable {_KEY}.",
         ),
@@ -74,6 +74,7 @@ def serve(
 
     check_levels(alpha=alpha, max_error=max_error)
     check_jobs(jobs)
+    key = (os.environ.get(_KEY) or None) if key is None else key  # typer 0.26 would not read it
     _check_access(host, key, no_key)
     frozen = load(model, encoder)
     frozen.n_jobs = jobs
