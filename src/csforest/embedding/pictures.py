@@ -133,7 +133,7 @@ def upright(source: Any, scale: Scale | None = None) -> Any:
         image = operations.exif_transpose(stored)
     if is_deep(image):
         black, top = scale or _scale_by_type(image)
-        shares = (np.nan_to_num(image) - black if black else np.nan_to_num(image)) / (top - black)
+        shares = (np.nan_to_num(image) - black) / (top - black)
         image = pillow.fromarray(np.rint(np.clip(shares, 0, 1) * 255).astype("u1"))
     if image.mode == "RGB" and not image.has_transparency_data:
         return image

@@ -31,3 +31,8 @@ def rate(value: float) -> str:
 def percent(share: float) -> str:
     """Write a share as a percentage, or a dash if it is unknown."""
     return "-" if share != share else f"{share:.1%}"
+
+
+def as_unicode(value: object) -> str:
+    """Write a value as text that UTF-8 can hold, with any lone surrogate spelt out."""
+    return str(value).encode(errors="backslashreplace").decode()

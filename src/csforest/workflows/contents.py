@@ -17,11 +17,12 @@ from csforest.discovery.reasons import column_name
 from csforest.embedding.pictures import Picture
 from csforest.io.output.results import row_names
 from csforest.runtime.arrays import Indices, Mask, Matrix
+from csforest.runtime.text import as_unicode
 from csforest.workflows.batches import ids_of
 from csforest.workspace.batch import Batch
 from csforest.workspace.details import kept_map
 from csforest.workspace.files import IMAGES
-from csforest.workspace.tables import as_unicode, read_rows
+from csforest.workspace.tables import read_rows
 
 _MOST_COLUMNS = 200  # nobody reads more of one row
 _HIGHEST = 30  # values that are shown of a wider row, such as a cell's genes

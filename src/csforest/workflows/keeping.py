@@ -14,8 +14,8 @@ import pyarrow.parquet as pq
 from csforest.embedding.pictures import ImageData
 from csforest.errors import InputError
 from csforest.runtime.atomic import check_writable, replacing
+from csforest.runtime.text import as_unicode
 from csforest.workflows.requests import Field, RowReader
-from csforest.workspace.tables import as_unicode
 
 SECONDS = 60  # between two files, unless many rows come
 _ROWS_OF_A_FILE, _BYTES_OF_A_FILE = 5_000, 30_000_000

@@ -23,13 +23,13 @@ from csforest.io.output import writing
 from csforest.io.output.results import unguarded, unused_name
 from csforest.io.values.spellings import label_key
 from csforest.runtime.arrays import Indices
-from csforest.runtime.text import counted, folded
+from csforest.runtime.text import as_unicode, counted, folded
 from csforest.workflows.batches import as_remembered, ids_of
 from csforest.workspace.actions import spelt
 from csforest.workspace.batch import Batch
 from csforest.workspace.labels import GROUP, JUNK
 from csforest.workspace.space import Workspace
-from csforest.workspace.tables import as_unicode, read_rows
+from csforest.workspace.tables import read_rows
 
 LABEL, IS_JUNK, KEY = OURS = "label", "junk", "row_key"
 _KEY = re.compile(r"row([1-9]\d{0,11})of([0-9a-f]{10})")

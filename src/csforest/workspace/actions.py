@@ -7,8 +7,8 @@ from sqlite3 import Connection
 from typing import Any, NamedTuple
 
 from csforest.errors import InputError, listing, suggestion
+from csforest.runtime.text import as_unicode
 from csforest.storage.schema import plain, restored
-from csforest.workspace.tables import as_unicode
 
 ADD, REMOVE, RENAME = "add", "remove", "rename"
 LABEL, SKIP, STRIKE = "label", "skip", "strike"

@@ -14,12 +14,13 @@ from csforest.discovery.reasons import explain_rows
 from csforest.errors import InputError
 from csforest.runtime.arrays import Array, Matrix, sample_rows
 from csforest.runtime.blas import blas_threads
+from csforest.runtime.text import as_unicode
 from csforest.workspace.actions import Entry
 from csforest.workspace.files import RESULTS, ROWS, read_parquet, write_parquet
 from csforest.workspace.settings import Setup
 from csforest.workspace.state import State
 from csforest.workspace.store import Scoring
-from csforest.workspace.tables import as_unicode, read_rows
+from csforest.workspace.tables import read_rows
 from csforest.workspace.training import Ledger, training_for
 
 _MOST_MAPPED = 100_000  # rows

@@ -20,6 +20,7 @@ from csforest.prediction import Prediction
 from csforest.runtime.arrays import Array, Matrix
 from csforest.runtime.blas import blas_threads
 from csforest.runtime.parallel import Threads
+from csforest.runtime.text import as_unicode
 from csforest.workspace.actions import Entry, spelt
 from csforest.workspace.files import RESULTS, write_parquet
 from csforest.workspace.following import lasting_numbers
@@ -28,7 +29,6 @@ from csforest.workspace.opinion import Opinion, opinion_of
 from csforest.workspace.results import write_result
 from csforest.workspace.settings import Setup
 from csforest.workspace.state import State
-from csforest.workspace.tables import as_unicode
 from csforest.workspace.training import Ledger, training_for
 
 _TO_REVIEW = 100  # flagged rows that are put in order for `to_label`

@@ -24,6 +24,7 @@ from csforest.estimators.frozen import FrozenCSForest
 from csforest.estimators.predicting import told
 from csforest.findings import announce
 from csforest.runtime.atomic import PathLike, checked_path
+from csforest.runtime.text import as_unicode
 from csforest.workspace import actions, history
 from csforest.workspace.actions import spelt
 from csforest.workspace.batch import Batch
@@ -31,7 +32,7 @@ from csforest.workspace.database import FILE, check_database, create_database, t
 from csforest.workspace.files import new_token, sync_folder
 from csforest.workspace.records import Records
 from csforest.workspace.settings import Setup, store_settings
-from csforest.workspace.tables import as_unicode, read_rows
+from csforest.workspace.tables import read_rows
 from csforest.workspace.training import Ledger, training_for
 
 

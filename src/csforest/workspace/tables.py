@@ -19,6 +19,7 @@ from csforest.embedding.pictures import Picture, is_deep, is_pillow_image, uprig
 from csforest.errors import InputError
 from csforest.runtime.arrays import Indices
 from csforest.runtime.atomic import replacing
+from csforest.runtime.text import as_unicode
 from csforest.storage.schema import plain, restored
 from csforest.workspace.files import IMAGES, ROWS, read_parquet, sync_folder, write_parquet
 
@@ -176,11 +177,6 @@ def write_ids(folder: Path, token: str, ids: pd.DataFrame) -> None:
         ids = ids.map(as_unicode).set_axis(ids.index.map(as_unicode))
         table = pa.Table.from_pandas(ids)
     write_parquet(folder, f"{ROWS}/{token}.ids", table)
-
-
-def as_unicode(value: object) -> str:
-    """Write a value as text that Arrow and SQLite can hold."""
-    return str(value).encode(errors="backslashreplace").decode()
 
 
 def read_ids(folder: Path, token: str, n_rows: int) -> pd.DataFrame:

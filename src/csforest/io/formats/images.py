@@ -12,6 +12,7 @@ from csforest.embedding.pictures import SUFFIXES
 from csforest.findings import notice
 from csforest.io.formats.source import Source
 from csforest.io.grid import Grid
+from csforest.runtime.text import as_unicode
 
 LABEL = "label"
 
@@ -62,7 +63,7 @@ def read(source: Source) -> Grid:
     """Return `path` within the folder, `label` if there are subfolders, and the `image` itself."""
     assert source.folder
     paths = image_paths(source.folder)
-    names = [path.as_posix().encode(errors="backslashreplace").decode() for path in paths]
+    names = [as_unicode(path.as_posix()) for path in paths]
     columns = {"path": names}
     if any("/" in name for name in names):
         columns[LABEL] = _classes([name.split("/")[:-1] for name in names], source.name)

@@ -8,6 +8,7 @@ from starlette.types import Scope
 
 from csforest.diagnostics.remedies import ASKING, IN_A_WORKSPACE
 from csforest.report.templating import templates
+from csforest.runtime.text import as_unicode
 from csforest.web.review.asked import Asked
 from csforest.workflows.reviewing import Reviewing
 from csforest.workspace.actions import spelt
@@ -74,4 +75,4 @@ def refusal(scope: Scope, status: int, words: str) -> Response:
     accepted = dict(scope["headers"]).get(b"accept", b"")
     if b"text/html" in accepted:
         return _html("error.html", {"words": words, "is_admitted": status != 403}, status)
-    return JSONResponse({"error": words.encode(errors="backslashreplace").decode()}, status)
+    return JSONResponse({"error": as_unicode(words)}, status)

@@ -13,14 +13,11 @@ from prometheus_client import (
 )
 
 from csforest.diagnostics.result import STATUSES
+from csforest.runtime.text import as_unicode
 from csforest.workflows.service import Service
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _SECONDS = 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10
-
-
-def _unicode(label: Any) -> str:
-    return str(label).encode(errors="backslashreplace").decode()
 
 
 class Metrics:
@@ -40,8 +37,8 @@ class Metrics:
         for status in STATUSES:
             self._rows.labels(status)
         for name in service.frozen.classes_.tolist():
-            self._guesses.labels(_unicode(name), "true")
-            self._guesses.labels(_unicode(name), "false")
+            self._guesses.labels(as_unicode(name), "true")
+            self._guesses.labels(as_unicode(name), "false")
         watch = service.watch
         gauges = {
             "watch_warned": ("1 once far too many rows were flagged.", lambda: bool(service.alarm)),
@@ -66,7 +63,7 @@ class Metrics:
             self._rows.labels(status).inc(n_rows)
         guesses = Tally((row["best_guess"], row["accepted"]) for row in rows)
         for (name, accepted), n_rows in guesses.items():
-            self._guesses.labels(_unicode(name), "true" if accepted else "false").inc(n_rows)
+            self._guesses.labels(as_unicode(name), "true" if accepted else "false").inc(n_rows)
 
     def text(self) -> bytes:
         """Write them all."""
