@@ -108,6 +108,17 @@ def with_crepes(task: Task, make: Callable[[], Any], by_class: bool = True) -> A
     return Answer(model.learner.classes_, p_values >= ALPHA, -p_values.max(axis=1))
 
 
+def plain(task: Task) -> Answer:
+    """Give a random forest's best guess. Flag the rows of which it is unusually unsure."""
+    X, batch = task.matrices()
+    classifier = forest().set_params(oob_score=True).fit(X, task.train["label"].to_numpy(str))
+    threshold = np.quantile(classifier.oob_decision_function_.max(axis=1), ALPHA)
+    chances = classifier.predict_proba(batch)
+    sureness = chances.max(axis=1)
+    guess = chances.argmax(axis=1)[:, None] == np.arange(len(classifier.classes_))
+    return Answer(classifier.classes_, guess & (sureness >= threshold)[:, None], -sureness)
+
+
 def with_nonconform(task: Task) -> Answer:
     """Flag rows with an isolation forest. The others get a random forest's best guess."""
     from nonconform import ConformalDetector, Split
@@ -143,6 +154,7 @@ METHODS: dict[str, Callable[[Task], Answer]] = {
     "crepes-logistic": partial(with_crepes, make=logistic),
     "crepes-forest-overall": partial(with_crepes, make=forest, by_class=False),
     "crepes-logistic-overall": partial(with_crepes, make=logistic, by_class=False),
+    "plain": plain,
     "nonconform": with_nonconform,
     "isolation": isolation,
     "nearest": nearest,

@@ -181,6 +181,19 @@ def test_all_samples_of_a_10x_folder_are_read(tmp_path):
     assert grid.columns[grid.find("sample")].to_pylist() == ["GSM1", "GSM1", "GSM2"]
 
 
+def test_cells_of_several_samples_keep_their_sample_in_the_output(pair, run, tmp_path):
+    pair[0].write_h5ad("train.h5ad")
+    (folder := tmp_path / "runs").mkdir()
+    counts = pair[1].X.toarray()
+    for start, own in (("A_", counts[:50]), ("B_", counts[50:])):
+        write_matrix(folder, start, "matrix", own, pair[1].var_names)
+    line = "predict", "train.h5ad", "runs", "--label", "type", "--trees", 40, "-o", "out.h5ad"
+    assert run(*line).status == 0
+    obs = anndata.read_h5ad("out.h5ad").obs
+    assert obs["sample"].tolist() == ["A"] * 50 + ["B"] * (len(counts) - 50)
+    assert [name for name in obs if not name.startswith("csforest_")] == ["sample"]
+
+
 @pytest.mark.parametrize("has_own_barcodes", [False, True])
 def test_the_layers_of_a_10x_folder_need_a_choice(has_own_barcodes, tmp_path):
     for at, layer in enumerate(["spliced", "unspliced", "ambiguous"], start=1):

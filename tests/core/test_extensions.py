@@ -169,9 +169,14 @@ def test_spectral_coordinates_equal_the_dense_eigenvectors():
 def test_approximate_neighbours_are_nearly_the_exact_ones(monkeypatch):
     monkeypatch.setattr(neighbours, "_EXACT_UP_TO", 100)
     monkeypatch.setattr(neighbours, "_LITTLE_WORK", 0)
-    points = np.random.default_rng(0).random((600, 5), np.float32)
-    exact = NearestNeighbors(n_neighbors=10).fit(points).kneighbors_graph()
-    assert (geometry.neighbour_graph(points, 10).toarray()[exact.nonzero()] > 0).mean() > 0.95
+    points = np.random.default_rng(0).random((4000, 8), np.float32)
+    distances, exact = NearestNeighbors(n_neighbors=10).fit(points).kneighbors(points)
+    apart, found = neighbours.nearest_rows(points, 10, points)
+    assert 0.97 < (found[:, :, None] == exact[:, None]).any(axis=2).mean() < 1
+    np.testing.assert_allclose(apart[found == exact], distances[found == exact], atol=1e-3)
+    # The cells that are searched hold fewer than this, so the nearest point fills the gaps.
+    apart, found = neighbours.nearest_rows(points[:900], 899, points[:900])
+    assert np.isfinite(apart).all() and (found[:, -1] == np.arange(900)).mean() > 0.9
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """Caps, and batches in Dask partitions."""
 
 import os
+import sys
 import threading
 
 import dask.dataframe as dd
@@ -10,6 +11,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from csforest import CSForest, InputError, metrics
+from csforest.runtime.memory import memory_limit
 from tests.helpers import blob_task, margin, misses, traffic, traffic_pair
 
 
@@ -151,3 +153,13 @@ def test_a_cluster_gives_the_local_result_though_a_worker_dies(model, cluster, r
     run("predict", "train.csv", "folder", *common, "--scheduler", address, "-o", "out.parquet")
     written = pd.read_parquet("out.parquet").astype({"group": "Int64"})
     assert written.to_csv(index=False, lineterminator="\n") == local.out
+
+
+def test_more_classes_than_the_memory_can_score_are_refused_before_any_tree(monkeypatch):
+    assert 1e8 < memory_limit() < np.inf or sys.platform == "win32"
+    monkeypatch.setattr("csforest.core.memory.memory_limit", lambda: 6e9)
+    monkeypatch.setattr("csforest.core.method.grow_plain_forest", None)
+    X = np.random.default_rng(0).normal(size=(15_000, 4))
+    model = CSForest(random_state=0).fit(X, np.arange(len(X)) // 3)
+    with pytest.raises(InputError, match=r"5,000 classes needs over .* there are 6.0 GB"):
+        model.predict_batch(X[:100] + 1)

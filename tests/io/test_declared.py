@@ -1,6 +1,8 @@
 """What a file declares is used, and is not guessed again."""
 
+import io
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,9 +12,10 @@ import pyreadstat
 import pytest
 
 from csforest import InputError
+from csforest.io.columns import NamedColumns
 from csforest.io.grid import Reading
 from csforest.io.output.writing import as_text
-from csforest.io.tables import NamedColumns, read_tables
+from csforest.io.tables import read_tables
 
 pytestmark = pytest.mark.filterwarnings("ignore::csforest.errors.Notice")
 ARFF = """@relation r
@@ -155,3 +158,23 @@ def test_a_first_row_of_data_is_not_taken_for_units_nor_a_ticket_for_markdown(re
 def test_a_stray_full_stop_makes_no_new_category(read):
     _, batch = read(train="via,label\ntcp,a\nudp,b\n", batch="via\ntcp.\nudp\n")
     assert batch["via"].tolist() == ["tcp", "udp"]
+
+
+def test_a_row_of_units_that_arrives_alone(monkeypatch, run):
+    Path("train").write_text(TABLE)
+    run("freeze", "train", "train", "--trees", 50, "-o", "model")
+    Path("rows").write_text(TABLE.replace("label\n", "label\nkg,m/s,\n"))
+    monkeypatch.setattr("csforest.io.streaming._BYTES_AT_ONCE", 4)
+    outcome = run("score", "model", "rows")
+    assert "holds units" in outcome.err
+    assert outcome.out == run("score", "model", "train").out
+
+
+def test_a_model_of_zeeks_text_tells_an_empty_text_from_a_gap_in_json(run):
+    head = "#separator \\x09\n#fields\tuser\tsize\tlabel\n#types\tstring\tcount\tstring\n"
+    lines = "".join(f"(empty)\t{at % 7}\tempty\n-\t{at % 7}\tunset\n" for at in range(40))
+    Path("log").write_text(head + lines)
+    Path("rows").write_text('{"user": "", "size": 3}\n{"size": 3}\n')
+    run("freeze", "log", "log", "--trees", 50, "-o", "model")
+    found = run("score", "model", "rows", "--details").out
+    assert pd.read_csv(io.StringIO(found))["best_guess"].tolist() == ["empty", "unset"]

@@ -9,21 +9,14 @@ import pandas as pd
 import pytest
 
 from csforest import InputError
-from csforest.findings import listening
+from csforest.io.columns import NamedColumns
 from csforest.io.grid import Reading
 from csforest.io.opening import read_grids
 from csforest.io.output.results import are_keys
 from csforest.io.output.writing import write_table
 from csforest.io.streaming import stream_grids
-from csforest.io.tables import NamedColumns, read_tables
+from csforest.io.tables import read_tables
 from tests.helpers import tickets, write_image_folders
-
-
-@pytest.fixture
-def said(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    with listening((findings := []).append):
-        yield lambda: " ".join(map(str, findings))
 
 
 def columns_of(content):

@@ -15,8 +15,9 @@ import pandas as pd
 import pytest
 
 from csforest import CSForest
+from csforest.io.columns import NamedColumns
 from csforest.io.grid import Reading
-from csforest.io.tables import NamedColumns, read_tables
+from csforest.io.tables import read_tables
 from tests.helpers import traffic_pair
 
 pytestmark = pytest.mark.filterwarnings("ignore::csforest.errors.ReadingNotice")

@@ -21,9 +21,10 @@ from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 from csforest import InputError
 from csforest.errors import ReadingNotice
 from csforest.io import sources
+from csforest.io.columns import NamedColumns
 from csforest.io.grid import Reading
 from csforest.io.opening import grids_from_bytes, read_grids
-from csforest.io.tables import NamedColumns, read_tables, tables_from
+from csforest.io.tables import read_tables, tables_from
 from tests.io.test_reader import read, values
 
 pytestmark = pytest.mark.filterwarnings("ignore::csforest.errors.ReadingNotice")

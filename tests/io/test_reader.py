@@ -13,8 +13,9 @@ from hypothesis import strategies as st
 from csforest import InputError
 from csforest.errors import ReadingNotice
 from csforest.io import sources
+from csforest.io.columns import NamedColumns
 from csforest.io.grid import Reading
-from csforest.io.tables import NamedColumns, read_tables
+from csforest.io.tables import read_tables
 
 pytestmark = pytest.mark.filterwarnings("ignore::csforest.errors.ReadingNotice")
 

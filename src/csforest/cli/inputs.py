@@ -19,10 +19,11 @@ from csforest.data.training import Training
 from csforest.errors import InputError, listing
 from csforest.experiments.protocols import Dataset
 from csforest.findings import notice
+from csforest.io.columns import NamedColumns
 from csforest.io.grid import Reading
 from csforest.io.opening import is_parquet_folder
 from csforest.io.options import read_with_folder
-from csforest.io.tables import FileTable, NamedColumns, read_tables
+from csforest.io.tables import FileTable, read_tables
 from csforest.io.values.spellings import find_classes
 from csforest.runtime.text import counted
 from csforest.workflows.sheets import Sheets, read_with_sheets

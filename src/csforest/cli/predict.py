@@ -85,7 +85,7 @@ def predict(
     from csforest.cli.terminal import say
     from csforest.conformal.pools import check_levels
     from csforest.core.settings import Settings
-    from csforest.io.output.results import row_names
+    from csforest.io.output.results import is_h5ad, row_names
     from csforest.io.output.writing import check_output
     from csforest.io.parents import read_parents
     from csforest.io.review import NAME, check_unnamed
@@ -110,7 +110,7 @@ def predict(
 
     with connected(forest.scheduler), showing():
         keeping = {
-            "copy_all": with_columns,
+            "copy_all": with_columns or is_h5ad(output),
             "keep_cells": bool(review or report),
             "clusters": clusters,
         }

@@ -54,7 +54,6 @@ def score(
     from csforest.estimators.frozen import load
     from csforest.io.options import ReadingOptions
     from csforest.io.output.writing import check_output, write_pieces
-    from csforest.io.streaming import stream_grids
     from csforest.runtime.atomic import check_writable
     from csforest.runtime.parameters import check_jobs
     from csforest.runtime.progress import showing
@@ -70,7 +69,7 @@ def score(
     transcript.is_stream = True
     how = ReadingOptions.for_model(frozen, reading_from(files), ids or [])
     stream = Stream(frozen, how, alpha, ids or [], details, max_error)
-    grids = stream_grids(rows, how.reading, list(how.features), [how.label, *how.ids])
+    grids = how.streamed(rows)
     if str(rows) != "-" and (rows.is_file() or rows.is_dir()):
         with showing(bars=False):
             write_pieces(stream.answers(grids), output)

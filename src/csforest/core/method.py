@@ -14,6 +14,7 @@ from csforest.core import bags, sampling
 from csforest.core.alignment import Alignment
 from csforest.core.calibration import LabelledRows, calibrate
 from csforest.core.index import InBagIndex
+from csforest.core.memory import check_memory
 from csforest.core.model import Model
 from csforest.core.own import OwnEnsemble
 from csforest.core.plain import Further, grow_plain_forest
@@ -75,6 +76,8 @@ def adapt(
             split, unlabelled, sample.units.unit, settings.n_estimators, rng, has_estimator
         )
         bootstraps.append(scorer_bags.bootstraps)
+    n_bags = len(scorer_bags.splits) if scorer_bags else 0
+    check_memory(n_classes, len(split.calibrating), n_bags, len(batch) * (not freezing))
 
     # 4. Bins, and the components of a very wide table, come from training and batch rows together
     #    and use no label, so a swap keeps them. Aligning knows each row's file, so it has no proof.

@@ -114,11 +114,10 @@ class Scorers(NamedTuple):
         others = own = None
         if ensemble := self.ensemble:
             mask = drawn[1].out_of_bag(slice(None), len(ensemble.bags))
-            parts = [np.zeros((ensemble.n_classes, 0, mask.shape[1]), np.float32)]
+            scores = np.empty((ensemble.n_classes, *mask.shape), np.float32)
             for part in blocks(len(rows), ensemble.rows_at_once):
                 table = coded.table.take(rows[part])
-                parts.append(ensemble.scores(table, codes[part], mask[part], workers))
-            scores = parts[1] if len(parts) == 2 else np.concatenate(parts, axis=1)
+                scores[:, part] = ensemble.scores(table, codes[part], mask[part], workers)
             if self.own:
                 own = self.own.scores(coded.given.take(rows), mask)
                 scores += own.scores

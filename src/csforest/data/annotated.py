@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from csforest.data.names import POSITION, Aliases, distinct_names, on_repeats, renamed
+from csforest.data.names import POSITION, Aliases, distinct_names, on_repeats, renamed, repeats_in
 from csforest.errors import InputError, listing, suggestion
 from csforest.findings import warn
 from csforest.runtime.arrays import Indices
@@ -83,7 +83,7 @@ class Annotated:
         positions = {POSITION: dict(zip(names, numbered, strict=False))}
         aliases = positions if numbered else _aliases(owner.var, names)
         notes = tuple(filter(None, [on_repeats(given)]))
-        return cls(_in_memory(values), names, cells.obs, aliases, notes)
+        return cls(_in_memory(values), names, cells.obs, {**aliases, **repeats_in(given)}, notes)
 
     def named_like(self, names: Sequence[Any], aliases: Aliases) -> "Annotated":
         """Give the features the names that they have in training."""
@@ -114,12 +114,13 @@ class Annotated:
             return self
         if ((places := pd.Index(self.names).get_indexer(wanted)) < 0).any():
             absent = [name for name, at in zip(wanted, places, strict=True) if at < 0]
-            raise InputError(
+            problem = (
                 f"The cells lack {len(absent):,} of the model's {len(wanted):,} features: "
                 f"{listing(absent, 3)}. A frozen model needs them all, and zeros in their place "
                 "would lose its promise. Freeze again with these cells as the batch, or use "
                 "predict: both keep only the features that the files share."
             )
+            raise InputError(" ".join([problem, *self.notes]))
         return replace(self, matrix=self.matrix[:, places], names=wanted)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from csforest.data.arrays import longest_array
 from csforest.data.encoding import pooled_matrix
 from csforest.data.kinds.numbers import Numbers, numbers_of
 from csforest.data.table import Table
@@ -42,12 +43,15 @@ def like_ranges(ranges: Floats) -> bool:
 
 
 def embedding_columns(tables: Sequence[Table]) -> range:
-    """Return the vectors of any texts and images; or all columns, if they are plainly an embedding.
+    """Return the vectors of any texts and images, or of a column of arrays; or else all columns.
 
-    Those are many floats of like range and without gaps, that are seldom zero or equal. Either each
-    row has the same length, or the columns are correlated: independent ones may be mostly noise.
+    Those must be plainly an embedding: many floats of like range and without gaps, that are
+    seldom zero or equal. Either each row has the same length, or the columns are correlated:
+    independent ones may be mostly noise.
     """
     first = tables[0]
+    if not first.n_encoded and (spread := longest_array(first.names)):
+        return spread
     if first.n_encoded or not _SIGNAL_COLUMNS <= first.n_given <= _WIDEST_EMBEDDING:
         return range(first.n_given, first.n_given + first.n_encoded)
     columns, tables = range(first.n_given), [table for table in tables if len(table)]

@@ -1,8 +1,9 @@
 """Match the features of two matrices by name, whichever way each of them names its genes."""
 
 import re
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Mapping, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 from csforest.errors import InputError, listing
@@ -11,6 +12,7 @@ from csforest.errors import InputError, listing
 Aliases = Mapping[str, Mapping[str, str]]
 _NEARLY_ALL = 0.9
 POSITION = "their positions"
+REPEATED = "the names that repeat"  # holds just the features that `distinct_names` told apart
 _VERSION = re.compile(r"(?<=\d{6})\.\d+$")  # as in ENSG00000141510.17
 
 
@@ -37,6 +39,14 @@ def on_repeats(names: Sequence[Any]) -> str:
         f"Several features are named {listing(twice, 3)}. They are matched in their order, as "
         f"{twice[0]!r}, {twice[0] + '-1'!r} and so on."
     )
+
+
+def repeats_in(names: Sequence[Any]) -> Aliases:
+    """Return the name that the file gave to each feature whose name repeats, if any does."""
+    counts = Counter(map(str, names))
+    pairs = zip(distinct_names(names), map(str, names), strict=True)
+    found = {name: written for name, written in pairs if counts[written] > 1}
+    return {REPEATED: found} if found else {}
 
 
 def _cleaned(name: str) -> str:
@@ -79,25 +89,42 @@ class Renaming(NamedTuple):
     note: str = ""
 
 
-def renamed(
-    names: Sequence[str], aliases: Aliases, like: Sequence[Any], their_aliases: Aliases
-) -> Renaming:
-    """Use the pair of namings under which most features agree with the training ones, `like`."""
-    wanted = list(map(str, like))
+class _Side(NamedTuple):
+    """The features of one matrix."""
+
+    names: Sequence[str]
+    aliases: Aliases
+
+    @property
+    def others(self) -> Aliases:
+        return {way: to for way, to in self.aliases.items() if way != REPEATED}
+
+    def namings(self, unsure: Collection[str]) -> dict[str, dict[str, str]]:
+        """Return each way of naming the features. Those that are `unsure` have no own name."""
+        rest = {way: {n: to[n] for n in self.names if n in to} for way, to in self.others.items()}
+        return {"their names": {n: n for n in self.names if n not in unsure}} | rest
+
+
+def _namesakes(*sides: _Side) -> dict[str, set[str]]:
+    """Return the numbered names behind each name that repeats in either matrix."""
+    found = defaultdict(set)
+    for side in sides:
+        for name, written in side.aliases.get(REPEATED, {}).items():
+            found[written].add(name)
+    return found
+
+
+def _best_pairs(theirs: _Side, ours: _Side, unsure: Collection[str]) -> tuple[dict[str, str], str]:
+    """Match by the pair of namings under which most features agree, and say which those are."""
     # Names that are only 0, 1, 2 say nothing, if both sides have better ones.
-    are_numbers = aliases and their_aliases and _is_counter(names) and _is_counter(wanted)
-    if set(wanted) <= set(names) and not are_numbers:
-        return Renaming(list(names))
-
-    def namings(own: Sequence[str], others: Aliases) -> dict[str, dict[str, str]]:
-        rest = {way: {n: to[n] for n in own if n in to} for way, to in others.items()}
-        return {"their names": dict(zip(own, own, strict=True))} | rest
-
-    theirs, ours = namings(wanted, their_aliases), namings(names, aliases)
+    are_numbers = all(side.others and _is_counter(side.names) for side in (theirs, ours))
+    if set(theirs.names) <= set(ours.names) and not are_numbers and not unsure:
+        return {name: name for name in theirs.names}, ""
     tried = [
-        (*_pairs(theirs[first], ours[second]), first, second)
-        for first in theirs
-        for second in ours
+        (*_pairs(their_naming, our_naming), first, second)
+        for (first, their_naming), (second, our_naming) in product(
+            theirs.namings(unsure).items(), ours.namings(unsure).items()
+        )
         if not first == second == POSITION  # where both have names, those decide
     ]
     if not are_numbers:  # other names may add to what the names themselves say, not overturn it
@@ -105,15 +132,44 @@ def renamed(
     elif any(found[0] for found in tried[1:]):
         tried = tried[1:]
     pairs, is_loose, first, second = max(tried, key=lambda found: len(found[0]))
-    if not (changed := [(old, new) for old, new in pairs.items() if old != new]):
+    how = f"{first} in training and {second} in the batch"
+    return pairs, how + ", ignoring letter case and version numbers" * is_loose
+
+
+def renamed(
+    names: Sequence[str], aliases: Aliases, like: Sequence[Any], their_aliases: Aliases
+) -> Renaming:
+    """Give features the names of the training ones, `like`, that they match."""
+    theirs = _Side(list(map(str, like)), their_aliases)
+    ours = _Side(names, aliases)
+    namesakes = _namesakes(theirs, ours)
+    pairs, how = _best_pairs(theirs, ours, set().union(*namesakes.values()))
+    notes = [
+        f"Features were matched by {how}: {old!r} is taken for {new!r}."
+        for old, new in pairs.items()
+        if old != new
+    ][:1]
+
+    # Where no id tells namesakes apart, their order does, but only if both matrices have as many.
+    wanted, lost = set(theirs.names), []
+    for written, numbered in namesakes.items():
+        own = numbered.intersection(names)
+        if own & pairs.keys():
+            continue
+        if own == numbered & wanted or written not in own & wanted:
+            pairs |= {name: name for name in own if name not in pairs.values()}
+        else:
+            lost.append(written)
+    if lost:
+        notes.append(
+            f"The files differ in their number of features named {listing(lost, 3)}, and no ids "
+            "tell those apart, so they are left out."
+        )
+    if not notes:
         return Renaming(list(names))
-    note = (
-        f"Features were matched by {first} in training and {second} in the batch"
-        f"{', ignoring letter case and version numbers' * is_loose}: {changed[0][0]!r} is taken "
-        f"for {changed[0][1]!r}."
-    )
-    taken = set(wanted)  # a feature that matches none must not pass for one by its own name
-    return Renaming([pairs.get(n, f"{n} (unmatched)" if n in taken else n) for n in names], note)
+    # A feature that matches none must not pass for one by its own name.
+    matched = [pairs.get(n, f"{n} (unmatched)" if n in wanted else n) for n in names]
+    return Renaming(matched, " ".join(notes))
 
 
 def in_common(

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from csforest.data.annotated import Annotated, is_anndata
+from csforest.data.arrays import is_array, spread_frame, spread_row, widths_in
 from csforest.data.forms import Form
 from csforest.data.kinds import KINDS, Categories, Column, Images, Numbers, Texts
 from csforest.data.labels import is_column_name
@@ -62,6 +63,11 @@ class Schema:
             return isinstance(self.names[0], str) and self.names[0] in X.index
         return len(self.names) > 1 or self.names[0] in X.index
 
+    @cached_property
+    def arrays(self) -> Mapping[str, int]:
+        """The columns of arrays that were spread into features, each with its width."""
+        return widths_in(self.names)
+
     def as_rows(self, X: Any) -> Any:
         """Turn records, a single row or AnnData into what `read` works on."""
         X = Annotated.of(X, self.matrix) if is_anndata(X) else X
@@ -70,6 +76,8 @@ class Schema:
         if isinstance(X, pd.Series) and self._is_one_row(X):
             X = [X.to_dict()] if self.named else [X.tolist()]
         if isinstance(X, Mapping) and not sparse.issparse(X):  # a DOK matrix is a dict
+            if any(is_array(X.get(name)) for name in self.arrays):
+                X = spread_row(X, self.arrays)
             lengths = {len(v) if pd.api.types.is_list_like(v) else None for v in X.values()}
             if len(lengths) > 1:
                 raise InputError(
@@ -77,8 +85,9 @@ class Schema:
                 )
             X = [X] if None in lengths else pd.DataFrame(X)
         if isinstance(X, list | tuple) and X and all(isinstance(row, Mapping) for row in X):
-            return pd.DataFrame(list(X), dtype=object)
-        return as_pandas(X)
+            X = pd.DataFrame(list(X), dtype=object)
+        X = as_pandas(X)
+        return spread_frame(X, self.arrays) if self.arrays and isinstance(X, pd.DataFrame) else X
 
     def read(self, X: Any, owner: str, groups: Any = None) -> Table:
         """Read a batch: frames and cells are matched by name, anything else by position."""

@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import sparse
 
 from csforest.data.annotated import Annotated, is_anndata
+from csforest.data.arrays import spread_frame
 from csforest.data.few_rows import FEW_ROWS, FewRows
 from csforest.data.kinds import DECLARED, Categories, Column, Images, Numbers, Texts, column_of
 from csforest.data.kinds.numbers import infinite_error, numbers_of
@@ -274,7 +275,7 @@ def _read_features(X: Any) -> Table:
     if isinstance(X, Annotated):
         return replace(_read_features(X.matrix), names=list(X.names), index=X.obs.index, named=True)
     if isinstance(X, pd.DataFrame):
-        return from_frame(X, has_names=True)
+        return from_frame(spread_frame(X), has_names=True)
     given, X = X, X if sparse.issparse(X) else _as_array(X)
     if not X.ndim and not isinstance(given, int | float | np.number):
         is_path = isinstance(given, str | os.PathLike)

@@ -209,10 +209,12 @@ class Pretrained(Embedder):
         may_download: bool = True,
         how: Preprocessing = Preprocessing(),  # noqa: B008
         probe: Matrix | None = None,
+        probe_text: str = SHORT_PROBE,
     ) -> None:
         """With the revision and the kind that a model file has `recorded`, touch nothing yet."""
         name, _, self.prefix = name.partition(PREFIX)
         self.name, self.may_download, self.how, self.probe = name, may_download, how, probe
+        self.probe_text = probe_text
         self.revision = recorded[0] if recorded else ""
         self.kinds = (recorded[1] if recorded else self.checkpoint.kind,)
         if not recorded:

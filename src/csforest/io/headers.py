@@ -1,7 +1,7 @@
 """Find the header among rows of text, and gather the rows below it into columns."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from itertools import chain, islice
 
 import numpy as np
@@ -117,21 +117,26 @@ def _is_total(grid: Grid) -> bool:
     return False
 
 
-def has_units(grid: Grid, reading: Reading) -> bool:
+def has_units(grid: Grid, reading: Reading, numeric: Collection[str] = ()) -> bool:
     """Say whether the first row has units, such as "kg", above columns of numbers.
 
-    It must have no number in any column, since a row of data may have "<LOD" in some.
+    It must have no number in any column, since a row of data may have "<LOD" in some. The
+    columns `numeric` are known to be of numbers, so no rows need have arrived to show it.
     """
     cells = {column[0].as_py().strip() for column in grid.columns}
-    if len(grid) > 1 and len(grid.names) > 2 and cells - {""} == {"-"}:  # for "no unit"
+    if (
+        (len(grid) > 1 or numeric) and len(grid.names) > 2 and cells - {""} == {"-"}
+    ):  # for "no unit"
         return True
     words, n_numeric = [], 0
-    for column in grid.columns[:HEAD_RECORDS]:
+    known = set(map(grid.find, numeric))
+    for at, column in enumerate(grid.columns[:HEAD_RECORDS]):
         first, *below = (cell.strip() for cell in column[:HEAD_RECORDS].to_pylist())
         if _ANY_NUMBER.fullmatch(first):
             return False
         filled = [cell for cell in below if cell]
-        if sum(map(bool, map(_ANY_NUMBER.fullmatch, filled))) >= max(3, _NEARLY_ALL * len(filled)):
+        n_numbers = sum(map(bool, map(_ANY_NUMBER.fullmatch, filled)))
+        if at in known or n_numbers >= max(3, _NEARLY_ALL * len(filled)):
             n_numeric += 1
             words += [first] * bool(_UNIT.fullmatch(first) and first not in below)
     words = [

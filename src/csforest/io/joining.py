@@ -1,5 +1,6 @@
 """Match the rows and the features of files that belong together, by their ids and names."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -19,9 +20,12 @@ from csforest.io.values.cells import Cells
 from csforest.io.values.numerals import finite
 from csforest.io.values.parsing import read_as
 from csforest.runtime.arrays import Indices
-from csforest.runtime.text import counted
+from csforest.runtime.text import counted, folded
 
 _MOST_TRIED = 5  # columns of each file
+_NO_FRACTION = re.compile(r"(?<=\d)\.0$")
+_SIGNS = re.compile(r"[-._ ]")  # R turns them all to dots
+_BEFORE_DIGITS = re.compile(r"^x?0*(?=\d)")  # R adds an X, and a spreadsheet drops the zeros
 
 
 def selected(block: Block, names: Sequence[str]) -> Block:
@@ -111,6 +115,24 @@ def _ids(grid: Grid, at: int) -> pd.Index:
     return pd.Index(cells.words.take(cells.codes).to_pylist(), dtype=object)
 
 
+def _loosely(name: str) -> str:
+    """Return what is left of an id that spreadsheets, R or a float column have respelt."""
+    name = _SIGNS.sub("-", _NO_FRACTION.sub("", folded(name)))
+    return _BEFORE_DIGITS.sub("", name)
+
+
+def _places_among(keys: pd.Index, own: pd.Index) -> Indices:
+    """Find ids among distinct `keys`. Another spelling counts, if it can mean only one of them."""
+    places = keys.get_indexer(own)
+    if (places >= 0).all():
+        return places
+    theirs, ours = (ids.unique().to_series().map(_loosely) for ids in (keys, own))
+    theirs = theirs[~theirs.duplicated(keep=False)]
+    ours = ours[~ours.duplicated(keep=False)]
+    meant = ours.map(dict(zip(theirs, theirs.index, strict=True)))
+    return np.where(places >= 0, places, keys.get_indexer(meant.reindex(own)))
+
+
 def _candidates(grid: Grid, other: Grid, ids: Sequence[str], wanted: Sequence[str]) -> list[int]:
     named = [at for name in ids if (at := grid.find(name)) is not None]
     if named or grid.key is not None:
@@ -132,7 +154,7 @@ def _matches(grid: Grid, other: Grid, ids: Sequence[str], wanted: Sequence[str])
         for own in _candidates(grid, other, ids, wanted) if keys.is_unique else ():
             own_keys = _ids(grid, own)
             # A column of codes may hold only valid ids, but few of them.
-            places = keys.get_indexer(own_keys)
+            places = _places_among(keys, own_keys)
             agreement = len(np.unique(places[places >= 0]))
             found.append(((agreement, grid.names[own] == other.names[theirs]), own, theirs, places))
     if not found:
@@ -150,6 +172,11 @@ def _with_labels(grid: Grid, other: Grid, match: Match, wanted: Sequence[str]) -
         raise InputError(
             f"No id in {other.source} ({listing(keys[:3])}) is among those of {grid.source} "
             f"({listing(own_keys[:3])}). Name the column of ids with --id, or pass --transpose."
+        )
+    if (respelt := np.flatnonzero((places >= 0) & (keys[places] != own_keys))).size:
+        notice(
+            f"{grid.source} and {other.source} spell {counted(len(respelt), 'id')} differently: "
+            f"{own_keys[respelt[0]]!r} is taken for {keys[places[respelt[0]]]!r}."
         )
     if (places < 0).any():
         lacking = own_keys[places < 0]
@@ -171,7 +198,7 @@ def _also_in(batch: Grid, train: Grid, other: Grid, match: Match) -> Match | Non
     own = batch.find(train.names[match.own]) if batch.key is None else batch.key
     if own is None:
         return None
-    places = _ids(other, match.theirs).get_indexer(_ids(batch, own))
+    places = _places_among(_ids(other, match.theirs), _ids(batch, own))
     # Ids such as 1, 2, 3 may start anew in the batch, and then name other rows.
     if np.isin(places[places >= 0], match.places).any():
         notice(f"{batch.source} repeats ids of the training rows, so it gets no labels.")
@@ -239,7 +266,13 @@ def with_block(
     values = [read_as(Cells(sheet, places.pop(name), reading), "number") for name in names]
     matrix = np.array([pd.Series(own).to_numpy(float, na_value=np.nan) for own in values]).T
     matrix = matrix.astype(np.result_type(batch.block.matrix.dtype, np.float32))
-    block = Block(names, matrix, aliases=batch.block.aliases)
+    # A column that has a training name was matched when the sheet was written.
+    trained = set(theirs[0])
+    aliases = {
+        way: {name: alias for name, alias in to.items() if name not in trained}
+        for way, to in (batch.block.aliases or {}).items()
+    }
+    block = Block(names, matrix, aliases=aliases)
     return replace(
         sheet,
         names=list(places),

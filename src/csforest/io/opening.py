@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from csforest.data.names import distinct_names, on_repeats
+from csforest.data.names import distinct_names, on_repeats, repeats_in
 from csforest.errors import CSForestWarning, InputError, listing
 from csforest.findings import notice
 from csforest.io.formats import BINARY, TEXT
@@ -75,7 +75,7 @@ def transposed(grid: Grid, wanted: set[str], reading: Reading) -> Grid:
             if at != naming
         }
         features = [name for name, aside in zip(names, is_wanted, strict=True) if not aside]
-        block = Block(features, matrix, aliases=aliases)
+        block = Block(features, matrix, aliases={**aliases, **repeats_in(spelt[naming])})
     key = pa.array([(grid.header or grid.names)[at] for at in samples])
     header = [names[at] for at in as_text]
     lead = f"{_KEY}_name" if _KEY in map(folded, header) else _KEY

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -10,21 +11,24 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from csforest.core.partitions import Partitions
+from csforest.data.arrays import widths_in
 from csforest.data.kinds import DECLARED, Images, Texts, column_of
 from csforest.data.schema import Schema
 from csforest.errors import InputError
 from csforest.estimators.frozen import FrozenCSForest
+from csforest.io.arrays import spread
+from csforest.io.columns import NamedColumns, lacking
 from csforest.io.grid import Grid, Reading, arrow_grid, cell_text, numbered_names
 from csforest.io.joining import as_columns, selected
 from csforest.io.opening import read_grids
 from csforest.io.output.results import are_keys
+from csforest.io.repeats import check_repeats
+from csforest.io.streaming import stream_grids
 from csforest.io.tables import (
     FileTable,
-    NamedColumns,
     annotated,
     features_frame,
     id_frame,
-    lacking,
     renumbered,
     tables_from,
     with_columns,
@@ -110,6 +114,17 @@ class ReadingOptions:
         declared = stored.get("optional", ()), stored.get("value_labels", {})
         return cls(features, reading, carried, columns, label, group, *declared, schema.within)
 
+    @cached_property
+    def arrays(self) -> Mapping[str, int]:
+        """The columns of arrays that features may come as, each with its width."""
+        return widths_in(self.features)
+
+    def streamed(self, path: Path) -> Iterator[Grid]:
+        """Yield a file's rows in pieces, as they arrive."""
+        names = [*self.features, *self.arrays]
+        numeric = [name for name, kind in self.features.items() if kind == "number"]
+        return stream_grids(path, self.reading, names, [self.label, *self.ids], numeric)
+
     def named(self, grid: Grid) -> Grid:
         """Give a headerless grid the training file's names."""
         names = list(self.columns or self.features)
@@ -124,6 +139,7 @@ class ReadingOptions:
 
     def _cells(self, grid: Grid, name: str) -> Cells | None:
         if (at := grid.find(name)) is not None:
+            check_repeats(grid, at, self.features)
             return self.with_value_labels(Cells(grid, at, self.reading), name)
         is_empty = name in self.optional and grid.may_omit(name, [*self.columns, *self.features])
         return Cells(grid.gaps_for(name), 0, self.reading) if is_empty else None
@@ -138,7 +154,7 @@ class ReadingOptions:
             grid = replace(grid, block=selected(grid.block, wanted))
         if grid.block and list(map(str, names or wanted)) == wanted:
             return annotated(grid, facts)
-        grid = as_columns(grid)
+        grid = spread(as_columns(grid), self.arrays)
         cells = {name: own for name in wanted if (own := self._cells(grid, name))}
         if absent := [name for name in wanted if name not in cells]:
             raise lacking(grid, absent, wanted)
@@ -225,10 +241,10 @@ def read_with_folder(
         ids, labels = options.id_columns(grid), options.labels(grid, classes)
     others = pd.DataFrame(index=ids.index)
     if roles.copy_all:
-        whole = arrow_grid(dataset.to_table(), str(folder))
+        whole = spread(arrow_grid(dataset.to_table(), str(folder)), options.arrays)
         others = id_frame(whole, [whole.names.index(name) for name in sample.rest])
 
     def rows_at(rows: Indices) -> Grid:
-        return arrow_grid(dataset.take(rows), str(folder))
+        return spread(arrow_grid(dataset.take(rows), str(folder)), options.arrays)
 
     return [known, sample._replace(X=batch, y=labels, ids=ids, rest=others, rows_at=rows_at), *rest]

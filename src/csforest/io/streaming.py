@@ -143,7 +143,12 @@ def _head(lines: Iterator[str], names: Sequence[str], reading: Reading, source: 
 
 
 def _text_grids(
-    pieces: Iterable[bytes], encoding: str, source: str, reading: Reading, names: Sequence[str]
+    pieces: Iterable[bytes],
+    encoding: str,
+    source: str,
+    reading: Reading,
+    names: Sequence[str],
+    numeric: Sequence[str],
 ) -> Iterator[Grid]:
     no_header = reading.no_header
     arrivals = _Arrivals(pieces, encoding, source)
@@ -175,10 +180,13 @@ def _text_grids(
             header = with_row_names(header, rows) if is_first else header
             make = partial(grid_of, header, source=source, delimiter=delimiter, numbered=no_header)
             for grid in until_bad(make, rows):
-                if is_first and has_units(grid, reading):
+                if is_first and has_units(grid, reading, numeric):
                     notice(
                         f"{grid.place(0)}: left out the row below the header, which holds units."
                     )
+                    if len(grid) == 1:
+                        is_first = False
+                        continue
                     grid = grid.take(np.arange(1, len(grid)))
                 grid.decimal_marks, is_first = marks, False
                 yield grid
@@ -203,11 +211,16 @@ def _is_streamed(start: Source) -> bool:
 
 
 def stream_grids(
-    path: Path, reading: Reading, names: Sequence[str], others: Sequence[str] = ()
+    path: Path,
+    reading: Reading,
+    names: Sequence[str],
+    others: Sequence[str] = (),
+    numeric: Sequence[str] = (),
 ) -> Iterator[Grid]:
     """Yield a text table in pieces as they arrive; other formats come in one piece.
 
-    `names` are the features, and `others` any further columns that may hold text.
+    `names` are the features, of which `numeric` hold numbers. `others` are any further columns that
+    may hold text.
     """
     expected = others if reading.transpose else names
     source = source_name(path)
@@ -223,4 +236,6 @@ def stream_grids(
             yield from grids_from_bytes([b"".join([first, *pieces])], [source], reading, expected)
         else:
             encoding = check_encoding(marked_encoding(first) or reading.encoding or "utf-8")
-            yield from _text_grids(chain([first], pieces), encoding, source, reading, names)
+            yield from _text_grids(
+                chain([first], pieces), encoding, source, reading, names, numeric
+            )

@@ -1,9 +1,8 @@
 """Find the nearest points, by whichever search suits their number."""
 
-from typing import Any
+import math
 
 import numpy as np
-from threadpoolctl import threadpool_info
 
 from csforest.runtime.arrays import Indices, Matrix
 from csforest.runtime.blas import blas_threads
@@ -11,6 +10,7 @@ from csforest.runtime.blas import blas_threads
 _LITTLE_WORK = 5_000_000  # differences; these take less time than importing scikit-learn
 _ALL_PAIRS_UP_TO = 30_000  # points; past this, a tree pays where there are few dimensions
 _EXACT_UP_TO = 150_000
+_CELLS_SEARCHED = 24
 
 
 def _by_sorting(points: Matrix, n: int, asked: Matrix | None) -> tuple[Matrix, Indices]:
@@ -21,17 +21,45 @@ def _by_sorting(points: Matrix, n: int, asked: Matrix | None) -> tuple[Matrix, I
     return np.take_along_axis(distances, order, axis=1), order
 
 
-def _approximately(points: Matrix, n: int, asked: Matrix) -> tuple[Matrix, Indices]:
-    """Search a graph. Where it finds too few, the nearest one fills their places."""
-    from usearch.index import Index
+def _exactly(points: Matrix, n: int, asked: Matrix | None) -> tuple[Matrix, Indices]:
+    if points.size * len(points if asked is None else asked) <= _LITTLE_WORK:
+        return _by_sorting(points, n, asked)
+    from sklearn.neighbors import NearestNeighbors
 
-    index = Index(ndim=points.shape[1], metric="l2sq", dtype="f32", expansion_add=48)
-    index.add(np.arange(len(points)), points, threads=1)  # with more, the index depends on timing
-    allowed = min((pool["num_threads"] for pool in threadpool_info()), default=0)
-    found: Any = index.search(asked, n, threads=allowed)
-    places = np.arange(n) * (np.arange(n) < found.counts[:, None])
-    squares = np.take_along_axis(found.distances, places, axis=1)
-    return np.sqrt(squares), np.take_along_axis(found.keys, places, axis=1).astype(np.intp)
+    algorithm = "brute" if len(points) <= _ALL_PAIRS_UP_TO else "auto"
+    search = NearestNeighbors(n_neighbors=n, algorithm=algorithm).fit(points)
+    return search.kneighbors(asked)  # type: ignore[no-any-return]
+
+
+def _members(cells: Indices, n_cells: int) -> list[Indices]:
+    """Return the positions in `cells` of each cell's entries."""
+    ends = np.cumsum(np.bincount(cells, minlength=n_cells))
+    return np.split(np.argsort(cells, kind="stable"), ends[:-1])
+
+
+def _approximately(points: Matrix, n: int, asked: Matrix) -> tuple[Matrix, Indices]:
+    """Search an inverted file: only the cells of the few centres that are nearest to each point.
+
+    Where those hold too few points, the nearest one fills their places.
+    """
+    centres = np.unique(points[:: math.isqrt(len(points))], axis=0)
+    n_searched = min(_CELLS_SEARCHED, len(centres))
+    held = _members(_exactly(centres, 1, points)[1][:, 0], len(centres))
+    visits = _members(_exactly(centres, n_searched, asked)[1].ravel(), len(centres))
+    distances = np.full((len(asked), n), np.inf)
+    nearest = np.zeros((len(asked), n), np.intp)
+    for members, visitors in zip(held, visits, strict=True):
+        rows = visitors // n_searched
+        if not (len(members) and len(rows)):
+            continue
+        apart, places = _exactly(points[members], min(n, len(members)), asked[rows])
+        apart = np.hstack([distances[rows], apart])
+        places = np.hstack([nearest[rows], members[places]])
+        order = np.argsort(apart, axis=1, kind="stable")[:, :n]
+        distances[rows] = np.take_along_axis(apart, order, axis=1)
+        nearest[rows] = np.take_along_axis(places, order, axis=1)
+    order = np.arange(n) * np.isfinite(distances)
+    return np.take_along_axis(distances, order, axis=1), np.take_along_axis(nearest, order, axis=1)
 
 
 @blas_threads()
@@ -41,12 +69,6 @@ def nearest_rows(points: Matrix, n: int, asked: Matrix | None = None) -> tuple[M
     They are those of the points `asked`, or else of `points` themselves, each without itself.
     """
     n = min(n, len(points) - (asked is None))
-    if points.size * len(points if asked is None else asked) <= _LITTLE_WORK:
-        return _by_sorting(points, n, asked)
-    if len(points) > _EXACT_UP_TO and asked is not None:
+    if asked is not None and min(len(points), len(asked)) > _EXACT_UP_TO:
         return _approximately(points, n, asked)
-    from sklearn.neighbors import NearestNeighbors
-
-    algorithm = "brute" if len(points) <= _ALL_PAIRS_UP_TO else "auto"
-    search = NearestNeighbors(n_neighbors=n, algorithm=algorithm).fit(points)
-    return search.kneighbors(asked)  # type: ignore[no-any-return]
+    return _exactly(points, n, asked)

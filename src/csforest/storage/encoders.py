@@ -11,6 +11,7 @@ from csforest.data.schema import Schema
 from csforest.data.vectors import Vectorizer
 from csforest.embedding.encoders import (
     FUNCTION,
+    PREFIX,
     Embedder,
     Function,
     Pixels,
@@ -77,12 +78,9 @@ def _read_one(about: dict[str, Any], arrays: Arrays, kind: str) -> Embedder:
     if about["type"] == "function":
         return Function(None, name, None if probe is None else (str(about["probe"]), probe))
     require(about["type"] == "pretrained" and revision, "encoder")
-    found = Pretrained(name, (revision, kind), may_download=False, probe=probe)
-    found.prefix, found.probe_text = (
-        str(about.get("prefix", "")),
-        str(about.get("probe", SHORT_PROBE)),
-    )
-    return found
+    named = PREFIX.join(filter(None, [name, str(about.get("prefix", ""))]))
+    text = str(about.get("probe", SHORT_PROBE))
+    return Pretrained(named, (revision, kind), may_download=False, probe=probe, probe_text=text)
 
 
 def read_encoders(
@@ -120,8 +118,9 @@ def with_given_encoder(schema: Schema, encoder: Any) -> Vectorizer:
     name = os.fspath(encoder) if isinstance(encoder, str | os.PathLike) else None
     new: Any
     if isinstance(old, Pretrained) and name == old.name and not Path(name).exists():
-        new = Pretrained(name, (old.revision, old.kinds[0]), probe=old.probe)
-        new.probe_text = old.probe_text
+        new = Pretrained(
+            name, (old.revision, old.kinds[0]), probe=old.probe, probe_text=old.probe_text
+        )
     else:
         new = embedder_of(encoder)
     if isinstance(old, Pretrained) and isinstance(new, Pretrained):

@@ -78,7 +78,12 @@ class ResultsFile(NamedTuple):
             details = joined_details(details, pd.DataFrame(further))
         if self.path and is_h5ad(self.path):
             table = result_table(batch.ids[[]], result, groups, discoveries, more=[details])
-            write_cells(table.drop(columns="row"), batch.X, source, self.path)
+            facts = pd.concat([batch.ids, batch.rest], axis=1)
+            is_index = [
+                own.astype(str).tolist() == batch.X.obs.index.tolist() for _, own in facts.items()
+            ]
+            facts = facts.loc[:, ~np.array(is_index, bool)]
+            write_cells(table.drop(columns="row"), batch.X, facts, source, self.path)
             return
         more = [details, batch.rest]
         table = result_table(

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 import pyarrow as pa
 
+from csforest.data.arrays import spread_row
 from csforest.data.kinds import Images, Texts
 from csforest.data.kinds.base import level_name
 from csforest.embedding.pictures import ImageData
@@ -130,6 +131,7 @@ class RowReader:
     def _as_a_file_would(self, field: Field, value: Any) -> Any:
         text = cell_text(value)
         grid = Grid("", [field.key], [pa.array([text], pa.large_string())], None, ",")
+        grid.omits_gaps = True  # as all JSON does
         try:
             cells = Cells(grid, 0, self.how.reading)
             found = read_as(self.how.with_value_labels(cells, field.key), field.kind)[0]
@@ -157,6 +159,12 @@ class RowReader:
     def _row(self, at: int, row: Any) -> dict[Any, Any]:
         if type(row) is not dict:
             raise BadRow(at, None, f"a row must be an object. {_FORM}")
+        for name in self.how.arrays.keys() & row.keys():
+            try:
+                row = spread_row(row, {name: self.how.arrays[name]})
+            except InputError as error:
+                problem = f"send a list of {self.how.arrays[name]:,} numbers."
+                raise BadRow(at, name, problem) from error
         found = {}
         for field, levels in zip(self.fields, self._levels, strict=True):
             value = row.get(field.key)

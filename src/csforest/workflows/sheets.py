@@ -13,9 +13,10 @@ from csforest.data.training import Training
 from csforest.diagnostics.recent import LEARNED
 from csforest.errors import InputError
 from csforest.findings import notice
+from csforest.io.columns import NamedColumns
 from csforest.io.grid import Reading
 from csforest.io.review import read_sheet
-from csforest.io.tables import FileTable, NamedColumns
+from csforest.io.tables import FileTable
 from csforest.runtime.arrays import Array
 
 _FEWEST_RANDOM = 40  # of known classes: with fewer, their single worst row would set the threshold

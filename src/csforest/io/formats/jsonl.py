@@ -99,7 +99,8 @@ def json_grid(
         check_width(len(columns), source)
         try:
             for key, pieces in columns.items():
-                cells = [cell_text(row.get(key)) for _, row in some]
+                values = (row.get(key) for _, row in some)
+                cells = [None if value is None else cell_text(value) for value in values]
                 pieces.append(pa.array(cells, pa.large_string()))
         except UnicodeEncodeError as error:
             raise InputError(f"{source} holds a broken \\u escape. Correct it.") from error

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from csforest.data.names import distinct_names, on_repeats
+from csforest.data.names import distinct_names, on_repeats, repeats_in
 from csforest.errors import InputError, listing
 from csforest.findings import notice
 from csforest.io.formats.source import Source
@@ -97,7 +97,8 @@ def _sample(path: Path, source: str) -> tuple[Block, list[str]]:
     if repeats := on_repeats(symbols):
         notice(f"{source}: {repeats}")
     ids = {name: gene[0] for name, gene in zip(names, genes, strict=True)}
-    return Block(names, matrix, aliases={"their gene ids": ids}), [cell[0] for cell in cells]
+    aliases = {"their gene ids": ids, **repeats_in(symbols)}
+    return Block(names, matrix, aliases=aliases), [cell[0] for cell in cells]
 
 
 def _stacked(blocks: list[Block], source: str) -> Block:

@@ -122,8 +122,10 @@ def check_cells(path: Path | None, batch: Any) -> None:
 
 
 @stage("Writing the cells")
-def write_cells(results: pd.DataFrame, batch: Annotated, source: Path, path: Path) -> None:
-    """Copy `source` whole if it is AnnData, and otherwise the features that were used."""
+def write_cells(
+    results: pd.DataFrame, batch: Annotated, facts: pd.DataFrame, source: Path, path: Path
+) -> None:
+    """Copy `source` whole if it is AnnData; otherwise the features used, and the rows' `facts`."""
     anndata, raw = extra_module("anndata", "cells"), read_bytes(source) if source.is_file() else b""
     if raw.startswith(h5ad.MARK) or h5ad.is_zarr(source):
         cells = h5ad.read_anndata(raw or source, str(source))
@@ -132,6 +134,10 @@ def write_cells(results: pd.DataFrame, batch: Annotated, source: Path, path: Pat
             pd.DataFrame(index=pd.Index(names, dtype=object))
             for names in (batch.obs.index, batch.names)
         )
+        for name, column in facts.items():
+            obs[str(name).replace("/", "_")] = pd.Categorical(
+                column.to_numpy(object, na_value=None)
+            )
         cells = anndata.AnnData(batch.matrix, obs=obs, var=var)
     del raw
     annotate(cells, results)

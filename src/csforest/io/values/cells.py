@@ -64,6 +64,12 @@ class Cells:
         """The code behind each word that is a value label."""
         return self.grid.value_labels.get(self.name, {})
 
+    def with_column(self, column: pa.Array) -> "Cells":
+        """Put other cells in the place of these."""
+        return Cells(
+            Grid(self.grid.source, [self.name], [column], self.grid.lines), 0, self.reading
+        )
+
     def decoded(self, labels: Mapping[str, Any]) -> "Cells":
         """Put codes in the place of their labels, or the reverse. "missing" stays a gap."""
         is_gap = self.absent & ~among(self.words, {"none", "nil"})
@@ -82,8 +88,8 @@ class Cells:
     def _text(self) -> pa.Array:
         if pa.types.is_nested(self.raw.type):
             raise InputError(
-                f"{self.grid.source}: column {self.name!r} holds lists or records. Give each "
-                f"value its own column, or pass --ignore."
+                f"{self.grid.source}: column {self.name!r} holds records, or lists that are not "
+                "of numbers. Give each value its own column, or pass --ignore."
             )
         if not pa.types.is_floating(self.raw.type):
             try:

@@ -8,7 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from csforest.findings import notice
-from csforest.io.grid import Grid, cell_text
+from csforest.io.grid import cell_text
 from csforest.io.values.cells import Cells, matching
 
 _LONGEST = 10_000  # characters; Python's parser is not safe on much more
@@ -23,18 +23,13 @@ def _items(word: str) -> list[Any] | None:
     return None
 
 
-def _with_column(cells: Cells, column: pa.Array) -> Cells:
-    grid = Grid(cells.grid.source, [cells.name], [column], cells.grid.lines)
-    return Cells(grid, 0, cells.reading)
-
-
 def out_of_lists(cells: Cells) -> Cells:
     """Return a column of labels without its lists, if all of its cells are lists."""
     if pa.types.is_nested(cells.raw.type):
         values = cells.raw.to_pylist()
         if not all(value is None or isinstance(value, list) for value in values):
             return cells
-        cells = _with_column(cells, pa.array(list(map(cell_text, values)), pa.large_string()))
+        cells = cells.with_column(pa.array(list(map(cell_text, values)), pa.large_string()))
     if cells.is_typed_number or not (cells.blank | matching(cells.words, r"(?s)\[.*\]")).all():
         return cells
     words = zip(cells.words.to_pylist(), cells.blank, strict=True)
@@ -51,4 +46,4 @@ def out_of_lists(cells: Cells) -> Cells:
             f"combination is a class of its own, such as {' + '.join(longest)!r}."
         )
     joined = pa.array([" + ".join(own) for own in names], pa.large_string())
-    return _with_column(cells, joined.take(cells.codes))
+    return cells.with_column(joined.take(cells.codes))

@@ -16,7 +16,7 @@ from csforest.data.kinds import Categories
 from csforest.io.grid import ROW_NUMBERS
 from csforest.io.values.cells import Cells, among, matching
 from csforest.io.values.numerals import Numerals, typed_numbers, with_gaps
-from csforest.io.values.spellings import agree_on_spellings, read_categories, spelt_as
+from csforest.io.values.spellings import ZEEK_EMPTY, agree_on_spellings, read_categories, spelt_as
 from csforest.runtime.arrays import Floats
 
 Kind = str | Sequence[str]  # a column's `reads_as`, or the known categories
@@ -152,6 +152,8 @@ def read_together(files: Sequence[Cells]) -> list[Any]:
 def read_as(cells: Cells, kind: Kind) -> Any:
     """Return a column whose type is already fixed. No row's reading depends on another's words."""
     if not isinstance(kind, str):
+        if cells.grid.omits_gaps and ZEEK_EMPTY in kind:  # in JSON that is the empty text
+            cells = cells.with_column(pc.if_else(pc.equal(cells.raw, ""), ZEEK_EMPTY, cells.raw))
         return read_categories(cells, spelt_as(kind, cells))
     if cells.value_labels and kind == "number":
         cells = cells.decoded(cells.value_labels)
