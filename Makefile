@@ -31,7 +31,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/lint-imports
 
 docs: $(VENV)/.has-docs
-	$(BIN)/mkdocs build
+	$(BIN)/python tools/build_site.py
 
 reference: $(VENV)/.has-docs
 	$(BIN)/python tools/reference.py

@@ -84,10 +84,12 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.findings("known_only")
 def test_the_readme_shows_what_its_example_prints(capsys):
-    """The counts may differ a little between machines, so only the words are compared."""
+    """Another processor may round differently, which moves a count by a few rows."""
     exec(blocks(PAGES[0], "python")[0], {})
     printed, shown = capsys.readouterr().out, blocks(PAGES[0], "text")[0]
     assert re.findall("[a-z]+", printed) == re.findall("[a-z]+", shown)
+    numbers = (np.array(re.findall(r"\d+(?:\.\d+)?", own), float) for own in (printed, shown))
+    np.testing.assert_allclose(*numbers, rtol=0.02, atol=0.3)
 
 
 def test_the_reference_pages_are_up_to_date():
@@ -97,7 +99,11 @@ def test_the_reference_pages_are_up_to_date():
 
 def test_the_command_reference_names_every_option(run):
     page = (ROOT / "docs" / "command.md").read_text("utf-8")
-    for command in re.findall(r"^  (\w+)  ", run("--help").out.partition("Commands:")[2], re.M):
+    listed = run("--help").out
+    commands = re.findall(r"^  (\w+)  ", listed, re.M)
+    assert commands == re.findall(r"^## (\w+)$", page, re.M)
+    assert "\nScore one batch:\n  predict " in listed and "..." not in listed.partition("\n")[2]
+    for command in commands:
         options = set(re.findall(r"--[a-z-]+[a-z]", run(command, "--help").out)) - {"--help"}
         section = page.partition(f"\n## {command}\n")[2].partition("\n## ")[0]
         assert options

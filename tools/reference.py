@@ -20,7 +20,7 @@ import typer
 
 import csforest
 import csforest.mlflow
-from csforest.cli.app import app
+from csforest.cli.app import JOBS, app
 from csforest.diagnostics.stream import StreamWatch
 from csforest.discovery.groups import Group, NovelGroups
 from csforest.findings import Finding
@@ -198,8 +198,9 @@ def command_page() -> Iterator[str]:
         "`csforest --version` prints the release. [Input files](files.md) says what can be read, "
         "and [outputs](outputs.md) what is written."
     )
-    summaries = ((f"[`{name}`](#{name})", own.help) for name, own in commands.items())
-    yield table(["command", "what it does"], summaries)
+    jobs = {own.__name__: job * (own is some[0]) for job, some in JOBS.items() for own in some}
+    summaries = ((jobs[name], f"[`{name}`](#{name})", own.help) for name, own in commands.items())
+    yield table(["job", "command", "what it does"], summaries)
     for name, command in commands.items():
         given = [own for own in command.params if own.param_type_name == "argument"]
         words = [own.name.upper() if own.required else f"[{own.name.upper()}]" for own in given]

@@ -50,6 +50,7 @@ def test_subgroups_go_with_sheets_and_with_a_parquet_folder(run, files, tmp_path
     (tmp_path / "parts").mkdir()
     batch.to_parquet("parts/0.parquet")
     more = "--within", "Site", "--calibrate-on", "recent.csv", "--coverage", "overall", *QUICK
+    more += ("--details",)
     first, second = (run("predict", "train.csv", own, *more) for own in ("batch.csv", "parts"))
     assert first.status == 0 and first.out == second.out and "labelled rows missed" in first.err
 

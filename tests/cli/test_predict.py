@@ -35,7 +35,7 @@ def test_the_table_goes_to_standard_output_and_equals_the_library(predict, files
         "group",
     ]
     np.testing.assert_allclose(p_columns(out), model.predict_p(batch))
-    assert "Up to about 5% of known-class rows" in err
+    assert "Up to about 5% of known-class rows" in predict("--details").err
     assert len(error_rates(err)) == 2
 
 
@@ -99,7 +99,7 @@ def test_rare_classes_and_unlabelled_rows(predict, files):
     train.to_csv("train.csv", index=False)
     err = predict().err
     assert "4 rows with no label" in err
-    assert re.search("'rare' has 3.*\n.*--min-class-size", err)
+    assert re.search("(?s)'rare' has 3.*\nNext: .*--min-class-size", err)
     assert list(p_columns(predict("--min-class-size", 20).out)) == ["p_mail", "p_scan", "p_web"]
     assert list(p_columns(predict("--classes", "web,MAIL").out)) == ["p_mail", "p_web"]
 
@@ -202,7 +202,7 @@ main("predict rows.csv rows.csv --label label --neighbors --jobs 1".split())
 
 def test_exact_discoveries_shares_and_drift(predict):
     traffic(1200, ["web", "mail", "scan"], 7).to_csv("large.csv", index=False)
-    _, out, err = predict("--calibration", "exact", "--fdr", 0.2, train="large.csv")
+    _, out, err = predict("--calibration", "exact", "--fdr", 0.2, "--details", train="large.csv")
     found, is_new = (
         pd.read_csv(io.StringIO(out))["discovery"],
         pd.read_csv("batch.csv")["label"] == "worm",

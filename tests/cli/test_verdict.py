@@ -1,4 +1,5 @@
 import json
+import textwrap
 from pathlib import Path
 
 import numpy as np
@@ -8,12 +9,32 @@ import pytest
 from tests.helpers import traffic
 
 
+@pytest.mark.parametrize(
+    ("kinds", "shift", "more", "step"),
+    [
+        (["worm"], 0, [], "--review"),
+        (["worm"], 0, ["--review", "s.csv"], "--learn s.csv"),
+        ([], 0, [], "--max-error"),
+        ([], 0, ["--max-error", 0.05], "best_guess"),
+        ([], 9000, ["--review", "s.csv"], "--ignore"),
+    ],
+)
+def test_the_summary_fits_a_screen_and_ends_with_the_next_step(predict, kinds, shift, more, step):
+    batch = traffic(300, ["web", "mail", "scan", *kinds], 5)
+    batch.assign(bytes=batch["bytes"] + shift).to_csv("batch.csv", index=False)
+    brief, whole = (predict(*more, *own).err.splitlines() for own in ([], ["--details"]))
+    assert sum(len(textwrap.wrap(line, 80)) or 1 for line in brief) <= 24
+    assert (brief[0], brief[-1]) == (whole[0], whole[-1])
+    assert brief[-1].startswith("Next: ") and step in brief[-1]
+    assert [any("estimated share" in line for line in own) for own in (brief, whole)] == [0, 1]
+
+
 def test_the_verdict_comes_first_and_the_files_last(predict, files):
     files[1].assign(n=range(150)).to_csv("batch.csv", index=False)
     status, _, err = predict("-o", "out.csv", "--summary", "s.json", "--strict")
     summary, lines = json.loads(Path("s.json").read_text()), err.splitlines()
     assert (status, lines[0]) == (0, summary["verdict"])
-    assert lines[-2:] == ["Wrote the sets to out.csv.", "Wrote the summary to s.json."]
+    assert lines[-3:-1] == ["Wrote the sets to out.csv.", "Wrote the summary to s.json."]
     assert "identifier" in [found["kind"] for found in summary["findings"]]
     assert all(err.count(found["text"]) == 1 for found in summary["findings"])
     assert (

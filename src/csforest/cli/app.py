@@ -7,9 +7,11 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable
+from itertools import chain
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from csforest.cli.compare import compare
 from csforest.cli.embed import embed
@@ -33,19 +35,38 @@ _OBJECTS_BETWEEN_COLLECTIONS = 1_000_000  # the libraries make about half as man
 _STACK_SLOTS = 1 << 16
 _PYTHONS_OWN: Any = warnings.showwarning
 
+JOBS: dict[str, tuple[Callable[..., None], ...]] = {
+    "Try it": (demo, compare),
+    "Score one batch": (predict, sample),
+    "Keep batch after batch in a workspace": (init, add, review, status, export, label, edit),
+    "Score rows one by one": (freeze, score, serve),
+    "Other tools": (embed, reproduce),
+}
+
+
+class _ByJob(TyperGroup):
+    """Lists the commands under their jobs, each with the first sentence of its help."""
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, self.commands))
+        for job, commands in JOBS.items():
+            helps = {own.__name__: str(own.__doc__).partition(". ")[0] for own in commands}
+            with formatter.section(job):
+                formatter.write_dl(
+                    [(name.ljust(width), text.rstrip(".")) for name, text in helps.items()]
+                )
+
+
 app = typer.Typer(
+    cls=_ByJob,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="`csforest COMMAND --help` lists a command's options.",
 )
-_COMMANDS: tuple[Callable[..., None], ...] = (
-    *(predict, sample, demo, compare),
-    *(init, add, review, status, export, label, edit),
-    *(freeze, score, serve, embed, reproduce),
-)
-for command in _COMMANDS:
+for command in chain.from_iterable(JOBS.values()):
     app.command()(flattened(command))
 
 

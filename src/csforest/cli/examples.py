@@ -7,9 +7,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from csforest.cli import options
-from csforest.cli.terminal import say, show_frame, show_table
+from csforest.cli.terminal import next_step, say, show_frame, show_table
 from csforest.cli.transcript import Transcript
-from csforest.cli.workspace import next_step
 from csforest.errors import InputError, suggestion
 from csforest.findings import listening, warn
 
@@ -38,6 +37,7 @@ def demo(
     alpha: options.Alpha = 0.05,
     trees: options.Trees = None,
     seed: options.Seed = 0,
+    details: options.Details = False,
     workspace: Annotated[
         Path | None,
         Option(metavar="FOLDER", help="Make a workspace of made-up tickets here instead."),
@@ -75,7 +75,7 @@ def demo(
     ]
     show_table(["digit", "rows", "right class in set", "flagged novel"], rows, sys.stdout)
     say()
-    Summary.of(result, transcript, batch.y).show()
+    Summary.of(result, transcript, batch.y, in_detail=details).show()
     if report:
         from csforest.report import write_report
 

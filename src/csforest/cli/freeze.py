@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from csforest.cli import options
-from csforest.cli.terminal import say
+from csforest.cli.terminal import next_step, say
 from csforest.cli.transcript import Transcript
 from csforest.errors import InputError
 
@@ -34,6 +34,7 @@ def freeze(
     ] = None,
     alpha: options.Alpha = 0.05,
     max_error: options.MaxError = None,
+    details: options.Details = False,
 ) -> None:
     """Train once, with BATCH as an example of the rows to come, and save a model for `score`."""
     from csforest.analysis import runs
@@ -84,11 +85,17 @@ def freeze(
     if results:
         decided = with_decisions(None, own, max_error)
         write_table(result_table(ids, own, group_column=group, more=[decided]), results)
-    summary = Summary.of(own, transcript, truth, max_error=max_error)
+    summary = Summary.of(own, transcript, truth, max_error=max_error, in_detail=details)
     summary.show()
     if verdict.summary:
         summary.write(verdict.summary)
     say_written(sets=results, summary=verdict.summary)
     say(f"Saved {output} ({output.stat().st_size / 1e6:.1f} MB).")
+    if summary.remedy:
+        say(f"Next: {summary.remedy}")
+    else:
+        next_step(
+            "Next, give it rows with `csforest score`, or start an endpoint:", "serve", output
+        )
     if verdict.strict and summary.is_unreliable:
         raise Exit(options.UNRELIABLE)

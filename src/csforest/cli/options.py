@@ -39,6 +39,9 @@ MaxError = Annotated[
         "of them wrong, such as 0.05.",
     ),
 ]
+Details = Annotated[
+    bool, Option("--details", help="Print the whole summary, with a line for each class.")
+]
 Trees = Annotated[
     int | None,
     Option(min=1, metavar="N", help="Number of trees: 3,000 for csforest, 500 for a baseline."),

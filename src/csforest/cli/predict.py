@@ -1,13 +1,36 @@
 """`csforest predict`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
 from csforest.cli import options
 from csforest.cli.transcript import Transcript
 from csforest.errors import InputError
+
+if TYPE_CHECKING:
+    from csforest.cli.summary import Summary
+
+
+def _next_step(summary: "Summary", review: Path | None, report: Path | None) -> str:
+    from csforest.io.review import NAME
+
+    if summary.remedy:
+        return summary.remedy
+    if review:
+        return (
+            f"Fill in the column {NAME} of {review}. Then run this again, with --learn {review} "
+            f"in place of --review {review}."
+        )
+    if any(found.severity != "note" and found.remedy for found in summary.result.all_findings()):
+        return "Follow the advice under the first warning, and run this again."
+    if summary.result.n_new_groups:
+        seeing = f"Open {report}" if report else "Add --report report.html"
+        return f"{seeing} to see the groups, or add --review names.xlsx to name them."
+    if summary.max_error is None:
+        return "Add --max-error 0.05 to give each row one class, and to mark those you can accept."
+    return "Take the best_guess of each row that is accepted, and give the other rows to a person."
 
 
 def predict(
@@ -57,7 +80,11 @@ def predict(
         ),
     ] = True,
     details: Annotated[
-        bool, Option("--details", help="Add each row's novelty rank, best guess and reason.")
+        bool,
+        Option(
+            "--details",
+            help="Print the whole summary. Add each row's novelty rank, best guess and reason.",
+        ),
     ] = False,
     with_columns: Annotated[
         bool, Option("--with-columns", help="Copy all of the batch's columns to the output.")
@@ -81,14 +108,15 @@ def predict(
 ) -> None:
     """Give each row of BATCH its set of plausible classes from TRAIN."""
     from csforest.cli import inputs
-    from csforest.cli.summary import Summary, say_written, show_clusters
+    from csforest.cli.summary import Summary, say_written
+    from csforest.cli.tables import show_clusters
     from csforest.cli.terminal import say
     from csforest.conformal.pools import check_levels
     from csforest.core.settings import Settings
     from csforest.io.output.results import is_h5ad, row_names
     from csforest.io.output.writing import check_output
     from csforest.io.parents import read_parents
-    from csforest.io.review import NAME, check_unnamed
+    from csforest.io.review import check_unnamed
     from csforest.runtime.atomic import check_writable
     from csforest.runtime.parallel import connected
     from csforest.runtime.progress import showing
@@ -124,7 +152,7 @@ def predict(
         results.write(analysis, new, batch, alerts)
 
         more = {"groups": found, "alerts": fdr and (alerts, fdr), "max_error": max_error}
-        summary = Summary.of(result, transcript, new.y, **more)
+        summary = Summary.of(result, transcript, new.y, in_detail=details, **more)
         summary.show()
         if (own := results.clusters_of(new)) is not None:
             show_clusters(result._clusters(own, ancestors)[0])
@@ -151,11 +179,7 @@ def predict(
             )
             write_batch_page(summary.result, report, Described.of(analysis), extras)
     say_written(sets=output or Path("standard output"), summary=verdict.summary, report=report)
-    if review:
-        say_written(**{"review sheet": review, "features of its rows": beside})
-        say(
-            f"Fill in its column {NAME}. Then run this again, with --learn {review} in place of "
-            f"--review {review}."
-        )
+    say_written(**{"review sheet": review, "features of its rows": beside})
+    say(f"Next: {_next_step(summary, review, report)}")
     if verdict.strict and summary.is_unreliable:
         raise Exit(options.UNRELIABLE)

@@ -48,7 +48,8 @@ def score(
 ) -> None:
     """Score rows as they arrive, each on its own, with a frozen model."""
     from csforest.cli.inputs import reading_from
-    from csforest.cli.summary import say_written, show_class_errors, write_json
+    from csforest.cli.summary import say_written, write_json
+    from csforest.cli.tables import show_class_errors
     from csforest.cli.terminal import say
     from csforest.conformal.pools import check_levels
     from csforest.estimators.frozen import load

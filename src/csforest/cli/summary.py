@@ -1,4 +1,4 @@
-"""What follows a run: the verdict, the findings and a few tables; or the same as JSON."""
+"""What follows a run: the verdict, the findings and what they rest on; or the same as JSON."""
 
 import json
 import math
@@ -13,14 +13,19 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from csforest.class_errors import errors_by_class, errors_by_subgroup, on_misses
+from csforest.cli.tables import (
+    say_worst_classes,
+    show_class_errors,
+    show_classes,
+    show_statuses,
+    show_subgroup_errors,
+)
 from csforest.cli.terminal import say, show_finding, show_table
 from csforest.cli.transcript import Transcript
 from csforest.decisions.summary import DecisionSummary
-from csforest.diagnostics.losses import new_rows_name
 from csforest.diagnostics.promise import is_in_doubt
 from csforest.diagnostics.result import class_names
-from csforest.diagnostics.testable import untested_classes
-from csforest.discovery.groups import CAVEAT, NovelGroups
+from csforest.discovery.groups import CAVEAT, Group, NovelGroups
 from csforest.findings import any_unreliable
 from csforest.metrics import Rates, evaluate
 from csforest.prediction import Prediction
@@ -28,12 +33,8 @@ from csforest.runtime.arrays import Mask
 from csforest.runtime.atomic import replacing
 from csforest.runtime.text import counted, percent, rate, visible
 
-_MEANING = {
-    "single": "single (one class)",
-    "multiple": "multiple (several)",
-    "novel": "novel (empty set)",
-}
-_MOST_CLASSES, _MOST_GROUPS = 20, 5
+_MOST_GROUPS, _MOST_GROUPS_IN_DETAIL = 3, 10
+_LINE = 100  # characters
 
 
 def _plain(value: Any) -> Any:
@@ -52,8 +53,9 @@ def _records(table: pd.DataFrame | None) -> list[dict[Any, Any]] | None:
     return None if table is None else table.to_dict("records")
 
 
-def _interval(low: float, high: float) -> str:
-    return "-" if math.isnan(low) else f"{percent(low)} to {percent(high)}"
+def _titled(group: Group) -> str:
+    size = counted(group.size, "row")
+    return f"  group {group.number}, {size}, {group.standing}: {visible(group.name, 80)}"
 
 
 @dataclass
@@ -68,6 +70,7 @@ class Summary:
     alerts: tuple[Mask, float] | None = None  # and their false discovery rate
     max_error: float | None = None  # if decisions were asked for
     decisions: DecisionSummary | None = None  # if they are not the result's own
+    in_detail: bool = False  # with all tables, which take more than one screen
 
     @classmethod
     def of(
@@ -89,26 +92,47 @@ class Summary:
         """Print the verdict, and then what it rests on."""
         result = self.result
         say(result.verdict)
-        for finding in result.all_findings():
-            show_finding(finding)
+        self._show_findings()
         say()
-        classes = counted(len(result.classes), "known class", "known classes")
-        say(f"{counted(len(result), 'row')}, {classes}, alpha = {result.alpha:g}")
-        counts = result.counts().items()
-        rows = [(_MEANING[status], f"{n:,}", percent(n / len(result))) for status, n in counts]
-        show_table(["status", "rows", "share"], rows)
+        self._show_promise()
+        self._show_decisions()
+        if self.in_detail:
+            show_classes(result)
+        self._show_rates()
+        self._show_alerts()
+        self._show_groups()
+        if not self.in_detail:
+            say("With --details, this summary also has a line for each class, and more groups.")
+
+    @property
+    def remedy(self) -> str:
+        """What to do first, if the sets should not be used. It is left for the last line."""
+        return self.result.all_findings()[0].remedy if self.is_unreliable else ""
+
+    def _show_findings(self) -> None:
+        """Show every finding. In brief, say nothing twice."""
+        result = self.result
+        said = {self.remedy}
+        for finding in result.all_findings():
+            if self.in_detail:
+                show_finding(finding)
+            elif finding.remedy and finding.remedy not in said:
+                show_finding(finding)
+                said.add(finding.remedy)
+            elif finding.text not in result.verdict:
+                show_finding(finding._replace(remedy=""))
+
+    def _show_promise(self) -> None:
+        result = self.result
+        if self.in_detail:
+            show_statuses(result)
         if not self.is_unreliable:
             say(result.promise)
-        if result.can_flag and not is_in_doubt(result.all_findings()):
+        if self.in_detail and result.can_flag and not is_in_doubt(result.all_findings()):
             say(
                 f"Up to about {100 * result.alpha:g}% of known-class rows get an empty set too, "
                 "so not every flagged row is of a new class."
             )
-        self._show_decisions()
-        self._show_classes()
-        self._show_rates()
-        self._show_alerts()
-        self._show_groups()
 
     @cached_property
     def _decisions(self) -> DecisionSummary:
@@ -122,45 +146,20 @@ class Summary:
             if own.accepted:
                 say(f"{own.headline} --max-error {own.max_error:g} marks them.")
             return
-        say()
-        if own.shortfall:
+        if self.is_unreliable and own.shortfall and not self.in_detail:
+            say(own.shortfall.text)
+        elif own.shortfall:
             show_finding(own.shortfall)
         else:
             say(own.headline)
-            say(own.promise)
-        if not self.is_unreliable:
+            if self.in_detail:
+                say(own.promise)
+            elif not own.covers_new_classes:
+                say("A new class can add to that error, until you label random rows of the batch.")
+        if self.in_detail and not self.is_unreliable:
             levels, shares = zip(*own.share_at.items(), strict=True)
             header = ["--max-error", *(f"{level:g}" for level in levels)]
             show_table(header, [["accepted", *map(percent, shares)]])
-
-    def _show_classes(self) -> None:
-        shares, drift = self.result.prevalence(), self.result.drift()
-        untested = untested_classes(self.result)
-        beside_new = False if self.result.beside_new is None else self.result.beside_new
-        marks = np.select(
-            [drift["absent"], drift["suspect"] & beside_new, drift["suspect"], untested],
-            ["absent?", "beside a new group", "suspect", "not checked"],
-            "ok",
-        ).tolist()
-        names = [*shares.index[:-1], new_rows_name(self.result, shares.index[-1])]
-        columns = {
-            "class": [visible(name, 40) for name in names],
-            "estimated share": list(map(percent, shares["share"])),
-            "95% interval": list(map(_interval, shares["low"], shares["high"])),
-            "drift": [*marks, ""],
-        }
-        if self.result.pool:  # each class's own rate, which a shared threshold does not promise
-            errors = self.result.labelled_errors().itertuples(index=False)
-            counts = (f"{round(missed * n):,} of {n:,}" if n else "-" for n, missed in errors)
-            columns["labelled rows missed"] = [*counts, ""]
-        rows = list(zip(*columns.values(), strict=True))
-        largest = np.sort(np.argsort(-shares["share"].to_numpy()[:-1])[:_MOST_CLASSES])
-        say()
-        show_table(list(columns), [rows[k] for k in (*largest, -1)])
-        if len(marks) > _MOST_CLASSES:
-            say(f"These are the {_MOST_CLASSES} largest of {len(marks):,} classes.")
-        if set(marks) == {"ok"} and not self.is_unreliable:
-            say("Drift check: no class seems to have changed.")
 
     def _show_rates(self) -> None:
         if (rates := self.rates) is None or self.truth is None:
@@ -168,17 +167,17 @@ class Summary:
         if unlabelled := int(pd.isna(self.truth).sum()):
             say(f"The error rates leave out {counted(unlabelled, 'row')} with no label.")
         say(f"Type I error (true class missed): {rate(rates.type_i)}")
-        say(
-            f"Type II error (a wrong class included): {rate(rates.type_ii)} "
-            f"(known classes {rate(rates.type_ii_inlier)}, unseen {rate(rates.type_ii_outlier)})"
-        )
+        type_ii = f"Type II error (a wrong class included): {rate(rates.type_ii)}"
+        if not self.in_detail:
+            say(type_ii)
+            if not self.is_unreliable:
+                say_worst_classes(self.class_errors)
+            return
+        parts = f"known classes {rate(rates.type_ii_inlier)}, unseen {rate(rates.type_ii_outlier)}"
+        say(f"{type_ii} ({parts})")
         show_class_errors(self.class_errors)
         if (errors := self._subgroup_errors) is not None:
-            lines = [
-                (visible(where, 30), visible(name, 30), f"{n:,}", f"{m:,} ({percent(m / n)})")
-                for where, name, n, m in errors[:_MOST_CLASSES].itertuples(index=False)
-            ]
-            show_table(["subgroup", "true class", "rows", "missed"], lines)
+            show_subgroup_errors(errors)
 
     @cached_property
     def _subgroup_errors(self) -> pd.DataFrame | None:
@@ -201,13 +200,16 @@ class Summary:
         grouped, n_new = np.count_nonzero(groups.labels), sum(g.likely_new for g in groups.groups)
         formed = counted(len(groups), "group")
         rows = "novel rows" if self.result.can_flag else "rows that fit no testable class"
-        say(f"{grouped:,} {rows} form {formed}, {n_new} likely new. {CAVEAT}")
-        for group in groups.groups[:_MOST_GROUPS]:
+        opening = f"{grouped:,} {rows} form {formed}, {n_new} likely new."
+        if not self.in_detail:
+            say(f"{opening} Groups carry no guarantee.")
+            for group in groups.groups[:_MOST_GROUPS]:
+                say(visible(_titled(group), _LINE))
+            return
+        say(f"{opening} {CAVEAT}")
+        for group in groups.groups[:_MOST_GROUPS_IN_DETAIL]:
             truth = groups.true_labels(group.number, self.truth)
-            labels = f" (true labels: {visible(truth, 120)})" if truth else ""
-            size = counted(group.size, "row")
-            about = f"{group.standing}: {visible(group.name, 80)}{labels}"
-            say(f"  group {group.number}, {size}, {about}")
+            say(_titled(group) + (f" (true labels: {visible(truth, 120)})" if truth else ""))
             if group.traits:
                 say(f"    {visible(group.traits[0].text, 200)}")
 
@@ -253,36 +255,6 @@ def write_json(content: Mapping[str, Any], path: Path) -> None:
     """Write strict JSON, atomically."""
     with replacing(path) as draft:
         draft.write_text(as_json(content) + "\n", encoding="ascii")
-
-
-def show_class_errors(errors: pd.DataFrame) -> None:
-    """Print the worst of the known classes and of the new ones, and name any that fares badly."""
-    shown, lines = errors.groupby("known").head(_MOST_CLASSES // 2), []
-    for name, rows, missed, wrong, known, _ in shown.itertuples(index=False):
-        cells = [f"{n:,} ({percent(n / rows)})" for n in (missed, wrong)]
-        name = visible(name, 40) + " (new)" * (not known)
-        lines.append((name, f"{rows:,}", cells[0] if known else "", cells[1]))
-    show_table(["true class", "rows", "missed", "with a wrong class"], lines)
-    if len(shown) < len(errors):
-        say(f"These are the worst of {len(errors):,} classes. --summary FILE.json lists them all.")
-    if len(bad := errors[errors["beyond_chance"]]):
-        own = (
-            f"{visible(line[0], 40)} ({line[2]:,} of {line[1]:,})" for line in bad.to_numpy()[:5]
-        )
-        say(f"Missed far more often than alpha: {', '.join(own)}.")
-
-
-def show_clusters(table: pd.DataFrame) -> None:
-    """Print the labels of the largest of the user's clusters."""
-    largest = table.sort_values("rows", ascending=False, kind="stable")[: 2 * _MOST_CLASSES]
-    lines = [
-        (visible(name, 30), f"{n:,}", status, visible(label, 40), percent(agreed), percent(flagged))
-        for name, n, status, label, agreed, flagged in largest.itertuples()
-    ]
-    say()
-    show_table(["cluster", "rows", "status", "label", "guesses that agree", "flagged"], lines)
-    if len(largest) < len(table):
-        say(f"These are the {len(largest)} largest of {len(table):,} clusters.")
 
 
 def say_written(**paths: Path | None) -> None:

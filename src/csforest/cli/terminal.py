@@ -1,5 +1,6 @@
 """Words and tables for the terminal. Users' text is never read as markup."""
 
+import shlex
 import sys
 from collections.abc import Iterable, Sequence
 from typing import Any, TextIO
@@ -18,6 +19,12 @@ def _write(line: str, stream: TextIO) -> None:
 def say(message: str = "", stream: TextIO | None = None) -> None:
     """Print one line, to standard error unless told otherwise."""
     _write(visible(message), stream or sys.stderr)
+
+
+def next_step(words: str, *command: object) -> None:
+    """Say what to do next, with the line to type."""
+    say(words)
+    say(f"  {shlex.join(['csforest', *map(str, command)])}")
 
 
 def show_table(

@@ -7,15 +7,9 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option
 
 from csforest.cli import options
-from csforest.cli.terminal import say, show_table
+from csforest.cli.terminal import next_step, say, show_table
 from csforest.cli.transcript import Transcript
 from csforest.errors import InputError
-
-
-def next_step(words: str, *command: object) -> None:
-    """Say what to do next, with the line to type."""
-    say(words)
-    say(f"  {shlex.join(['csforest', *map(str, command)])}")
 
 
 def init(
@@ -85,6 +79,7 @@ def add(
     ] = None,
     ids: options.Ids = None,
     sheet: Annotated[str | None, Option(metavar="NAME", help="The sheet to read.")] = None,
+    details: options.Details = False,
 ) -> None:
     """Keep BATCH in a workspace, and score it with all that has been labelled so far."""
     from dataclasses import replace
@@ -109,7 +104,9 @@ def add(
         added, truth = add_file(space, batch, name, reading, ids or [])
     decisions = added._decision_summary(truth)
     more = {"groups": added.novel_groups(), "max_error": decisions.max_error}
-    summary = Summary.of(added.result, transcript, truth, decisions=decisions, **more)
+    summary = Summary.of(
+        added.result, transcript, truth, decisions=decisions, in_detail=details, **more
+    )
     summary.show()
     say(f"Added the batch {added.name!r} to {folder}.")
     if output:
@@ -117,10 +114,11 @@ def add(
     if verdict.summary:
         summary.write(verdict.summary)
     say_written(results=output, summary=verdict.summary)
+    if summary.remedy and not details:
+        say(summary.remedy)
     n_rows = LABELS_AFTER_DRIFT if summary.is_unreliable else ENOUGH_LABELS
-    next_step(f"To look at it, and label {n_rows} of its rows:", "review", folder)
-    asking = "--to-label", n_rows, "-o", "to-label.xlsx"
-    next_step("Or to label them in a spreadsheet:", "export", folder, *asking)
+    asking = f"`csforest export {shlex.quote(str(folder))} --to-label {n_rows} -o to-label.xlsx`"
+    next_step(f"Next, label {n_rows} rows, with {asking} or in the app:", "review", folder)
     if verdict.strict and summary.is_unreliable:
         raise Exit(options.UNRELIABLE)
 
