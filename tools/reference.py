@@ -199,7 +199,8 @@ def command_page() -> Iterator[str]:
         "and [outputs](outputs.md) what is written."
     )
     jobs = {own.__name__: job * (own is some[0]) for job, some in JOBS.items() for own in some}
-    summaries = ((jobs[name], f"[`{name}`](#{name})", own.help) for name, own in commands.items())
+    briefs = {name: own.help.partition("\n\n")[0] for name, own in commands.items()}
+    summaries = ((jobs[name], f"[`{name}`](#{name})", brief) for name, brief in briefs.items())
     yield table(["job", "command", "what it does"], summaries)
     for name, command in commands.items():
         given = [own for own in command.params if own.param_type_name == "argument"]

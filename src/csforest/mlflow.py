@@ -1,6 +1,9 @@
 """Save a frozen model as an MLflow pyfunc, and load it again. It needs the extra `mlflow`.
 
 The MLflow model holds csforest's own model file, and no pickle.
+
+Its signature names the columns, but leaves their types to csforest, which accepts whole numbers and
+gaps in any column of numbers. It does not watch its stream for flagged rows.
 """
 
 import json

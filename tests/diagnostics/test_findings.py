@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from sklearn.neighbors import NearestNeighbors
 
-from csforest import CRF, CSForest, CSForestWarning, metrics
-from tests.helpers import blob_task, blobs, patients, traffic
+from csforest import CRF, CSForest, CSForestWarning, Workspace, metrics
+from tests.helpers import blob_task, blobs, embedded, patients, traffic
 
 pytestmark = pytest.mark.filterwarnings("ignore::csforest.CSForestWarning")
 
@@ -94,6 +94,17 @@ def test_a_class_of_24_that_floods_the_sets():
     assert "'2' has 24" in result.small_class_note
     assert "--coverage pooled" in result.small_class_note
     assert predict(X, y, batch.X, coverage="pooled").counts()["multiple"] < 20
+
+
+def test_a_learned_class_is_not_said_to_flood_the_sets_of_its_own_rows(tmp_path):
+    rng = np.random.default_rng(0)
+    train = embedded([100, 100, 100], rng, gap=6)
+    space = Workspace.create(tmp_path / "space", *train, CSForest(150, random_state=0))
+    batch = space.add(embedded([60, 60, 60, 100], rng, gap=6).X)
+    batch.name_rows(np.arange(180, 190), 3)
+    has_it = batch.result.sets[:, 3]
+    assert has_it[190:].mean() > 0.8 and has_it[:180].mean() < 0.05
+    assert "small_class" not in kinds(batch.result)
 
 
 def test_a_small_class_that_fills_the_batch_does_not_flood_it():

@@ -14,6 +14,7 @@ from csforest.runtime import jit, progress
 from csforest.runtime.atomic import check_writable, replacing
 from csforest.runtime.jit import aligned_zeros
 from csforest.runtime.parallel import pieces_of
+from csforest.runtime.parquet import arrow_reader
 from csforest.runtime.text import visible
 from tests.forest import naive
 from tests.helpers import blob_task
@@ -112,3 +113,10 @@ def test_each_stage_of_a_prediction_is_shown_on_a_terminal(monkeypatch, narrow_i
     stages += "Checking the columns", "Fitting the scorers", "Growing forest 1 of 1", "Scoring"
     assert {*stages, "Clustering the novel rows"} <= set(shown)
     assert display.remove_task.call_count == len(shown)
+
+
+def test_arrow_is_given_no_memory_that_python_owns():
+    content = bytearray(b"rows")
+    reader = arrow_reader(content)
+    content.clear()  # this fails while another library holds it
+    assert reader.read() == b"rows"

@@ -3,6 +3,7 @@
 import atexit
 import gc
 import os
+import re
 import signal
 import sys
 import warnings
@@ -50,11 +51,9 @@ class _ByJob(TyperGroup):
     def format_commands(self, ctx: Any, formatter: Any) -> None:
         width = max(map(len, self.commands))
         for job, commands in JOBS.items():
-            helps = {own.__name__: str(own.__doc__).partition(". ")[0] for own in commands}
+            helps = {own.__name__: re.split(r"\.\s", f"{own.__doc__} ")[0] for own in commands}
             with formatter.section(job):
-                formatter.write_dl(
-                    [(name.ljust(width), text.rstrip(".")) for name, text in helps.items()]
-                )
+                formatter.write_dl([(name.ljust(width), text) for name, text in helps.items()])
 
 
 app = typer.Typer(

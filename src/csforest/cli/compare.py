@@ -44,7 +44,16 @@ def compare(
     alpha: options.Alpha = 0.05,
     max_error: options.MaxError = None,
 ) -> None:
-    """Measure the methods on your labelled rows, with or without classes held out."""
+    """Measure the methods on your labelled rows, with or without classes held out.
+
+    The rows are split in two at random, unless you give TEST or --split-by. With a column of times
+    or numbers, --split-by trains on the earlier half, and `--split-by row` goes by the order of the
+    file. With a column of names, it tests on each site in turn, or on a fifth of them at a time if
+    there are more than five. If sites are numbered, add --text COLUMN.
+
+    Each method is given those options of `predict` that apply to it. --calibrate-on and --learn
+    need TEST, and apply to csforest alone.
+    """
     from dataclasses import replace
     from functools import partial
 

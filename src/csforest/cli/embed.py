@@ -125,7 +125,15 @@ def embed(
         Option(min=1, metavar="N", help="The value of white in images of more than 8 bits."),
     ] = None,
 ) -> None:
-    """Write the vectors of images or texts as a table. `predict` does not need this step."""
+    """Write the vectors of images or texts as a table. `predict` does not need this step.
+
+    For a folder of images it writes `path`, `label` and the numbers, and skips files that it cannot
+    read. For a table, it replaces each column of text by its numbers.
+
+    A bare .onnx file does not say how images should be prepared. They are resized to the size of
+    its input, and scaled by ImageNet's means and deviations unless it takes bytes. Feature maps
+    and tokens are pooled into one vector.
+    """
     from csforest.diagnostics.encoders import TEXT_MODEL
     from csforest.embedding.encoders import Pixels, Pretrained
     from csforest.embedding.onnx import Preprocessing

@@ -25,7 +25,7 @@ def _next_step(summary: "Summary", review: Path | None, report: Path | None) -> 
         )
     if any(found.severity != "note" and found.remedy for found in summary.result.all_findings()):
         return "Follow the advice under the first warning, and run this again."
-    if summary.result.n_new_groups:
+    if summary.groups and (summary.result.n_new_groups or summary.result.novel_count()):
         seeing = f"Open {report}" if report else "Add --report report.html"
         return f"{seeing} to see the groups, or add --review names.xlsx to name them."
     if summary.max_error is None:

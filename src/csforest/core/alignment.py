@@ -3,6 +3,10 @@
 The numeric columns of both files are standardised and reduced to their principal components, as
 single-cell analysts do. Harmony then aligns those. It knows which file a row is from, so nothing
 about coverage is proved.
+
+Many columns of whole numbers are taken for counts: each row is scaled to the usual total, and
+logarithms are taken. The trees and scorers read the aligned components and any categorical columns,
+while the user's own estimator still reads the given rows.
 """
 
 from dataclasses import replace

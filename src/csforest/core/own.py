@@ -2,6 +2,9 @@
 
 All that it learns, and its weight too, comes from one bag's rows. So it is a scorer like any other
 to the proof.
+
+To weigh it, a bag fits a second copy and a small forest on three quarters of its rows. On the last
+quarter it finds the two weights with which their log probabilities best explain the labels.
 """
 
 from collections.abc import Sequence

@@ -3,6 +3,11 @@
 Two texts are near copies if they have nearly the same words and pairs of words. Rare ones count for
 more, so a greeting that all texts share counts for nothing, and numbers do not count at all. No
 label is used, and the texts of both files are read together.
+
+Linked texts are one unit, in which every row counts, unless they differ in over a quarter of the
+other columns. The checks give each of them the unit's best scores. A form that is common is a kind
+of row and not one row: it has three rows in each file, or ten in training. Where such forms make up
+most of the training rows, as in a log, near copies count once only when novel groups are judged.
 """
 
 import re

@@ -3,6 +3,13 @@
 A *copy* comes from a join, a retry or oversampling, and is no further evidence. A *tie* is a second
 observation. Taking copies for ties costs coverage, and the reverse mostly costs power. So equal
 rows stay together unless their value is common: chance predicts it, or it is a point mass.
+
+A point mass is ten times as common as the median value of its class. A table is discrete if its
+average row would be expected at least once in the two files, were its columns independent. There, a
+value that would be expected among the training rows is a tie. A rarer one is one unit, in which
+every row counts. A table is never discrete if some numeric column differs in nearly all of its
+distinct rows, unless that column just fills a grid, as ages do. If all the counts of a class or a
+batch share a divisor, it was copied as a whole, and they are first divided by it.
 """
 
 from collections.abc import Sequence

@@ -2,6 +2,11 @@
 
 Nothing here needs a proof: any way to guess, and to order the guesses, keeps the bound on the error
 if it treats checked rows and batch rows alike. A better way gets more rows accepted.
+
+The confidence is a product of three numbers: the guess's share of the support, against the other
+classes; the chance that the row is of any known class; and a factor that falls below 1 once the
+guess's p-value is under a quarter. It is 0 for a flagged row. With random labels, it is 0 only for
+one that is stranger than every calibration row, since the labels can vouch for the milder ones.
 """
 
 from typing import Any, NamedTuple

@@ -4,6 +4,10 @@ The bound is the larger of two, which each get half of the chance of error. One 
 serves small batches and small classes. The other goes by the shares of the known classes, and sees
 new rows that lie too near a class to be flagged. A class with hardly any labelled rows could
 account for any row by those two, so it is also tried with only the rows that resemble it.
+
+For the bound by ranks, an envelope is simulated over several thresholds, with the known rows given
+to the smallest classes that could hold them. Each class is ranked among its own rows here, even in
+a pool, because label shift breaks a pool's threshold.
 """
 
 import bisect

@@ -2,6 +2,10 @@
 
 A few recent rows are enough for a threshold, but not to test each class for drift, or to count new
 rows. The older rows can do that, as long as the recent ones do not contradict them.
+
+Each recent row is ranked among the older rows of its class. A class loses its older rows if
+Fisher's test of those ranks rejects, for that class or for all together; or if the batch differs
+from them and the recent rows lie nearer to the batch.
 """
 
 import numpy as np

@@ -123,7 +123,11 @@ def _on_one_threshold(result: Result) -> Iterator[Finding]:
 def _on_flood(result: Result, coverage: str, better: Mask) -> str | None:
     """Name the small classes that are in many sets from which a shared threshold keeps them."""
     n_rows = result.reference.counts()
-    small = np.flatnonzero(n_rows < ENOUGH_ROWS)
+    is_small = n_rows < ENOUGH_ROWS
+    if result.learned is not None and result.pool:
+        # Such a class shares a threshold already. `better` would only drop its own rows.
+        is_small &= ~(result.learned & result.pool.classes)
+    small = np.flatnonzero(is_small)
     spared = (result.sets & ~better)[:, small]
     # Some of those rows are the class's own, which the shared threshold would miss.
     own = (result.sets & better).sum(axis=0) * _odds_of_a_miss(coverage, result)

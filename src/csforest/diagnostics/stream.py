@@ -3,6 +3,10 @@
 While the rate of flagged rows is at most a bound, the likelihood ratio of a higher rate from some
 row on is a supermartingale. So is its mean over rates and over starting rows. By Ville's inequality
 that mean ever reaches 1 / d with chance d at most, however long the stream runs.
+
+The bound is an upper quantile of that rate for the recent mix of classes, plus any excess that the
+reference batch had. At the start, and in a pool, it assumes the class whose threshold is least
+certain. If a confidence bound on the reference batch's own rate is higher, it takes that instead.
 """
 
 from collections.abc import Sequence

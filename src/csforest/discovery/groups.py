@@ -1,4 +1,14 @@
-"""Cluster the flagged rows into candidate new classes. Descriptive, with no guarantee."""
+"""Cluster the flagged rows into candidate new classes. Descriptive, with no guarantee.
+
+Rows are placed by their ranks, with a further coordinate for lying outside the training range; or,
+for pixels, embeddings and very wide tables, by the directions of their principal components. Each
+flagged row is linked to its nearest neighbours, more strongly the more neighbours the two share.
+The Leiden algorithm cuts that graph finely. Parts with enough links between them are joined again,
+unless a wide gap separates them. A row with no fellow member among its nearest rows is left out.
+
+To judge a group, the rows of both files that have a member among their nearest rows are counted.
+Each such training row stands for as many batch rows as the share of its class allows.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple

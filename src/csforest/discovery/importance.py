@@ -1,4 +1,10 @@
-"""Rank the columns, genes or words by how well each alone sets a class or a group apart."""
+"""Rank the columns, genes or words by how well each alone sets a class or a group apart.
+
+A column's score is the largest difference in share between the class, or group, and the other
+training rows, on a like number of rows from each class. That is taken over any range of its values
+(Kuiper's statistic), any set of its categories, or any one word. About one standard error is taken
+off for chance.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

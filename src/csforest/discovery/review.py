@@ -1,4 +1,8 @@
-"""Choose the rows that a person should look at: to meet what is new, and to name it."""
+"""Choose the rows that a person should look at: to meet what is new, and to name it.
+
+The order starts with a typical row of each group that is likely new, and goes on by novelty. Each
+row that is shown lowers the priority of the rows that lie nearer to it than to any training row.
+"""
 
 from typing import NamedTuple
 

@@ -40,7 +40,7 @@ class Cache:
     def __init__(self, name: str | None, room: int = _MOST_IN_MEMORY) -> None:
         folder = cache_folder()
         self.path = folder / f"{name}.sqlite" if folder and name else None
-        self.is_announced = False
+        self.is_announced = bool(self.path and self.path.exists())  # by the run that made it
         self._room = room
         self._memory: dict[bytes, Encoded] = {}
 

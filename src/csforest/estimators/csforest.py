@@ -270,7 +270,11 @@ class CSForest(Estimator):
     def predict_partitions(self, X: Any, alpha: float = DEFAULT_ALPHA, groups: Any = None) -> Any:
         """Grow the forests now, and score a large batch lazily.
 
-        `predict_batch` takes such a batch too, but gathers its result in memory.
+        `predict_batch` takes such a batch too, but gathers its result in memory. Each partition is
+        computed twice, or up to four times if all of them pass 512 MB, so write a costly Dask frame
+        to Parquet first. If a partition's rows may come in another order each time, give their
+        subjects as a column. The work goes to any active Dask client, or to the scheduler in
+        Dask's own settings.
 
         Parameters
         ----------

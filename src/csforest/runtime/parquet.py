@@ -61,3 +61,14 @@ def parquet_dataset(path: Path) -> Any:
                 "same columns."
             )
     return ds.dataset(found, schema=schema, **options)
+
+
+def arrow_reader(content: bytes) -> pa.BufferReader:
+    """Copy a file's content into Arrow's own memory.
+
+    Arrow's threads may let go of a file after the read has returned. If it is Python's, and Python
+    is exiting by then, the process aborts (apache/arrow#34314).
+    """
+    buffer = pa.allocate_buffer(len(content))
+    pa.FixedSizeBufferWriter(buffer).write(content)
+    return pa.BufferReader(buffer)

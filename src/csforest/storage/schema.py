@@ -3,6 +3,22 @@
 It is a zip archive with a digest. `model.json` holds the keys that `write_model` lists, and
 the other members are the arrays below. Every number that could be tuned is among them. Only the
 hashes of keys and bags, and the layout of codes and nodes, are fixed by the format's version.
+
+The members are in these folders:
+
+- `classes`: the labels, unless they are Python objects, which are in the JSON.
+- `forest#`, and `plain` for the best guess: trees in preorder, with their leaves' scores and their
+  tests as sets of 256 bits. 32-bit integers are stored as four planes of bytes.
+- `class#`, `pool`, and `within#` in those for one subgroup: for each calibration row, the trees and
+  scorers that left it out, as bits, and their scores.
+- `reference`: the calibration rows' labels, subjects, subgroups and mean scores, and the reference
+  batch's largest p-values. `older` has the scores of rows that serve only the checks.
+- `learned`, `offsets`, `lifts`: the learned classes, and what is added to their scores.
+- `checked`: the confidence of each labelled row's guess, whether it was wrong, and its weight.
+- `index`: a 64-bit key for each row and subject, its unit, and the seeds of the bags.
+- `bag#`, `space`: what each bag's scorers learned, with rows as whole `steps` of one `step`; the
+  rank of each bin; and the centre of any embedding.
+- `encoder#`: a column's n-grams, or a vector by which its pretrained encoder is recognised.
 """
 
 import ast

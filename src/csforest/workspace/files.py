@@ -1,4 +1,12 @@
-"""The Parquet files of a workspace. Each is written once, before the database names it."""
+"""The Parquet files of a workspace. Each is written once, before the database names it.
+
+- `rows/` has the training rows and each batch's, with their ids and checksums.
+- `results/` has each batch's first and latest result. Its `.table.parquet` files are plain tables.
+- `*.map.parquet` and `*.reasons.parquet` serve the app, and are made again if they are deleted.
+- `images/` and `encoder/` hold copies of the images, and of an encoder that was a file or folder.
+
+A file that a killed run left behind is deleted by a later run, after a day.
+"""
 
 import json
 import os
@@ -15,6 +23,7 @@ import pyarrow.parquet as pq
 
 from csforest.runtime.arrays import Array
 from csforest.runtime.atomic import replacing
+from csforest.runtime.parquet import arrow_reader
 from csforest.workspace.database import damaged
 
 ROWS, RESULTS, IMAGES, ENCODER = "rows", "results", "images", "encoder"  # the folders
@@ -53,8 +62,8 @@ def write_parquet(folder: Path, name: str, table: pa.Table, description: Any = N
 def read_parquet(folder: Path, name: str) -> tuple[pa.Table, Any]:
     """Return a table and its description."""
     try:
-        with (folder / f"{name}.parquet").open("rb") as file:
-            table = pq.ParquetFile(file, page_checksum_verification=True).read()
+        file = arrow_reader((folder / f"{name}.parquet").read_bytes())
+        table = pq.ParquetFile(file, page_checksum_verification=True).read()
         return table, json.loads((table.schema.metadata or {}).get(_KEY, "null"))
     except (OSError, ValueError, pa.ArrowException) as error:
         cause = getattr(error, "strerror", None) or str(error).partition("\n")[0]

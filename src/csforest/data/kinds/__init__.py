@@ -1,4 +1,13 @@
-"""The kinds of column, one to a file, and the one rule that says which kind a column is."""
+"""The kinds of column, one to a file, and the one rule that says which kind a column is.
+
+To add a kind, write a subclass of `Column`, and list it in `KINDS` before any kind that would claim
+the same columns. If its values are numbers or categories underneath, subclass `Numbers` or
+`Categories`, as `Times` does. It then needs only a name in `kind`, `recognise`, `conform` and, for
+numbers, `show`.
+
+The command hands over any text that is not numbers, booleans or times as a pandas categorical. A
+reader that knows a column's kind names it in `frame.attrs[DECLARED]`, and a format in `Grid.kinds`.
+"""
 
 from collections.abc import Sequence
 from typing import Any

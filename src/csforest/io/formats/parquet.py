@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 from csforest.io.formats.source import Source
 from csforest.io.grid import Grid, arrow_grid, declared_categories
 from csforest.io.sources import MAX_BYTES, check_size
-from csforest.runtime.parquet import MARK, parquet_dataset
+from csforest.runtime.parquet import MARK, arrow_reader, parquet_dataset
 
 _FEATHER = b"ARROW1\0", b"FEA1\0"
 
@@ -24,10 +24,10 @@ def read(source: Source) -> Grid:
     if source.folder:
         return arrow_grid(parquet_dataset(source.folder).to_table(), source.name)
     if source.raw.startswith(_FEATHER):
-        table = pyarrow.feather.read_table(pa.BufferReader(source.raw))
+        table = pyarrow.feather.read_table(arrow_reader(source.raw))
         table.validate(full=True)  # Arrow trusts a file's offsets
         return arrow_grid(table, source.name)
-    file = pq.ParquetFile(pa.BufferReader(source.raw))
+    file = pq.ParquetFile(arrow_reader(source.raw))
     check_size(4 * file.metadata.num_rows * file.metadata.num_columns, MAX_BYTES, source.name)
     grid = arrow_grid(file.read(), source.name)
     if written := (file.metadata.metadata or {}).get(b"ARROW:schema"):
