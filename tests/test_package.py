@@ -42,17 +42,10 @@ def test_the_examples_in_the_docs_run(page, run):
     for seed, name in enumerate(["train", "later", "batch", "rows"]):
         rows = traffic(300, known + ["worm"] * (seed > 1), seed)
         rows.replace({"label": {"scan": "satan"}}).to_csv(f"{name}.csv", index=False)
-    for seed, name in enumerate(["tickets", "new-tickets"]):
-        texts = tickets([60] * (3 + seed), np.random.default_rng(seed))
-        pd.DataFrame({"text": texts.X, "topic": texts.y.astype(str)}).to_csv(
-            f"{name}.csv", index=False
-        )
-    topics = {}
     for seed, name in enumerate(["titles", "march", "april", "may"]):
         X, y = tickets([50] * (3 + (seed > 1)), np.random.default_rng(10 + seed))
         rows = pd.DataFrame({"ticket": [f"{name}{at}" for at in range(len(y))], "text": X})
         rows.assign(topic=y).to_csv(f"{name}.csv", index=False)
-        topics |= dict(zip(X, y, strict=True))
     Path("batch").mkdir()
     traffic(300, known, 9).to_parquet("batch/part.0.parquet")
     for seed, name in enumerate(["reference", "query", "other_lab"]):
@@ -65,9 +58,6 @@ def test_the_examples_in_the_docs_run(page, run):
     for code in blocks(page, "python"):
         exec(compile(code, page.name, "exec"), namespace)
     for line in re.findall(r"^\$ csforest (.*)", "".join(blocks(page, "console")), re.M):
-        if line.startswith("label "):
-            sheet = pd.read_excel(path := line.split()[-1])
-            sheet.assign(label=sheet["text"].map(topics)).to_excel(path, index=False)
         outcome = run(*shlex.split(line, comments=True))
         assert outcome.status == 0, outcome.err
 
