@@ -42,6 +42,18 @@ def filled(run, truth, n_rows=40):
     return sheet.assign(label=truth[sheet["flow"]].to_numpy())
 
 
+def test_the_share_of_a_learned_class_and_what_its_frozen_model_promises(run, truth):
+    filled(run, truth, 50).to_csv("sheet.csv", index=False)
+    ok(run("label", "ws", "sheet.csv"))
+    said = ok(run("export", "ws", "-o", "now.csv")).err
+    assert f"{pd.read_csv('now.csv')['accepted'].sum()} of 200 rows are accepted" in said
+    share = Workspace("ws").history()["share_worm"].iloc[-1]
+    assert share == pytest.approx((truth == "worm").mean(), abs=0.04)
+    assert "For later rows, the error covers only" in ok(run("freeze", "ws", "-o", "model")).err
+    said = ok(run("score", "model", "march.csv", "--max-error", 0.05)).err
+    assert "to the workspace as a batch" in said and "--to-label" not in said
+
+
 def test_from_files_to_a_learned_class_and_a_frozen_model(run, truth):
     ok(run("predict", "train.csv", "march.csv", "--id", "flow", "--trees", 150, "-o", "once.csv"))
     once = read("once.csv").drop(columns="group")

@@ -52,7 +52,7 @@ def test_a_json_array_is_read_whole_and_as_a_stream(said, indent):
     rows = [{"a": 1.5, "b": "], {"}, {"a": 12345678901234567890}]
     assert columns_of(json.dumps(rows, indent=indent)) == {
         "a": ["1.5", "12345678901234567890"],
-        "b": ["], {", ""],
+        "b": ["], {", None],
     }
     (grid,) = stream_grids(Path("file"), Reading(), ["a", "b"])
     assert grid.lines.tolist() == ([2, 6] if indent else [1, 1])

@@ -28,7 +28,7 @@ def summary(run):
         )
         frame.rename(columns={"protocol": COLUMN}).to_csv(f"{name}.csv", index=False)
     files = ["train.csv", "batch.csv", "--label", "label", "--report", "page.html"]
-    outcome = run("predict", *files, "--trees", 300, "--fdr", 0.2, "-o", "out.csv")
+    outcome = run("predict", *files, "--trees", 300, "--fdr", 0.2, "--details", "-o", "out.csv")
     assert outcome.status == 0
     return outcome.err
 

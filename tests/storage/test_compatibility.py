@@ -141,7 +141,9 @@ def test_the_second_releases_estimators_and_results(second, name):
         assert (new.n_recent, str(new.settings)) == (old.n_recent, str(old.settings))
         assert (new.most_plausible == second["truth"])[known].mean() >= 0.85
     if name in ("CRF", "DC", "ACRF", "own classifier"):  # these were fitted whole
-        np.testing.assert_array_equal(new.scores, old.scores)
+        # Releases of NumPy may differ in the last bit of a logarithm.
+        np.testing.assert_allclose(new.scores, old.scores, rtol=1e-15)
+        np.testing.assert_array_equal(new.sets, old.sets)
     assert second["novel_groups"].to_frame()["size"].sum() > 0
 
 

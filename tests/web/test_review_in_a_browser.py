@@ -286,3 +286,17 @@ def test_a_bad_file_is_explained_and_its_name_is_kept(space, app, new_tab, tmp_p
     page.reload()
     expect(page.get_by_label("Name of the batch")).to_have_value("the next")
     assert space.batches == ["may"]
+
+
+@pytest.mark.findings("encoder")
+def test_a_name_that_is_sent_while_a_row_is_being_struck_out_is_saved(space, app, new_tab):
+    page = new_tab(app.address.replace("/?", "/group?group=1&"))
+    n_rows = int(page.inner_text("#name-group").split()[1])
+    page.get_by_role("combobox").fill("a new one")
+    page.locator("#name-group").click(trial=True, timeout=2000)  # the list does not cover it
+    page.evaluate("""() => {
+        document.querySelector("input[name=out]").click();
+        document.getElementById("name-group").click();
+    }""")
+    expect(page.locator("h1")).to_have_text("Groups")
+    assert space["may"].labels.count() == n_rows - 1

@@ -85,7 +85,9 @@ def freeze(
     if results:
         decided = with_decisions(None, own, max_error)
         write_table(result_table(ids, own, group_column=group, more=[decided]), results)
-    summary = Summary.of(own, transcript, truth, max_error=max_error, in_detail=details)
+    summary = Summary.of(
+        own, transcript, truth, max_error=max_error, in_detail=details, is_freezing=True
+    )
     summary.show()
     if verdict.summary:
         summary.write(verdict.summary)

@@ -8,8 +8,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from csforest.cli import options
-from csforest.cli.terminal import say, show_table
-from csforest.cli.workspace import next_step
+from csforest.cli.terminal import next_step, say, show_table
 from csforest.errors import InputError
 from csforest.runtime.text import percent, visible
 
@@ -68,6 +67,8 @@ def _show_status(found: dict[str, Any]) -> None:
         say("The workspace has no batch yet. Add one with `csforest add`.", sys.stdout)
     header = ["batch", "rows", "reliable", "flagged", "accepted", "labelled", "checked: wrong"]
     _show(header, list(map(_batch_line, found["batches"])), "batches")
+    if latest:
+        say("Each batch is shown as it was when it was added, before its labels.", sys.stdout)
     shares = found["batches"][-1]["classes"] if latest else {}
     header = ["class", "latest share", "labelled", "threshold", "labels needed"]
     _show(header, [_class_line(own, shares) for own in found["classes"]], "classes")
@@ -149,10 +150,13 @@ def export(
         return
     check_spent(space, output, only_sheets=True)
     with showing():
-        write_table(delivered_results(own) if delivered else results_of(own, max_error), output)
+        table = delivered_results(own) if delivered else results_of(own, max_error)
+        write_table(table, output)
     if not delivered:
         say(own.result.verdict)
         for finding in own.result.all_findings():
             if finding.severity != "note":
                 show_finding(finding)
+        n_accepted = int(table["accepted"].sum())
+        say(f"{n_accepted:,} of {len(table):,} rows are accepted, with any that you labelled.")
     say_written(results=output)

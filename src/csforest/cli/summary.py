@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -71,6 +71,7 @@ class Summary:
     max_error: float | None = None  # if decisions were asked for
     decisions: DecisionSummary | None = None  # if they are not the result's own
     in_detail: bool = False  # with all tables, which take more than one screen
+    is_freezing: bool = False  # the rows are a frozen model's reference batch
 
     @classmethod
     def of(
@@ -96,6 +97,8 @@ class Summary:
         say()
         self._show_promise()
         self._show_decisions()
+        if self.is_freezing:
+            self._show_frozen_promise()
         if self.in_detail:
             show_classes(result)
         self._show_rates()
@@ -160,6 +163,15 @@ class Summary:
             levels, shares = zip(*own.share_at.items(), strict=True)
             header = ["--max-error", *(f"{level:g}" for level in levels)]
             show_table(header, [["accepted", *map(percent, shares)]])
+
+    def _show_frozen_promise(self) -> None:
+        """Say so if a model that is frozen with this batch promises less for later rows."""
+        later = replace(self.result, is_frozen=True)._decision_summary(self.max_error)
+        if self._decisions.covers_new_classes and not later.covers_new_classes:
+            say(
+                "That is for this batch. For later rows, the error covers only the known classes: "
+                "new ones can add to it, and so can a learned class that has no threshold yet."
+            )
 
     def _show_rates(self) -> None:
         if (rates := self.rates) is None or self.truth is None:

@@ -57,7 +57,8 @@ def _for_whom(decisions: Decisions) -> str:
 def _on_new_classes(result: Result) -> str:
     learned = ""
     if (unpromised := unpromised_classes(result)).any():
-        learned = f" The learned {listing(result.classes[unpromised], 5)} counts as new here."
+        names = listing(result.classes[unpromised], 5)
+        learned = f" So can rows of the learned {names}, which too few random rows have checked."
     return f"{_NEW_ROWS}{learned} {suited_remedy(result, _FULL_PROMISE)}"
 
 

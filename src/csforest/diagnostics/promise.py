@@ -145,7 +145,7 @@ def _on_proof(result: Result, findings: Sequence[Finding]) -> str:
         return f"That figure is not proved, since {reason}."
     level = _level(result.proof.factor * result.alpha)
     if is_of_a_workspace(result) and (result.n_sampled or result.learned is not None):
-        return "With labels from several batches, that figure is observed in csforest's trials."
+        return "Once a workspace has labels, that figure is not proved, but it held in trials."
     if result.learned is not None or result.taught is not None:
         return (
             f"After learning, that figure rests on csforest's trials. For a proof of at least "

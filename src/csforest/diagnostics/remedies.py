@@ -11,6 +11,7 @@ IN_A_WORKSPACE = (
     f"Label the rows that the workspace asks for: {ASKING}, then `csforest label` (in Python, "
     "`to_label`, then `label`)."
 )
+_AS_A_BATCH = "Add the rows to the workspace as a batch, and label those that it asks for."
 _AT_INIT = "A workspace takes such options when it is made, by `csforest init`."
 
 
@@ -29,7 +30,7 @@ def suited_remedy(result: Result, remedy: str) -> str:
     if not is_of_a_workspace(result):
         return remedy
     if any(words in remedy for words in _FOR_FILES):
-        return IN_A_WORKSPACE
+        return _AS_A_BATCH if result.is_frozen else IN_A_WORKSPACE
     is_about_options = " --" in remedy and ASKING not in remedy and _AT_INIT not in remedy
     return f"{remedy} {_AT_INIT}" if is_about_options else remedy
 

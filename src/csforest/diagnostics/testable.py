@@ -18,6 +18,7 @@ FEWEST_ROWS = 30  # a smaller batch shows nothing of where classes lie
 _FEWEST_GROUPS = 20  # in the batch
 _FAR_MORE, _LEVEL = 0.07, 0.01  # than alpha, as a share of the batch
 UNCHECKED = FindingKind("unchecked", caveat="{text}")
+_ON_LEARNED = " That is usual for a newly learned class, of which only random rows count."
 
 
 def why_batch_is_untested(result: Result) -> str | None:
@@ -48,7 +49,7 @@ def on_unchecked(result: Result) -> Iterator[Finding]:
         yield UNCHECKED("note", f"Drift could not be checked: {reason}.")
     elif (untested := untested_classes(result)).any():
         units = "rows" if result.reference_groups is None else "subjects"
-        picked = "" if result.learned is None else " For a learned class, only random rows count."
+        picked = "" if result.learned is None else _ON_LEARNED
         older = ""
         if untested[result._labelled.labels[~result._is_believed]].any():
             older = " Its older rows do not count, as the recent rows are unlike them."

@@ -28,7 +28,7 @@ class _CompileNotice(event.Listener):
     def on_start(self, event: event.Event) -> None:
         if not _CompileNotice.said:
             _CompileNotice.said = True
-            print("Compiling for this machine; later runs reuse the result.", file=sys.stderr)
+            print("Compiling what has not yet run here; later runs reuse it.", file=sys.stderr)
 
     def on_end(self, event: event.Event) -> None:
         """Say nothing more."""

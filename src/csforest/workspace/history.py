@@ -176,7 +176,7 @@ def promise_in_force(classes: pd.DataFrame, alpha: float, state: State) -> str:
     if len(own):
         some = "each of " * (len(own) > 1) + listing(own.index, 5)
         whom = "each class" if len(own) == len(classes) else some
-        parts.append(f"{level} of the rows of {whom} get their class, unless it drifts.")
+        parts.append(f"{level} of the rows of {whom} get their class, unless that class drifts.")
     if len(shared):
         parts.append(
             f"{listing(shared.index, 5)} {'share' if len(shared) > 1 else 'shares'} a threshold, "

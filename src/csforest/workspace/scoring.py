@@ -10,8 +10,10 @@ import pyarrow as pa
 
 from csforest.analysis.batch import Analysis
 from csforest.analysis.runs import analyse
+from csforest.data.labels import positions_in
 from csforest.data.table import Table
 from csforest.diagnostics.losses import Losses
+from csforest.diagnostics.promise import unpromised_classes
 from csforest.diagnostics.result import class_names
 from csforest.diagnostics.verdict import Answer
 from csforest.discovery.groups import NovelGroups
@@ -43,13 +45,21 @@ class Scored(NamedTuple):
     numbers: list[int | None]
 
 
-def _summary(result: Prediction, accepted: float) -> dict[str, Any]:
+def _shares(result: Prediction, opinion: Opinion) -> list[float]:
+    """Estimate each class's share. One that has no calibration rows gets that of its guesses."""
+    estimated = result.prevalence()["share"].fillna(0)[:-1]
+    guessed = positions_in(result.classes, opinion.names)[opinion.guesses[~result.is_unmatched]]
+    counts = np.bincount(guessed + 1, minlength=len(result.classes) + 1)[1:]
+    return list(map(float, np.where(unpromised_classes(result), counts / len(result), estimated)))
+
+
+def _summary(result: Prediction, opinion: Opinion, accepted: float) -> dict[str, Any]:
     """Return what the history shows of a result, so that it need not read the result's files."""
-    findings, shares = result.all_findings(), result.prevalence()["share"].fillna(0).tolist()
+    findings = result.all_findings()
     losses = Losses.of(result)
     columns = {
         "name": list(map(spelt, result.classes.tolist())),
-        "share": shares[:-1],
+        "share": _shares(result, opinion),
         "n_rows": result.reference.counts().tolist(),
         "n_calibration": result.n_calibration.tolist(),
         "is_pooled": result.pool.classes.tolist() if result.pool else [False] * len(result.classes),
@@ -128,7 +138,7 @@ def score(
     write_parquet(
         setup.folder, f"{RESULTS}/{token}.table", _table(result, groups, decided, opinion)
     )
-    summary = _summary(result, float(decided["accepted"].mean()))
+    summary = _summary(result, opinion, float(decided["accepted"].mean()))
     summary["names"] = list(map(spelt, opinion.names.tolist()))
     summary["covers_new_classes"] = bool(decisions.basis.covers_new_classes)
     return Scored(result, summary, groups, numbers)

@@ -51,7 +51,7 @@ def _row(service: Service) -> Schema:
     ids = {key: {"description": "An id, which the answer repeats"} for key in service.reader.ids}
     return {
         "type": "object",
-        "description": "Null is a gap. Further keys are ignored.",
+        "description": "Send null for a missing value. Further keys are ignored.",
         "required": [field.key for field in fields if field.is_required],
         "properties": ids | {field.key: _of_field(field) for field in fields},
     }

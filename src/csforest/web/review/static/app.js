@@ -159,6 +159,7 @@ async function poll() {
 // Changes. They are sent one after another, and the page is loaded when the last is done.
 
 let nPending = 0;
+let isLeaving = false;  // a change is pending after which the page shows something else
 let queue = Promise.resolve();
 
 function change(send, onSaved = () => {}) {
@@ -176,6 +177,7 @@ function change(send, onSaved = () => {}) {
     }
     if (nPending === 1) await load(address).catch(() => {});  // polling says why not
     nPending -= 1;
+    isLeaving &&= nPending > 0;
     document.body.ariaBusy = String(nPending > 0);
     poll();
   });
@@ -186,8 +188,9 @@ const post = async (address, body) => (await ask(address, { method: "POST", body
 function submit(form, button, files) {
   const isAtOnce = "atOnce" in form.dataset;
   // An answer that came before the next row was shown would be for a row that nobody has seen.
-  if (nPending && !isAtOnce) return;
+  if (isLeaving && !isAtOnce) return;
   if (form.dataset.confirm && !confirm(form.dataset.confirm)) return;
+  isLeaving ||= !isAtOnce;
   const address = button?.getAttribute("formaction") ?? form.getAttribute("action");
   const fields = new FormData(form, button);
   const send = form.enctype === "multipart/form-data"
@@ -234,7 +237,9 @@ byId("close").addEventListener("click", () => say({}));
 byId("undo").addEventListener("click", ({ target }) => {
   const batch = new URL(document.querySelector("nav a").href).searchParams.get("batch") ?? "";
   byId("content").focus({ preventScroll: true });  // this button is about to go
-  if (!nPending) change(() => post("/do/undo", new URLSearchParams({ action: target.value, batch })));
+  if (nPending) return;
+  isLeaving = true;
+  change(() => post("/do/undo", new URLSearchParams({ action: target.value, batch })));
 });
 
 document.addEventListener("keydown", (event) => {
