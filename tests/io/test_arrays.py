@@ -53,11 +53,13 @@ def test_every_way_to_give_rows_takes_arrays(pair, tmp_path):
     assert "rows[0], column 'e': send a list of 16" in str(refusal)
 
 
-def test_a_gap_is_missing_and_another_length_is_refused(pair):
+def test_a_gap_is_missing_and_another_length_is_refused():
     frame = pd.DataFrame({"e": [None, [1.0, 2.0], []]})
     assert [column.missing.tolist() for column in read_table(frame)] == [[True, False, True]] * 2
     with pytest.raises(InputError, match=r"'e' holds arrays of 2 numbers, but its row 2"):
         read_table(pd.DataFrame({"e": [[1, 2], [1, 2, 3]]}))
+    with pytest.raises(InputError, match="holds lists"):
+        read_table(pd.DataFrame({"e": [[[1], [1, 2]], None]}))
 
 
 @pytest.mark.slow

@@ -46,7 +46,9 @@ def is_array(value: Any) -> bool:
 
 
 def _is_gap(cell: Any) -> bool:
-    return bool(pd.isna(cell)) if pd.api.types.is_scalar(cell) else not np.size(cell)
+    if isinstance(cell, list | np.ndarray):
+        return not getattr(cell, "size", cell)
+    return bool(pd.api.types.is_scalar(cell) and pd.isna(cell))
 
 
 def stacked(cells: Sequence[Any], name: object, width: int | None = None) -> Array:
