@@ -166,8 +166,10 @@ class Summary:
 
     def _show_frozen_promise(self) -> None:
         """Say so if a model that is frozen with this batch promises less for later rows."""
+        if not self._decisions.covers_new_classes:
+            return
         later = replace(self.result, is_frozen=True)._decision_summary(self.max_error)
-        if self._decisions.covers_new_classes and not later.covers_new_classes:
+        if not later.covers_new_classes:
             say(
                 "That is for this batch. For later rows, the error covers only the known classes: "
                 "new ones can add to it, and so can a learned class that has no threshold yet."

@@ -124,9 +124,8 @@ def has_units(grid: Grid, reading: Reading, numeric: Collection[str] = ()) -> bo
     columns `numeric` are known to be of numbers, so no rows need have arrived to show it.
     """
     cells = {column[0].as_py().strip() for column in grid.columns}
-    if (
-        (len(grid) > 1 or numeric) and len(grid.names) > 2 and cells - {""} == {"-"}
-    ):  # for "no unit"
+    has_dashes = len(grid.names) > 2 and cells - {""} == {"-"}  # for "no unit"
+    if has_dashes and (len(grid) > 1 or numeric):
         return True
     words, n_numeric = [], 0
     known = set(map(grid.find, numeric))
